@@ -1,0 +1,1 @@
+"""Metrics, alarms, health and the live page."""

@@ -1,0 +1,1 @@
+"""Built-in scenarios and feeders, alert rules and the dashboard."""

@@ -1,0 +1,1 @@
+"""The outside: simulators, profiles and HELICS."""

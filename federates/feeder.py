@@ -1,0 +1,151 @@
+"""What every simulator provides: a model of the feeder for the agent, and a plant to control."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, Protocol
+
+from ..solver.arrays import Complexes, Floats
+from ..solver.errors import InputError
+from ..solver.network import Network
+from .profiles.series import Profile
+from .signals import Measurement, Setpoints
+
+
+@dataclass(frozen=True)
+class AddedPV:
+    """A PV system that the scenario adds to the model."""
+
+    name: str
+    bus: str
+    pmpp_kw: float
+    kva: float
+    phases: str = ""  # such as "a", "ca" or "abc"; empty for every phase of the bus
+    connection: Literal["auto", "wye", "delta"] = "auto"  # auto: delta where there is no ground
+
+
+@dataclass(frozen=True)
+class FeederSource:
+    """Where a feeder comes from."""
+
+    path: Path
+    added_pv: tuple[AddedPV, ...] = ()
+    scenario: Path | None = None  # the file to blame for `added_pv` and the plant's settings
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happens to the plant, from `time_s` on.
+
+    An inverter can `trip` (give nothing), `ignore` its setpoints (full power, no reactive power)
+    and `restore`. `set` moves the control named `element` to `value`.
+    """
+
+    time_s: float
+    action: Literal["trip", "ignore", "restore", "set"]
+    element: str
+    value: float = 0.0
+
+
+@dataclass(frozen=True)
+class PlantSettings:
+    """How a plant is driven. A device with no profile here plays the model's own shape."""
+
+    start_s: float = 0.0
+    step_s: float = 60.0
+    load: Profile | None = None  # takes the place of the model's load multiplier
+    irradiance: Profile | None = None
+    # by name or glob pattern, ignoring case; these win over the two above
+    loads: Mapping[str, Profile] = field(default_factory=dict)
+    inverters: Mapping[str, Profile] = field(default_factory=dict)
+    min_power_factor: float = 0.0
+    generators: tuple[str, ...] = ()  # the loads that `Setpoints.generator_kva` dispatches
+    impedance_scale: float = 1.0  # on the series impedance of every line
+    volt_var: bool = False  # IEEE 1547 category B volt-var and volt-watt, in place of setpoints
+    events: tuple[Event, ...] = ()
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Where the buses are, for drawing."""
+
+    distance_km: Mapping[str, float]  # along the lines, from the source
+    coordinates: Mapping[str, tuple[float, float]]  # of the buses that have them
+    edges: tuple[tuple[str, str], ...]
+
+
+class FeederModel(Protocol):
+    """A feeder as its files describe it. Every order stays the same at all positions."""
+
+    @property
+    def network(self) -> Network:
+        """The network as the files leave it, solved once."""
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        """Names of what can move: "tap.NAME", "capacitor.NAME" and "switch.NAME"."""
+
+    @property
+    def state(self) -> Measurement:
+        """The operating point that the files leave, with the simulator's own voltages."""
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What the user should know, such as buses that are left out."""
+
+    def network_at(self, positions: Floats) -> Network:
+        """The network with the controls at other positions."""
+
+    def available_kw(self, irradiance_w_m2: Floats) -> Floats:
+        """What each inverter could give, after its curves, cut-in and ratings."""
+
+    def node_voltages(self) -> Complexes:
+        """The simulator's per-unit solution for `state`."""
+
+    def geometry(self) -> Geometry: ...
+
+    def close(self) -> None: ...
+
+
+class Plant(Protocol):
+    """A simulator stepped through time. What it returns is the truth, with no noise added."""
+
+    @property
+    def model(self) -> FeederModel:
+        """The plant's own feeder before the first step, for names, probes and geometry."""
+
+    def advance(self, time_s: float) -> Measurement:
+        """Move loads and sun to `time_s` and solve, with the setpoints in force."""
+
+    def apply(self, setpoints: Setpoints | None) -> Measurement:
+        """Act on new setpoints and solve again at the same time. None releases the inverters."""
+
+    def close(self) -> None: ...
+
+
+def open_model(source: FeederSource) -> FeederModel:
+    """Read a feeder with the simulator that its file belongs to."""
+    if _is_gridlabd(source.path):
+        from .gridlabd.model import GridlabdModel
+
+        return GridlabdModel(source)
+    from .opendss.model import OpenDSSModel
+
+    return OpenDSSModel(source)
+
+
+def open_plant(source: FeederSource, settings: PlantSettings) -> Plant:
+    """Start the simulator that the feeder's file belongs to."""
+    if _is_gridlabd(source.path):
+        from .gridlabd.plant import GridlabdPlant
+
+        return GridlabdPlant(source, settings)
+    from .opendss.plant import OpenDSSPlant
+
+    return OpenDSSPlant(source, settings)
+
+
+def _is_gridlabd(path: Path) -> bool:
+    if not path.is_file():
+        raise InputError(path, "", "there is no such file", "Check the path of the model.")
+    return path.suffix.lower() == ".glm"

@@ -1,0 +1,1 @@
+"""GridLAB-D as the reader of a feeder and as the plant."""

@@ -1,0 +1,1 @@
+"""OpenDSS as the reader of a feeder and as the plant."""

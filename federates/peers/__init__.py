@@ -1,0 +1,1 @@
+"""Other people's federates: topic mapping and ready profiles."""

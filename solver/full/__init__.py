@@ -1,0 +1,1 @@
+"""Methods that keep the voltages as variables."""

@@ -1,0 +1,42 @@
+"""How a device's power depends on the voltage across it.
+
+With m the voltage magnitude over the device's rated voltage, the device draws
+``P = P0 * f_p(m)`` and ``Q = Q0 * f_q(m)``. Three thresholds cut m into four regions, and in each
+``f(m) = z * m**2 + i * m + c``. In the normal region the last term is ``c * m**exponent``.
+A law is stored as one row of floats, so that compiled code can read it.
+"""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .arrays import Floats
+
+Zip: TypeAlias = tuple[float, float, float]
+IMPEDANCE: Zip = (1.0, 0.0, 0.0)
+CURRENT: Zip = (0.0, 1.0, 0.0)
+POWER: Zip = (0.0, 0.0, 1.0)
+
+# Columns of a row. The coefficients follow, by region, then P or Q, then z, i and c.
+V_LOW, V_MIN, V_MAX, EXPONENT_P, EXPONENT_Q, CUTOFF, COEFFICIENTS = range(7)
+NORMAL = 2
+SIZE = COEFFICIENTS + 4 * 6
+CUTOFF_STEEPNESS = 500.0
+
+
+def voltage_law(
+    p: Sequence[Zip] = (POWER,) * 4,
+    q: Sequence[Zip] = (POWER,) * 4,
+    thresholds: tuple[float, float, float] = (0.0, 0.0, np.inf),
+    exponents: tuple[float, float] = (0.0, 0.0),
+    cutoff: float = 0.0,
+) -> Floats:
+    """Build a law; the default is constant power at every voltage.
+
+    `p` and `q` hold the coefficients for m <= low, m <= min, m <= max (the normal region) and
+    above, where `thresholds` is (low, min, max). A positive `cutoff` multiplies both by
+    ``(1 + tanh(500 * (m - cutoff))) / 2`` above the low threshold.
+    """
+    coefficients = np.stack([np.array(p, float), np.array(q, float)], axis=1)
+    return np.concatenate([thresholds, exponents, [cutoff], coefficients.ravel()])

@@ -1,0 +1,39 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+from .arrays import Complexes, Floats
+
+Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "failed"]
+Constraint: TypeAlias = Literal[
+    "voltage_min", "voltage_max", "active_balance", "reactive_balance", "flow", "angle"
+]
+
+
+class Slack(NamedTuple):
+    """By how much one constraint is broken."""
+
+    constraint: Constraint
+    element: str  # a bus, a line, or the load that cannot be served
+    phase: str  # empty in a single-phase equivalent
+    value: float  # positive, in `unit`
+    unit: str  # "pu", "kW", "kvar", "MW", "MVAr", "A", "MVA" or "deg"
+    per_unit: float  # the size that ranks it; for a flow, the excess over the rating
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Setpoints and the exact AC operating point that they give."""
+
+    status: Status
+    cost: float
+    iterations: int  # convex subproblems solved
+    seconds: float
+    p_kw: Floats  # per inverter
+    q_kvar: Floats
+    generator_kva: Complexes  # per dispatchable generator
+    voltages: Complexes  # per probe of a feeder, or per bus of a transmission case
+    node_voltages: Complexes
+    slacks: tuple[Slack, ...]  # the positive ones, largest first
+    stopped_early: bool = False  # by the deadline or the iteration limit

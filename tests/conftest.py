@@ -1,0 +1,32 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Tests run side by side, each with processes of its own.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public feeders and acceptance scenarios beside the project."""
+    if not (SHARED / "scenarios").is_dir():
+        pytest.skip("../shared, with the public feeders and scenarios, is absent")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Finds a system program by name, or skips the test."""
+
+    def find(name):
+        return shutil.which(name) or pytest.skip(f"the program {name} is not installed")
+
+    return find
