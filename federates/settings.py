@@ -16,6 +16,7 @@ class Federation(Section):
     interface: str | None = None  # the address to listen on; by default the one facing the broker
     join_timeout_s: PositiveFloat = 60.0  # for the broker and for every peer to appear
     timeout_s: PositiveFloat = 60.0  # for a peer to finish one interval
+    heartbeat_timeout_s: float = Field(5.0, ge=1.0, le=86400.0)  # for a sign of life from a process
 
 
 class Realtime(Section):
