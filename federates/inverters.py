@@ -1,0 +1,48 @@
+"""What an inverter does with its setpoints, and the local curves of IEEE 1547."""
+
+import math
+
+import numpy as np
+
+from ..solver.arrays import Floats
+from ..solver.network import Inverters
+
+# IEEE 1547-2018, default settings of category B, as (voltage in pu, share of the rating).
+VOLT_VAR = ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44))  # of kVA, positive injected
+VOLT_WATT = ((1.06, 1.0), (1.10, 0.0))  # of the rated active power
+
+
+def delivered(
+    inverters: Inverters,
+    p_kw: Floats,
+    q_kvar: Floats,
+    available_kw: Floats,
+    min_power_factor: float = 0.0,
+) -> tuple[Floats, Floats]:
+    """The kW and kvar that the inverters give for these setpoints.
+
+    P is an upper limit. Q is clipped to the kVA circle, the kvar ratings and the power-factor
+    limit at the power really given. A setpoint that is NaN asks for nothing.
+    """
+    p = np.maximum(np.minimum(np.fmin(p_kw, available_kw), inverters.kva), 0.0)
+    room = np.sqrt(inverters.kva**2 - p**2)
+    if min_power_factor > 0:
+        room = np.minimum(room, p * (math.sqrt(1.0 - min_power_factor**2) / min_power_factor))
+    room[available_kw < inverters.vars_from_kw] = 0.0
+    q = np.where(np.isnan(q_kvar), 0.0, q_kvar)
+    q = np.minimum(q, np.minimum(room, inverters.inject_kvar))
+    return p, np.maximum(q, -np.minimum(room, inverters.absorb_kvar))
+
+
+def volt_var_setpoints(
+    inverters: Inverters, voltage_pu: Floats, available_kw: Floats
+) -> tuple[Floats, Floats]:
+    """The kW and kvar that the curves ask for at each inverter's own voltage.
+
+    Reactive power has priority, as the standard requires: P gives way at the kVA circle.
+    """
+    q = inverters.kva * np.interp(voltage_pu, *np.transpose(VOLT_VAR))
+    q = np.clip(q, -inverters.absorb_kvar, inverters.inject_kvar)
+    q[available_kw < inverters.vars_from_kw] = 0.0
+    limit = inverters.pmpp_kw * np.interp(voltage_pu, *np.transpose(VOLT_WATT))
+    return np.minimum(np.minimum(available_kw, limit), np.sqrt(inverters.kva**2 - q**2)), q
