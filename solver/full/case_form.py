@@ -1,0 +1,161 @@
+"""A transmission case as a QCQP."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Floats
+from ..case import Case, Curve, Piecewise
+from ..solution import Solution, Status
+from .qcqp import QCQP, Builder, Forms, Label
+
+# An angle limit is held as a half-plane, which would cut off usable angles beyond this one.
+WIDEST_ANGLE_DEG = 90.0
+
+
+def case_qcqp(case: Case) -> QCQP:
+    """Rows: active balances, reactive balances, voltages, flows, angles, then definitions."""
+    builder, base, units = Builder(), case.base_mva, case.units
+    held = np.zeros(case.size, bool)
+    held[case.islands()[1]] = True
+    flat = np.clip(1.0, case.buses.v_min, case.buses.v_max)
+    real = builder.variables(flat, np.where(held, 0.0, -np.inf))
+    imaginary = builder.variables(0 * flat, np.where(held, 0, -np.inf), np.where(held, 0, np.inf))
+    v = builder.sum(real, imaginary.times(1j))
+    p = builder.variables(_shared_demand(case), units.p_min_mw / base, units.p_max_mw / base)
+    q = builder.variables(np.zeros(len(p)), units.q_min_mvar / base, units.q_max_mvar / base)
+    dispatch = builder.sum(p, q.times(1j))
+    _add_buses(builder, case, v, dispatch)
+    _add_circuits(builder, case, v)
+    _add_power_factors(builder, case, p, q)
+    _add_costs(builder, units.cost, p, base)
+    _add_costs(builder, units.reactive_cost, q, base)
+    return builder.build(v, dispatch, buses=case.size)
+
+
+def case_solution(
+    case: Case,
+    qcqp: QCQP,
+    x: Floats,
+    status: Status,
+    iterations: int,
+    seconds: float,
+    stopped_early: bool = False,
+) -> Solution:
+    """The point `x` in the case's own terms. `generator_kva` follows its units."""
+    island, held = case.islands()
+    angle = np.where(case.buses.reference, case.buses.angle_deg, 0.0)[held][island]
+    voltages = qcqp.voltages(x) * np.exp(1j * np.radians(angle))
+    return Solution(
+        status=status,
+        cost=qcqp.cost(x),
+        iterations=iterations,
+        seconds=seconds,
+        p_kw=np.zeros(0),
+        q_kvar=np.zeros(0),
+        generator_kva=qcqp.dispatch(x) * case.base_mva * 1000,
+        voltages=voltages,
+        node_voltages=voltages,
+        slacks=() if status in ("optimal", "feasible") else qcqp.slacks(x),
+        stopped_early=stopped_early,
+    )
+
+
+def _shared_demand(case: Case) -> Floats:
+    """A first dispatch, in per unit: every unit at the same share of its range."""
+    demand = case.buses.demand_mva.real.sum()
+    reach = abs(demand) + case.base_mva
+    low = np.where(np.isfinite(case.units.p_min_mw), case.units.p_min_mw, -reach)
+    span = np.clip(case.units.p_max_mw - low, 0.0, 2 * reach)
+    share = (demand - low.sum()) / span.sum() if span.sum() > 0 else 0.0
+    return np.asarray((low + share * span) / case.base_mva)
+
+
+def _add_buses(builder: Builder, case: Case, v: Forms, dispatch: Forms) -> None:
+    base, buses = case.base_mva, case.buses
+    names = [str(number) for number in buses.number]
+    current = v.mapped(case.admittances()[0])
+    taken = builder.sum(
+        builder.constants(buses.demand_mva / base),
+        dispatch.mapped(-case.at_buses(case.units.bus).T),
+    )
+    active = [Label("active_balance", name, "", "MW", base) for name in names]
+    reactive = [Label("reactive_balance", name, "", "MVAr", base) for name in names]
+    builder.rows(0.0, 0.0, product=(v, current), linear=taken, labels=active)
+    builder.rows(0.0, 0.0, product=(v, current.times(1j)), linear=taken.times(-1j), labels=reactive)
+    lowest = np.where(buses.v_min > 0, buses.v_min**2, -np.inf)
+    builder.rows(
+        lowest, buses.v_max**2, product=(v, v), labels=[Label("voltage", n) for n in names]
+    )
+
+
+def _add_circuits(builder: Builder, case: Case, v: Forms) -> None:
+    circuits, base, names = case.circuits, case.base_mva, case.circuit_names()
+    _, into_start, into_end = case.admittances()
+    rated = np.flatnonzero(np.isfinite(circuits.rating_mva))
+    for bus, into in (circuits.start, into_start), (circuits.end, into_end):
+        builder.rows(
+            -np.inf,
+            circuits.rating_mva[rated] / base,
+            product=(v.take(bus[rated]), v.mapped(into).take(rated)),
+            labels=[Label("flow", names[k], "", "MVA", base) for k in rated],
+            disc=True,
+        )
+    # Each row is the sine of the angle beyond the limit, times both magnitudes.
+    for limit, side in (circuits.angle_max_deg, 1j), (circuits.angle_min_deg, -1j):
+        kept = np.flatnonzero(abs(limit) <= WIDEST_ANGLE_DEG)
+        turned = v.take(circuits.end[kept]).times(side * np.exp(1j * np.radians(limit[kept])))
+        builder.rows(
+            -np.inf,
+            0.0,
+            product=(v.take(circuits.start[kept]), turned),
+            labels=[Label("angle", names[k], "", "deg", math.degrees(1)) for k in kept],
+        )
+
+
+def _add_power_factors(builder: Builder, case: Case, p: Forms, q: Forms) -> None:
+    units = case.units
+    one_sided = (units.q_min_mvar == 0) != (units.q_max_mvar == 0)
+    finite = np.isfinite(units.p_min_mw) & np.isfinite(units.q_min_mvar)
+    finite &= np.isfinite(units.q_max_mvar)
+    loads = np.flatnonzero((units.p_min_mw < 0) & (units.p_max_mw == 0) & one_sided & finite)
+    ratio = (units.q_min_mvar[loads] + units.q_max_mvar[loads]) / units.p_min_mw[loads]
+    builder.rows(0.0, 0.0, linear=builder.sum(q.take(loads), p.take(loads).times(-ratio)))
+
+
+def _add_costs(builder: Builder, curves: tuple[Curve, ...], power: Forms, base: float) -> None:
+    quadratic, linear = np.zeros(len(power)), np.zeros(len(power))
+    for unit, curve in enumerate(curves):
+        if isinstance(curve, Piecewise):
+            _add_piecewise(builder, curve, power.take(np.array([unit])), base)
+            continue
+        terms = np.trim_zeros(np.array(curve.coefficients, float), "b")
+        terms = np.append(terms * base ** np.arange(len(terms)), np.zeros(3))[: max(len(terms), 3)]
+        builder.constant += terms[0]
+        linear[unit] = terms[1]
+        if len(terms) == 3 and terms[2] >= 0:
+            quadratic[unit] = terms[2]
+        else:
+            _add_powers(builder, terms[2:], power.take(np.array([unit])))
+    builder.charge(power, quadratic, linear)
+
+
+def _add_piecewise(builder: Builder, curve: Piecewise, power: Forms, base: float) -> None:
+    """A variable that lies above every piece, scaled to move about as far as the power does."""
+    slope, intercept = curve.lines()
+    scale = max(float(abs(slope).max()) * base, 1.0)
+    each = np.zeros(len(slope), np.int64)
+    pieces = builder.sum(power.take(each).times(slope * base), builder.constants(intercept))
+    height = builder.variables(np.array([builder.at_start(pieces).real.max() / scale]))
+    builder.rows(0.0, np.inf, linear=builder.sum(height.take(each), pieces.times(-1 / scale)))
+    builder.charge(height, 0.0, scale)
+
+
+def _add_powers(builder: Builder, coefficients: Floats, power: Forms) -> None:
+    """A variable for each of the second, third and higher powers."""
+    lower = power
+    for coefficient in coefficients:
+        higher = builder.variables((builder.at_start(lower) * builder.at_start(power)).real)
+        builder.rows(0.0, 0.0, product=(lower, power), linear=higher.times(-1))
+        builder.charge(higher, 0.0, coefficient)
+        lower = higher
