@@ -8,6 +8,7 @@ import contextlib
 import queue
 import socket
 import threading
+import time
 import uuid
 import warnings
 from collections.abc import Callable
@@ -16,11 +17,12 @@ from typing import Any
 import helics
 
 from .addresses import await_broker, claim_ports, split_address
-from .link import FederationError
+from .link import FederationError, PeerLeft
 from .settings import Federation
 from .values import Kind, Publication, Subscription
 
 LEAVE_S = 2.0  # the longest that one step of disconnecting may take
+_LOOK_S = 1.0  # a wait longer than this makes us look whether the peers are still there
 
 
 def core_options(federation: Federation) -> str:
@@ -31,6 +33,12 @@ def core_options(federation: Federation) -> str:
     if federation.core_type.startswith("tcp"):
         options += " --maxsize=4000000 --reuse_address"  # its default stalls on long vectors
     return options
+
+
+def _query(execute: Callable[[Any, Any], Any], asker: Any, target: str, what: str) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about answers that are plain text
+        return execute(helics.helicsCreateQuery(target, what), asker)
 
 
 class Federate:
@@ -56,6 +64,8 @@ class Federate:
         self._claim: socket.socket | None = None
         self._handle: Any = None
         self._sources: set[int] = set()
+        self._look_at = 0.0  # on the clock of time.monotonic
+        self._abandoned = False
         info = self._describe(sees_present)
         threading.Thread(target=self._serve, name=f"helics-{name}", daemon=True).start()
         try:
@@ -109,16 +119,22 @@ class Federate:
 
     def ask(self, time_s: float) -> None:
         """Request a time without waiting. Topics are out of bounds until it is `granted`."""
+        self._look_at = time.monotonic() + _LOOK_S
         self._start(lambda: helics.helicsFederateRequestTime(self._handle, time_s))
 
     def granted(self, timeout_s: float) -> float | None:
         """The time that was asked for, or None if it has not come within the timeout."""
-        try:
-            granted = float(self._finish(timeout_s))
-        except TimeoutError:
-            return None
-        except helics.HelicsException as error:
-            raise self._broken(str(error)) from None
+        deadline = time.monotonic() + timeout_s
+        while True:
+            try:
+                granted = float(self._finish(min(deadline - time.monotonic(), _LOOK_S)))
+                break
+            except TimeoutError:
+                self._look_for_sources()
+                if time.monotonic() >= deadline:
+                    return None
+            except helics.HelicsException as error:
+                raise self._broken(str(error)) from None
         if granted >= helics.HELICS_TIME_MAXTIME - 1:  # publishing after this would crash HELICS
             raise self._broken("it was halted")
         return granted
@@ -132,16 +148,8 @@ class Federate:
 
     def query(self, target: str, what: str) -> Any:
         """The parsed answer to a HELICS query, such as ("root", "publications")."""
-
-        def run() -> Any:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about answers that are plain text
-                return helics.helicsQueryExecute(
-                    helics.helicsCreateQuery(target, what), self._handle
-                )
-
         return self._call(
-            run,
+            lambda: _query(helics.helicsQueryExecute, self._handle, target, what),
             self._federation.timeout_s,
             f"The broker at {self._broker} did not answer",
             "Check that it is still running.",
@@ -152,15 +160,15 @@ class Federate:
 
         HELICS goes on granting times after they leave, so ask this when nothing arrives.
         """
-        state = self.query("root", "current_state")
-        peers = state.get("federates", []) if isinstance(state, dict) else []
-        states = [peer["state"] for peer in peers if peer["attributes"]["id"] in self._sources]
-        return bool(states) and all(state in ("disconnected", "error") for state in states)
+        return self._all_gone(self.query("root", "current_state"))
 
     def leave(self) -> None:
         """Disconnect, in any state and within a few seconds. Never raises."""
         if self._handle is None:
             return
+        if self._pending:  # a call that is about to return allows an orderly leave
+            with contextlib.suppress(TimeoutError, helics.HelicsException):
+                self._finish(0.2)
         handle, core, pending = self._handle, self._core, self._pending
         self._handle = None
 
@@ -175,6 +183,28 @@ class Federate:
         leaving.start()
         leaving.join(LEAVE_S)
         self._release()
+
+    def _all_gone(self, state: Any) -> bool:
+        peers = state.get("federates", []) if isinstance(state, dict) else []
+        states = [peer["state"] for peer in peers if peer["attributes"]["id"] in self._sources]
+        return bool(states) and all(state in ("disconnected", "error") for state in states)
+
+    def _look_for_sources(self) -> None:
+        """A peer that fails, or leaves in mid-request, can leave our request open for ever."""
+        if time.monotonic() < self._look_at:
+            return
+        if self._abandoned:
+            raise PeerLeft(self._peer)
+
+        def look() -> None:
+            with contextlib.suppress(helics.HelicsException):
+                self._abandoned = self._all_gone(
+                    _query(helics.helicsQueryCoreExecute, self._core, "root", "current_state")
+                )
+            self._look_at = time.monotonic() + _LOOK_S / 2
+
+        self._look_at = float("inf")
+        threading.Thread(target=look, daemon=True).start()
 
     def _describe(self, sees_present: bool) -> Any:
         federation = self._federation

@@ -22,6 +22,23 @@ class FederationError(VoltpursuitError):
     """The broker or a peer is absent, stuck or gone."""
 
 
+class PeerLeft(FederationError):
+    """A peer has left. That ends an open-ended run, and is a failure in any other."""
+
+    def __init__(self, peer: str) -> None:
+        super().__init__(
+            f"{peer.capitalize()} left the federation before the end of the run."
+            " Look at its log, and give both sides the same time.stop."
+        )
+
+
+def clock_time(time_s: float) -> str:
+    """A time as people write it, such as "13:05", "13:05:30" or "day 2 00:15"."""
+    days, rest = divmod(round(time_s), 86400)
+    text = f"{rest // 3600:02}:{rest // 60 % 60:02}" + (f":{rest % 60:02}" if rest % 60 else "")
+    return f"day {days + 1} {text}" if days else text
+
+
 @dataclass(frozen=True)
 class Terms:
     """Where and how a federate takes part."""

@@ -1,0 +1,83 @@
+"""What stands between a plant's true state and the agent: errors, gaps, delay and loss."""
+
+from collections import deque
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from os import PathLike
+
+import numpy as np
+
+from ..solver.arrays import Bools
+from ..solver.errors import InputError
+from ..solver.network import Network, Probes
+from .settings import Sensors
+from .signals import Measurement
+from .text import did_you_mean
+
+
+class Telemetry:
+    """Seeded. Each effect draws from its own stream, so turning one on leaves the others alone."""
+
+    def __init__(self, sensors: Sensors, network: Network, scenario: str | PathLike[str]) -> None:
+        self._sensors = sensors
+        streams = np.random.default_rng(sensors.seed).spawn(6)
+        bias, choice, self._load_noise, self._voltage_noise, self._up, self._down = streams
+        loads = len(network.loads.names)
+        self._bias = np.maximum(1 + sensors.load_error * bias.standard_normal(loads), 0.0)
+        self._metered = _metered(sensors, network.probes, choice, scenario)
+        self._exact = not (
+            sensors.load_error or sensors.load_noise or sensors.voltage_noise_pu
+        ) and bool(self._metered.all())
+        self._history: deque[Measurement] = deque()
+
+    def observe(self, truth: Measurement) -> None:
+        """Take in the state at one step of the plant."""
+        self._history.append(truth)
+        newest_s = truth.time_s - self._sensors.delay_s + 1e-9
+        while len(self._history) > 1 and self._history[1].time_s <= newest_s:
+            self._history.popleft()
+
+    def report(self) -> Measurement | None:
+        """What reaches the agent now: the newest state that is old enough, or else the first."""
+        sensors, truth = self._sensors, self._history[0]
+        if sensors.lost_measurements and self._up.random() < sensors.lost_measurements:
+            return None
+        if self._exact:
+            return truth
+        noise = sensors.load_noise * self._load_noise.standard_normal(len(self._bias))
+        error_pu = sensors.voltage_noise_pu * self._voltage_noise.standard_normal(
+            len(self._metered)
+        )
+        return replace(
+            truth,
+            demand_kva=truth.demand_kva * self._bias * np.maximum(1 + noise, 0.0),
+            voltage_pu=np.where(self._metered, truth.voltage_pu + error_pu, np.nan),
+        )
+
+    def delivers(self) -> bool:
+        """Whether the setpoints that were just sent reach the inverters."""
+        share = self._sensors.lost_setpoints
+        return not share or self._down.random() >= share
+
+
+def _metered(
+    sensors: Sensors, probes: Probes, random: np.random.Generator, scenario: str | PathLike[str]
+) -> Bools:
+    """The probes of the buses that are named, and of a share of the served ones."""
+    if sensors.metered_buses is None and sensors.metered_share is None:
+        return np.ones(len(probes.bus), bool)
+    buses, chosen = sorted(set(probes.bus)), set()
+    for pattern in sensors.metered_buses or ():
+        wanted = pattern.casefold()
+        found = [
+            bus for bus in buses if bus.casefold() == wanted or fnmatchcase(bus.casefold(), wanted)
+        ]
+        if not found:
+            cure = did_you_mean(pattern, buses) or "Name a bus of the model."
+            raise InputError(scenario, "sensors.metered_buses", f"no bus is {pattern!r}", cure)
+        chosen.update(found)
+    if sensors.metered_share:
+        served = sorted({bus for bus, used in zip(probes.bus, probes.served, strict=True) if used})
+        count = max(1, round(sensors.metered_share * len(served)))
+        chosen.update(served[place] for place in random.permutation(len(served))[:count])
+    return np.array([bus in chosen for bus in probes.bus], bool)

@@ -1,0 +1,183 @@
+"""Our own topics: vectors, whose names are published once and matched by name.
+
+The plant publishes at a decision time t, the agent answers at t + `reply_s`, and the plant reads
+the answer at t + 2 `reply_s`. Setpoints so act at the time they were computed for, without HELICS's
+iterations and without its flag for seeing the present, which only one federate may hold.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..solver.arrays import Bools, Floats, Ints
+from .federate import Federate
+from .link import FederationError, Terms
+from .text import did_you_mean
+from .values import Subscription
+
+# Each vector, with the list in the `names` topic that gives its order, and its unit.
+PLANT_VECTORS = {
+    "load_kw": ("loads", "kW"),
+    "load_kvar": ("loads", "kvar"),
+    "irradiance_w_m2": ("inverters", "W/m^2"),
+    "available_kw": ("inverters", "kW"),
+    "pv_kw": ("inverters", "kW"),
+    "pv_kvar": ("inverters", "kvar"),
+    "voltage_pu": ("voltages", "pu"),
+    "positions": ("controls", ""),
+}
+AGENT_VECTORS = {
+    "p_kw": ("inverters", "kW"),
+    "q_kvar": ("inverters", "kvar"),
+    "generator_kw": ("generators", "kW"),
+    "generator_kvar": ("generators", "kvar"),
+}
+
+
+def reply_s(interval_s: float) -> float:
+    """How long after a measurement, in HELICS time, the agent answers."""
+    return min(0.001, interval_s / 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """Where each of our elements stands in a peer's vectors."""
+
+    index: Ints
+    found: Bools
+    length: int  # of the peer's vectors
+    same: bool
+
+    @classmethod
+    def match(cls, ours: Sequence[str], theirs: Sequence[str]) -> "Order":
+        """Match by name, ignoring case unless that would confuse two names."""
+        exact = {name: place for place, name in enumerate(theirs)}
+        folded = {name.casefold(): place for place, name in enumerate(theirs)}
+        places = [exact.get(name, folded.get(name.casefold(), -1)) for name in ours]
+        index = np.array(places, np.int64)
+        return cls(index, index >= 0, len(theirs), places == list(range(len(theirs))))
+
+    def arrange(self, vector: Floats) -> Floats:
+        """The peer's vector in our order; all NaN if its length is wrong."""
+        if len(vector) != self.length:
+            return np.full(len(self.index), np.nan)
+        return vector if self.same else np.append(vector, np.nan)[self.index]
+
+
+class Outbox:
+    """One side's publications."""
+
+    def __init__(
+        self, federate: Federate, prefix: str, vectors: Mapping[str, tuple[str, str]]
+    ) -> None:
+        self._names = federate.publication(f"{prefix}/names", "string")
+        self._time = federate.publication(f"{prefix}/time_s", "double", "s")
+        self._vectors = {
+            key: federate.publication(f"{prefix}/{key}", "vector", unit)
+            for key, (_, unit) in vectors.items()
+        }
+
+    def announce(self, names: Mapping[str, Sequence[str]]) -> None:
+        self._names.publish(json.dumps(names))
+
+    def publish(self, time_s: float, **vectors: Floats) -> None:
+        self._time.publish(time_s)
+        for key, vector in vectors.items():
+            if len(vector):
+                self._vectors[key].publish(vector)
+
+
+class Inbox:
+    """The other side's topics, in our own order."""
+
+    def __init__(
+        self,
+        federate: Federate,
+        prefix: str,
+        vectors: Mapping[str, tuple[str, str]],
+        ours: Mapping[str, Sequence[str]],
+    ) -> None:
+        self._federate, self._ours = federate, ours
+        self._names = federate.subscription(f"{prefix}/names")
+        self._time = federate.subscription(f"{prefix}/time_s")
+        self._lists = {key: listed for key, (listed, _) in vectors.items()}
+        self._topics = {key: federate.subscription(f"{prefix}/{key}") for key in vectors}
+        self._orders: dict[str, Order] = {}
+
+    def require(self, *groups: tuple[str, ...]) -> None:
+        """Check that the names, and one vector of each group, have a publisher."""
+        for topics in [[self._names], *([self._topics[key] for key in keys] for keys in groups)]:
+            if not any(topic.published_type for topic in topics):
+                raise self._unpublished(topics[0])
+
+    def offered(self, key: str) -> Bools:
+        """Which elements of a vector the peer publishes. All, while its names are unknown."""
+        listed = self._lists[key]
+        if not self._topics[key].published_type:
+            return np.zeros(len(self._ours[listed]), bool)
+        order = self._orders.get(listed)
+        return np.ones(len(self._ours[listed]), bool) if order is None else order.found
+
+    def learn_names(self) -> tuple[str, ...] | None:
+        """Take in the peer's names, if they are new. Returns notices about those it lacks."""
+        if not self._names.updated:
+            return None
+        theirs = self._parse(self._names.text())
+        notices = []
+        for listed, ours in self._ours.items():
+            order = self._orders[listed] = Order.match(ours, theirs.get(listed, []))
+            missing = [name for name, found in zip(ours, order.found, strict=True) if not found]
+            if missing and listed in ("loads", "inverters"):
+                shown = ", ".join(missing[:5]) + (", ..." if len(missing) > 5 else "")
+                notice = f"{self._names.key} lacks {len(missing)} of {len(ours)} {listed}: {shown}."
+                if listed == "inverters" and len(missing) == len(ours):
+                    raise FederationError(f"{notice} Give both sides the same feeder.")
+                notices.append(notice)
+        return tuple(notices)
+
+    def stamp(self) -> float | None:
+        """The time that the peer gave its last message, if that is new."""
+        return self._time.double() if self._time.updated else None
+
+    def news(self) -> dict[str, Floats]:
+        """The vectors that have arrived since the last call. None is read before the names."""
+        return {
+            key: self._orders[self._lists[key]].arrange(topic.vector())
+            for key, topic in self._topics.items()
+            if self._orders and topic.updated
+        }
+
+    def _parse(self, text: str) -> dict[str, list[str]]:
+        try:
+            names = json.loads(text)
+        except (ValueError, RecursionError):
+            names = None
+        if isinstance(names, dict):
+            lists = {listed: names.get(listed, []) for listed in self._ours}
+            if all(
+                isinstance(given, list) and all(isinstance(name, str) for name in given)
+                for given in lists.values()
+            ):
+                return lists
+        raise FederationError(
+            f"The topic {self._names.key} holds {text[:60]!r}. It must be a JSON object with a list"
+            f" of names for each of: {', '.join(self._ours)}."
+        )
+
+    def _unpublished(self, topic: Subscription) -> FederationError:
+        published = self._federate.query("root", "publications")
+        keys = [str(key) for key in published] if isinstance(published, list) else []
+        ending = topic.key[topic.key.rfind("/", 0, topic.key.rfind("/")) :]
+        alike = [key for key in keys if key.endswith(ending)]
+        hint = f"There is {', '.join(alike[:5])}." if alike else did_you_mean(topic.key, keys)
+        cure = "Both sides need the same feeder name; a peer with topics of its own needs [topics]."
+        return FederationError(
+            " ".join(filter(None, [f"Nobody publishes {topic.key}.", hint, cure]))
+        )
+
+
+def prefix(terms: Terms, side: str) -> str:
+    """The name of our "plant" or "agent" federate, with which its topics begin."""
+    return f"{terms.feeder}/{side}"
