@@ -1,1 +1,6 @@
-"""Metrics, alarms, health and the live page."""
+"""Metrics, alarms, health checks and the live page of a running agent."""
+
+from .monitor import Monitor
+from .settings import Metrics
+
+__all__ = ["Metrics", "Monitor"]

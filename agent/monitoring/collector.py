@@ -1,0 +1,224 @@
+"""Every metric, built afresh from the monitor's state at each scrape."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+from prometheus_client import generate_latest
+from prometheus_client.metrics_core import HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ...federates.link import SIGNALS
+from .state import SOLVE_BUCKETS_S, State
+
+if TYPE_CHECKING:
+    from ...solver.solution import Slack
+    from ..control.decision import Decision
+
+STATUSES = ("optimal", "feasible", "infeasible", "failed", "skipped")
+FALLBACKS = ("hold", "safe")
+MAX_INVERTER_SERIES = 50
+
+# A constraint's series, the series of its largest slack, and what they measure.
+_VOLTAGE = "voltage_slack_ratio", "voltage_slack_max_ratio", "Voltage beyond its limit, in pu"
+_SLACKS = {
+    "voltage_min": _VOLTAGE,
+    "voltage_max": _VOLTAGE,
+    "active_balance": ("active_slack_watts", "active_slack_max_watts", "Active power not served"),
+    "reactive_balance": (
+        "reactive_slack_vars",
+        "reactive_slack_max_vars",
+        "Reactive power not served",
+    ),
+    "flow": ("flow_slack_ratio", "flow_slack_max_ratio", "Flow beyond its rating, as a share"),
+}
+_TO_BASE_UNIT = {"kW": 1e3, "kvar": 1e3, "MW": 1e6, "MVAr": 1e6}
+
+
+def exposition(state: State, pause: Callable[[], object] = lambda: None) -> bytes:
+    """The Prometheus text format. `pause` is called before each metric is written."""
+    return generate_latest(_Collector(state, pause))
+
+
+class _Collector(Collector):
+    def __init__(self, state: State, pause: Callable[[], object]) -> None:
+        self._state, self._pause = state, pause
+        self._last = state.last
+
+    def collect(self) -> Iterator[Metric]:
+        for part in (self._loop, self._decision, self._slacks, self._faults):
+            for metric in part():
+                if metric.samples:
+                    self._pause()
+                    yield metric
+
+    def _metric(
+        self, name: str, text: str, values: float | Mapping[str, float] | None, label: str = ""
+    ) -> Metric:
+        """One series, or one for each value of `label`. A name in _total makes a counter."""
+        name = f"voltpursuit_{name}"
+        kind = "counter" if name.endswith("_total") else "gauge"
+        metric = Metric(name.removesuffix("_total"), text, kind)
+        feeder = {"feeder": self._state.feeder}
+        if isinstance(values, Mapping):
+            for key, value in values.items():
+                metric.add_sample(name, {**feeder, label: key}, float(value))
+        elif values is not None and math.isfinite(values):
+            metric.add_sample(name, feeder, float(values))
+        return metric
+
+    def _loop(self) -> Iterator[Metric]:
+        state, last, metric = self._state, self._last, self._metric
+        yield metric("ready", "1 while /readyz succeeds.", state.unready() is None)
+        yield metric(
+            "intervals_total",
+            "Intervals, by the status of their decision.",
+            _counts(STATUSES, state.intervals),
+            "status",
+        )
+        yield metric("iterations_total", "Convex subproblems solved.", state.iterations)
+        solves = HistogramMetricFamily(
+            "voltpursuit_solve_duration_seconds", "Wall time of a decision.", labels=["feeder"]
+        )
+        bounds = [*map(str, SOLVE_BUCKETS_S), "+Inf"]
+        buckets = list(zip(bounds, accumulate(state.solve_counts.copy()), strict=True))
+        solves.add_metric([state.feeder], buckets, state.solve_sum_s)
+        yield solves
+        yield metric("last_solve_timestamp_seconds", "When a solve last ended.", state.solved_at_s)
+        yield metric("stall_limit_seconds", "The longest normal wait for a solve.", state.stall_s)
+        if last:
+            feasible = last.status in ("optimal", "feasible")
+            yield metric("feasible", "1 if the last interval met every limit, else 0.", feasible)
+            yield metric(
+                "simulation_time_seconds",
+                "Time of the last interval, from midnight of the first day.",
+                last.time_s,
+            )
+
+    def _decision(self) -> Iterator[Metric]:
+        last, limits, metric = self._last, self._state.limits_pu, self._metric
+        if limits:
+            text = "The scenario's general voltage limits, in pu."
+            yield metric("voltage_limit_ratio", text, _bounds(*limits), "bound")
+        if not last or not last.answer:
+            return
+        answer = last.answer
+        yield metric(
+            "voltage_ratio",
+            "Lowest and highest voltage expected under the last decision, in pu.",
+            _bounds(answer.v_min_pu, answer.v_max_pu),
+            "bound",
+        )
+        yield metric(
+            "model_error_ratio",
+            "Largest gap between a measured voltage and the model's, in pu.",
+            answer.model_error_pu,
+        )
+        yield metric("margin_ratio", "Widest margin kept to a limit, in pu.", answer.margin_pu)
+        yield metric("available_watts", "PV power available.", 1e3 * answer.available_kw.sum())
+        if last.setpoints and len(last.setpoints.p_kw) == len(answer.available_kw):
+            curtailed_kw = (answer.available_kw - last.setpoints.p_kw).clip(min=0).sum()
+            yield metric("curtailed_watts", "PV power above the setpoints.", 1e3 * curtailed_kw)
+            yield metric(
+                "reactive_setpoint_vars",
+                "Sum of the reactive setpoints, positive when injected.",
+                1e3 * last.setpoints.q_kvar.sum(),
+            )
+        yield from self._unresponsive(answer)
+
+    def _unresponsive(self, answer: Decision) -> Iterator[Metric]:
+        yield self._metric(
+            "unresponsive_inverters",
+            "Inverters that have tripped or ignore their setpoints.",
+            len(answer.unresponsive),
+        )
+        yield self._metric(
+            "inverter_unresponsive",
+            f"1 for each such inverter, {MAX_INVERTER_SERIES} at most.",
+            dict.fromkeys(answer.unresponsive[:MAX_INVERTER_SERIES], 1),
+            "inverter",
+        )
+
+    def _slacks(self) -> Iterator[Metric]:
+        slacks = self._last.slacks if self._last else ()
+        feeder = self._state.feeder
+        each, largest = {}, {}
+        for name, largest_name, text in _SLACKS.values():
+            each[name] = self._metric(name, f"{text}; 0 once it has cleared.", None)
+            largest[name] = self._metric(largest_name, f"{text}: the largest.", None)
+        for (constraint, element, phase), slack in self._state.slack_series(slacks).items():
+            if constraint in _SLACKS:
+                metric, bound = each[_SLACKS[constraint][0]], _bound(constraint)
+                labels = {"feeder": feeder, "bus" if bound else "element": element, "phase": phase}
+                metric.add_sample(metric.name, labels | bound, _size(slack))
+        yield from each.values()
+        worst: dict[str, Slack] = {slack[0]: slack for slack in reversed(slacks)}
+        for constraint, (name, _, _) in _SLACKS.items():
+            metric, labels = largest[name], {"feeder": feeder} | _bound(constraint)
+            metric.add_sample(metric.name, labels, _size(worst.get(constraint)))
+        yield from largest.values()
+        yield self._metric(
+            "violated_constraints",
+            "Constraints with a positive slack, exported one by one or not.",
+            _counts(tuple(_SLACKS), Counter(slack[0] for slack in slacks)),
+            "constraint",
+        )
+
+    def _faults(self) -> Iterator[Metric]:
+        state, last, metric = self._state, self._last, self._metric
+        yield metric(
+            "fallback_active",
+            "1 while the last setpoints are held, or the safe state is in force.",
+            _counts(FALLBACKS, {last.fallback: 1} if last and last.fallback else {}),
+            "mode",
+        )
+        yield metric(
+            "fallbacks_total",
+            "Intervals answered by a fallback.",
+            _counts(FALLBACKS, state.fallbacks),
+            "mode",
+        )
+        yield metric("deadline_misses_total", "Intervals that missed their deadline.", state.late)
+        yield metric(
+            "input_stale",
+            "1 while a signal is older than the scenario allows.",
+            _counts(SIGNALS, dict.fromkeys(last.stale if last else (), 1)),
+            "signal",
+        )
+        yield metric(
+            "inputs_rejected_total",
+            "Measured values that were replaced by the last good one.",
+            _counts(SIGNALS, state.rejected),
+            "signal",
+        )
+        yield metric(
+            "record_failing",
+            "1 while the run's folder cannot be written.",
+            state.record_error is not None,
+        )
+
+
+def _counts(known: tuple[str, ...], counts: Mapping[str, int]) -> dict[str, float]:
+    """Known label values start at 0, so that `increase` sees their first count."""
+    return {**dict.fromkeys(known, 0), **counts}
+
+
+def _bounds(low: float, high: float) -> dict[str, float]:
+    return {bound: pu for bound, pu in (("min", low), ("max", high)) if math.isfinite(pu)}
+
+
+def _bound(constraint: str) -> dict[str, str]:
+    kind, _, bound = constraint.partition("_")
+    return {"bound": bound} if kind == "voltage" else {}
+
+
+def _size(slack: Slack | None) -> float:
+    if slack is None:
+        return 0.0
+    if slack.constraint == "flow":
+        return float(slack.per_unit)
+    return float(slack.value) * _TO_BASE_UNIT.get(slack.unit, 1.0)
