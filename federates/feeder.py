@@ -63,6 +63,7 @@ class PlantSettings:
     impedance_scale: float = 1.0  # on the series impedance of every line
     volt_var: bool = False  # IEEE 1547 category B volt-var and volt-watt, in place of setpoints
     events: tuple[Event, ...] = ()
+    notices: tuple[str, ...] = ()  # what was mended in reading the profiles, to tell the user
 
 
 @dataclass(frozen=True)

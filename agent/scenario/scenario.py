@@ -1,0 +1,250 @@
+"""A checked scenario, and what it means for the model, the plant and the controller."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import Field, PrivateAttr
+
+from ...federates.feeder import AddedPV, FeederModel, FeederSource, PlantSettings
+from ...federates.feeder import Event as PlantEvent
+from ...federates.peers.settings import Topics
+from ...federates.profiles.series import Profile
+from ...federates.profiles.settings import ProfileSource, Quantity
+from ...federates.section import Section
+from ...federates.settings import Federation, Realtime, Sensors
+from ...federates.text import find_file, missing_file_cure
+from ...solver import problem as opf
+from ..control.decision import ControlSettings
+from ..monitoring.settings import Metrics
+from ..runtime.settings import Record, Safety
+from .document import Document, Key
+from .names import Names, voltage_limits
+from .sections import PV, Control, Cost, Event, Feeder, Generator, Limits, Plant, Price, Profiles
+from .timing import Time
+from .validation import problem_and_cure
+
+DEFAULT_KVA_PER_KW = 1.1
+
+
+class Scenario(Section):
+    """A study or a pilot, as `load_scenario` returns it."""
+
+    name: str = Field(min_length=1, max_length=200)
+    feeder: Feeder
+    time: Time = Time()
+    profiles: Profiles = Profiles()
+    limits: Limits = Limits()
+    cost: Cost = Cost()
+    control: Control = Control()
+    plant: Plant = Plant()
+    pv: tuple[PV, ...] = ()
+    generator: tuple[Generator, ...] = ()
+    event: tuple[Event, ...] = ()
+    sensors: Sensors = Sensors()
+    federation: Federation = Federation()
+    topics: Topics = Topics()
+    realtime: Realtime = Realtime()
+    safety: Safety = Safety()
+    record: Record = Record()
+    metrics: Metrics = Metrics()
+
+    _document: Document = PrivateAttr()
+
+    @property
+    def path(self) -> Path:
+        """The file that it was read from."""
+        return self._document.path
+
+    def feeder_source(self) -> FeederSource:
+        """The agent's model."""
+        return self._source(("feeder", "model"), self.feeder.model)
+
+    def plant_source(self) -> FeederSource:
+        """The feeder that the plant simulates."""
+        if self.plant.model is None:
+            return self.feeder_source()
+        return self._source(("plant", "model"), self.plant.model)
+
+    def problem(self, model: FeederModel) -> opf.Problem:
+        """The optimal power flow on `model`. A name that it lacks is an error."""
+        network, cost = model.network, self.cost
+        v_min, v_max = voltage_limits(self.limits, network.probes, self._document)
+        generators = tuple(
+            opf.Generator(
+                load,
+                unit.p_min_kw,
+                unit.p_max_kw,
+                unit.q_min_kvar,
+                unit.q_max_kvar,
+                _price(unit.cost),
+            )
+            for load, unit in zip(self._generator_loads(model), self.generator, strict=True)
+        )
+        objective = opf.Cost(
+            None if cost.curtailment is None else _price(cost.curtailment),
+            None if cost.reactive is None else _price(cost.reactive),
+            _price(cost.generation),
+            cost.losses,
+        )
+        factor, ampacity = self.limits.min_power_factor, self.limits.ampacity
+        return opf.Problem(network, v_min, v_max, factor, objective, ampacity, generators)
+
+    def generator_names(self, model: FeederModel) -> tuple[str, ...]:
+        """The dispatched generators, as `model` spells them."""
+        return tuple(model.network.loads.names[load] for load in self._generator_loads(model))
+
+    def control_settings(self) -> ControlSettings:
+        """How the controller decides."""
+        time, limits = self.time, self.limits
+        # Our plant is last seen one step before the next decision; a peer may move at any time.
+        horizon_s = time.interval_s
+        if not self.topics.foreign:
+            horizon_s += self.sensors.delay_s - time.step_s
+        return ControlSettings(
+            method=self.control.method,
+            qp=self.control.qp,
+            interval_s=time.interval_s,
+            horizon_s=horizon_s if self.control.margins else 0.0,
+            feedback=self.control.feedback,
+            metered_demand=self.topics.metered,
+            fair=self.cost.fair,
+            ramp_kw_per_s=limits.p_ramp_per_min and limits.p_ramp_per_min / 60,
+            ramp_kvar_per_s=limits.q_ramp_per_min and limits.q_ramp_per_min / 60,
+        )
+
+    def plant_settings(self, model: FeederModel | None = None) -> PlantSettings:
+        """How the plant is driven. This reads the profiles; given a model, it checks names too."""
+        generators = tuple(unit.name for unit in self.generator)
+        if model is not None:
+            self._check_patterns(model)
+            generators = self.generator_names(model)
+        events = self._events(model)
+        series = self._read_profiles()
+        return PlantSettings(
+            start_s=self.time.start_s,
+            step_s=self.time.step_s,
+            load=series.get(("profiles", "load")),
+            irradiance=series.get(("profiles", "irradiance")),
+            loads={name: series["profiles", "loads", name] for name in self.profiles.loads},
+            inverters={
+                name: series["profiles", "inverters", name] for name in self.profiles.inverters
+            },
+            min_power_factor=self.limits.min_power_factor,
+            generators=generators,
+            impedance_scale=self.plant.impedance_scale,
+            events=events,
+            notices=tuple(dict.fromkeys(text for one in series.values() for text in one.notices)),
+        )
+
+    def resolved(self) -> dict[str, Any]:
+        """Every setting, with absolute paths, as JSON can hold it and `load_scenario` reads it."""
+        data = self.model_dump(mode="json", by_alias=True, exclude_none=True)
+        files = [((*key, "file"), source.file) for key, source, _ in self._profile_sources()]
+        files += [(("feeder", "model"), self.feeder.model), (("plant", "model"), self.plant.model)]
+        for key, name in files:
+            if name is not None:
+                table: Any = data
+                for part in key[:-1]:
+                    table = table[part]
+                table[key[-1]] = str(find_file(self.path.parent, name).absolute())
+        return data
+
+    def _file(self, key: Key, name: str) -> Path:
+        path = find_file(self.path.parent, name)
+        if not path.exists():
+            raise self._document.fault(key, f"there is no file {path}", missing_file_cure(path))
+        return path
+
+    def _source(self, key: Key, name: str) -> FeederSource:
+        added = tuple(
+            AddedPV(
+                name,
+                pv.bus,
+                pv.pmpp_kw,
+                DEFAULT_KVA_PER_KW * pv.pmpp_kw if pv.kva is None else pv.kva,
+                pv.phases,
+                pv.connection,
+            )
+            for name, pv in zip(self._pv_names(), self.pv, strict=True)
+        )
+        return FeederSource(self._file(key, name), added, self.path)
+
+    def _pv_names(self) -> list[str]:
+        names: dict[str, str] = {}
+        for number, pv in enumerate(self.pv):
+            name = pv.name or "_".join(filter(None, ("pv", pv.bus.replace(".", "_"), pv.phases)))
+            if name.lower() in names:
+                problem = f"two PV systems are named {name!r}"
+                raise self._document.fault(("pv", number, "name"), problem, "Give each a name.")
+            names[name.lower()] = name
+        return list(names.values())
+
+    def _generator_loads(self, model: FeederModel) -> list[int]:
+        names = Names("generator", model.network.loads.names, self._document)
+        loads: list[int] = []
+        for number, unit in enumerate(self.generator):
+            key = ("generator", number, "name")
+            if (load := names.one(unit.name, key)) in loads:
+                raise self._document.fault(key, f"{unit.name!r} is listed twice", "Keep one.")
+            loads.append(load)
+        return loads
+
+    def _check_patterns(self, model: FeederModel) -> None:
+        network = model.network
+        loads = Names("load", network.loads.names, self._document)
+        for pattern in self.profiles.loads:
+            loads.matching(pattern, ("profiles", "loads", pattern))
+        inverters = Names("inverter", network.inverters.names, self._document)
+        for pattern in self.profiles.inverters:
+            inverters.matching(pattern, ("profiles", "inverters", pattern))
+        buses = Names("bus", network.probes.bus, self._document)
+        for pattern in self.sensors.metered_buses or ():
+            buses.matching(pattern, ("sensors", "metered_buses"))
+
+    def _events(self, model: FeederModel | None) -> tuple[PlantEvent, ...]:
+        events = []
+        for number, event in enumerate(self.event):
+            element = event.element
+            if model is not None:
+                names = Names("inverter", model.network.inverters.names, self._document)
+                if event.action == "set":
+                    names = Names("control", model.controls, self._document)
+                element = names.names[names.one(element, ("event", number, "element"))]
+            try:
+                time_s = self.time.seconds(event.time)
+            except ValueError as error:
+                problem, cure = problem_and_cure(str(error))
+                raise self._document.fault(("event", number, "time"), problem, cure) from None
+            events.append(PlantEvent(time_s, event.action, element, event.value or 0.0))
+        return tuple(sorted(events, key=lambda event: event.time_s))
+
+    def _profile_sources(self) -> Iterator[tuple[Key, ProfileSource, Quantity]]:
+        if self.profiles.irradiance is not None:
+            yield ("profiles", "irradiance"), self.profiles.irradiance, "irradiance"
+        if self.profiles.load is not None:
+            yield ("profiles", "load"), self.profiles.load, "load"
+        for name, source in self.profiles.inverters.items():
+            yield ("profiles", "inverters", name), source, "irradiance"
+        for name, source in self.profiles.loads.items():
+            yield ("profiles", "loads", name), source, "load"
+
+    def _read_profiles(self) -> dict[Key, Profile]:
+        from ...federates.profiles.reader import read_profiles
+
+        series: dict[Key, Profile] = {}
+        by_file: dict[Path, dict[Key, tuple[ProfileSource, Quantity]]] = {}
+        for key, source, quantity in self._profile_sources():
+            if source.file is None:
+                series[key] = Profile(np.zeros(1), np.array([source.value]))
+            else:
+                by_file.setdefault(self._file(key, source.file), {})[key] = source, quantity
+        for path, wanted in by_file.items():
+            profiles = read_profiles(path, list(wanted.values()), self.time.span)
+            series.update(zip(wanted, profiles, strict=True))
+        return series
+
+
+def _price(price: Price) -> opf.Price:
+    return opf.Price(price.quadratic, price.linear)

@@ -1,0 +1,175 @@
+"""The tables of a scenario file, with their defaults and the checks that need no other file."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    field_validator,
+    model_validator,
+)
+
+from ...federates.profiles.clock import MomentText
+from ...federates.profiles.settings import ProfileSource
+from ...federates.section import Section
+
+
+def _number_as_name(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
+def _one_as_list(value: object) -> object:
+    return [value] if isinstance(value, str | int) else value
+
+
+def _per_unit(value: object) -> object:
+    if isinstance(value, int | float) and value > 2:
+        raise ValueError(f"{value:g} is not in per unit. Write 1.05 for 105% of nominal voltage.")
+    return value
+
+
+Name = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_name)]
+Voltage = Annotated[float, Field(ge=0.0, le=2.0), BeforeValidator(_per_unit)]
+Power = Annotated[float, Field(ge=-1e9, le=1e9)]
+
+
+class Feeder(Section):
+    """The agent's model."""
+
+    model: str = Field(min_length=1)
+
+
+class Plant(Section):
+    """How the simulated feeder differs from the agent's model."""
+
+    model: str | None = Field(None, min_length=1)
+    impedance_scale: float = Field(1.0, ge=0.01, le=100.0)
+
+
+class Profiles(Section):
+    """Sun and load over time. Names and glob patterns give devices a profile of their own."""
+
+    irradiance: ProfileSource | None = None
+    load: ProfileSource | None = None
+    inverters: dict[str, ProfileSource] = Field(default_factory=dict)
+    loads: dict[str, ProfileSource] = Field(default_factory=dict)
+
+
+class Band(Section):
+    """Other voltage limits for some buses, a voltage level, or some buses of a level."""
+
+    buses: Annotated[tuple[Name, ...], BeforeValidator(_one_as_list)] = ()
+    kv: PositiveFloat | None = None
+    v_min: Voltage | None = None
+    v_max: Voltage | None = None
+    exempt: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.buses and self.kv is None:
+            raise ValueError("the band does not say where it holds. Add buses or kv.")
+        if self.exempt and (self.v_min, self.v_max) != (None, None):
+            raise ValueError("exempt buses have no limits. Remove exempt, or v_min and v_max.")
+        return self
+
+
+class Limits(Section):
+    """What the setpoints must respect."""
+
+    v_min: Voltage = 0.95
+    v_max: Voltage = 1.05
+    min_power_factor: float = Field(0.0, ge=0.0, le=1.0)
+    ampacity: bool = False
+    p_ramp_per_min: PositiveFloat | None = None  # as a share of each inverter's kVA
+    q_ramp_per_min: PositiveFloat | None = None
+    band: tuple[Band, ...] = ()
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.v_min >= self.v_max:
+            raise ValueError(
+                f"v_min = {self.v_min:g} is not below v_max = {self.v_max:g}. Correct one of them."
+            )
+        return self
+
+
+class Price(Section):
+    """``quadratic * x**2 + linear * x``, with x in kW or kvar."""
+
+    quadratic: float = Field(0.0, ge=0.0, le=1e12)
+    linear: float = Field(0.0, ge=-1e12, le=1e12)
+
+
+class Cost(Section):
+    """The objective."""
+
+    curtailment: Price | None = None
+    reactive: Price | None = None
+    generation: Price = Price()
+    losses: float = Field(0.0, ge=0.0, le=1e12)
+    fair: bool = False
+
+
+class Control(Section):
+    """How the agent decides."""
+
+    method: Literal["fast", "paper"] = "fast"
+    qp: Literal["dual", "osqp"] = "dual"
+    margins: bool = True
+    feedback: bool = True
+
+
+class PV(Section):
+    """A PV system that the model does not have."""
+
+    bus: Name
+    pmpp_kw: Annotated[NonNegativeFloat, Field(le=1e9)]
+    kva: Annotated[NonNegativeFloat, Field(le=1e9)] | None = None
+    name: Name | None = None
+    phases: str = ""
+    connection: Literal["auto", "wye", "delta"] = "auto"
+
+    @field_validator("phases")
+    @classmethod
+    def _letters(cls, phases: str) -> str:
+        phases = phases.lower()
+        if len(set(phases) & set("abc")) != len(phases):
+            raise ValueError(f'{phases!r} does not name phases. Write "a", "ca" or "abc".')
+        return phases
+
+
+class Generator(Section):
+    """A generator of the model that the agent dispatches."""
+
+    name: Name
+    p_max_kw: Power
+    p_min_kw: Power = 0.0
+    q_min_kvar: Power = 0.0
+    q_max_kvar: Power = 0.0
+    cost: Price = Price()
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for low, high in (("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar")):
+            if getattr(self, low) > getattr(self, high):
+                raise ValueError(f"{low} is above {high}. Correct one of them.")
+        return self
+
+
+class Event(Section):
+    """Something that happens to the plant."""
+
+    time: MomentText
+    action: Literal["trip", "ignore", "restore", "set"]
+    element: Name
+    value: float | None = None
+
+    @model_validator(mode="after")
+    def _value_goes_with_set(self) -> Self:
+        if self.action == "set" and self.value is None:
+            raise ValueError('"set" needs a value. Add a tap ratio, 1 for closed or 0 for open.')
+        if self.action != "set" and self.value is not None:
+            raise ValueError(f'"{self.action}" takes no value. Remove it.')
+        return self
