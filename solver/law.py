@@ -40,3 +40,15 @@ def voltage_law(
     """
     coefficients = np.stack([np.array(p, float), np.array(q, float)], axis=1)
     return np.concatenate([thresholds, exponents, [cutoff], coefficients.ravel()])
+
+
+def law_factors(laws: Floats, m: Floats) -> tuple[Floats, Floats]:
+    """The factors on P and on Q of each row of `laws`, at its own relative voltage."""
+    upper = np.where(m <= laws[:, V_MAX], NORMAL, NORMAL + 1)
+    region = np.where(m > laws[:, V_MIN], upper, m > laws[:, V_LOW])
+    z, i, c = laws[:, COEFFICIENTS:].reshape(-1, 4, 2, 3)[np.arange(len(m)), region].T
+    exponents = np.where(region == NORMAL, laws[:, [EXPONENT_P, EXPONENT_Q]].T, 0.0)
+    factors = z * m**2 + i * m + c * m**exponents
+    edge = 0.5 * (1.0 + np.tanh(CUTOFF_STEEPNESS * (m - laws[:, CUTOFF])))
+    factors *= np.where((laws[:, CUTOFF] > 0) & (region > 0), edge, 1.0)
+    return factors[0], factors[1]

@@ -1,0 +1,32 @@
+"""Compilation of the few loops whose call overhead in numpy would exceed their work.
+
+numba notices a change only in the file that defines a function, so a kernel calls only kernels of
+its own file. Kernels use plain loops: array expressions and slices take long to compile.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Sums may be reordered, but NaN and infinity keep their meaning.
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: F) -> F:
+    """Compile a function on its first call, and keep the result on disk where that is allowed."""
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def inner(function: F) -> F:
+    """Compile a function that only kernels may call."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -1,0 +1,202 @@
+"""The power flow of a network, and how it moves with the devices' power.
+
+Sweeps do nearly all the work. Newton's method takes over where they do not contract: near voltage
+collapse, and around star points that only loads hold in place.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .arrays import Complexes, Floats, Sparse
+from .factors import Factorisation
+from .law import SIZE, law_factors
+from .network import BASE_KVA, GROUND, Branches, Network
+from .sweeps import DEVICE, END, START, Devices, linearise, sweep_adjoint, sweep_flow
+
+TIGHT_PU = 1e-12
+NEWTON_STEPS = 25
+NEWTON_REACH_PU = 0.2  # longer steps can land on the low-voltage solution
+NEWTON_NOISE_PU = 1e-6  # below this, a step that no longer shrinks is round-off
+
+
+class PowerFlow:
+    """Solves one network for any demand and PV output.
+
+    The devices are the loads followed by the inverters, and `power_kva` is what each draws. A
+    `state` is the vector of node voltages, with a zero for ground appended.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._branches = branches = _live_branches(network)
+        ends = np.column_stack([branches.start, branches.end])
+        laws, law = _distinct_rows(branches.law)
+        links = np.column_stack(
+            [np.where(ends == GROUND, network.size, ends), branches.device, law]
+        )
+        self._devices = Devices(
+            links.astype(np.uint32, order="C"),
+            np.column_stack([branches.share / BASE_KVA, 1.0 / branches.rated_pu]),
+            laws,
+            np.zeros(len(law), complex),
+        )
+        self._floating = np.isin(ends, network.floating).any(axis=1)
+        self._incidence = branches.incidence(network.size)
+        live = sp.diags_array(network.nodes.energised.astype(float))
+        self._passive = live @ network.admittance @ live + (sp.eye_array(network.size) - live)
+        self._supply = np.where(network.nodes.energised, network.source.current, 0.0)
+        self._factors: Factorisation | None = None
+        self._last: Complexes | None = None
+
+    @property
+    def branch_count(self) -> int:
+        return len(self._devices.links)
+
+    def solve(self, demand_kva: Complexes, pv_kva: Complexes) -> Complexes | None:
+        """Node voltages in per unit, or None if no power flow was found."""
+        state = self.settle(np.concatenate([demand_kva, -pv_kva]).astype(complex), self._last)
+        self._last = state
+        return None if state is None else state[:-1].copy()
+
+    def settle(
+        self, power_kva: Complexes, guess: Complexes | None, tolerance: float = TIGHT_PU
+    ) -> Complexes | None:
+        """The state in which the devices draw `power_kva`, or None if none was found."""
+        factors = self._factors or self._factor(power_kva)
+        state = (self._no_load if guess is None else guess).copy()
+        if sweep_flow(factors.direct, self._devices, self._no_load, power_kva, state, tolerance):
+            return state
+        if not np.isfinite(power_kva).all():
+            return None
+        if self._floating.any():
+            self._factor(power_kva)
+        found = None if guess is None else self._newton(power_kva, guess)
+        return self._newton(power_kva, self._no_load) if found is None else found
+
+    def linearised(self, power_kva: Complexes, state: Complexes) -> "Sensitivity":
+        assert self._factors is not None
+        return Sensitivity(self, self._factors, self._devices, power_kva, state)
+
+    def drawn_pu(self, power_kva: Complexes, state: Complexes) -> Complexes:
+        """The power that each energised branch really draws."""
+        return branch_power(self._branches, self._across(state), power_kva)
+
+    def jacobian(self, slopes: Complexes) -> Any:
+        """The factored derivative of the current balance, in real and imaginary parts."""
+        c = self._incidence
+        direct = self._passive - c.T @ sp.diags_array(slopes[:, 0] - self._devices.steadying) @ c
+        mirrored = -(c.T @ sp.diags_array(slopes[:, 1]) @ c)
+        total, difference = direct + mirrored, direct - mirrored
+        blocks = [[total.real, -difference.imag], [total.imag, difference.real]]
+        return splu(sp.block_array(blocks, format="csc"))
+
+    def _across(self, state: Complexes) -> Complexes:
+        links = self._devices.links
+        return np.asarray(state[links[:, START]] - state[links[:, END]])
+
+    def _factor(self, power_kva: Complexes) -> Factorisation:
+        branches, matrix = self._branches, self._passive
+        if self._floating.any():
+            power = np.nan_to_num(power_kva[branches.device]) * branches.share / BASE_KVA
+            steadying = np.where(self._floating, power.conj() / branches.rated_pu**2 + 1e-9, 0.0)
+            self._devices.steadying[:] = steadying
+            matrix = matrix + self._incidence.T @ sp.diags_array(steadying) @ self._incidence
+        self._factors = Factorisation(matrix)
+        self._no_load = np.append(self._factors.solve(self._supply), 0.0)
+        return self._factors
+
+    def _newton(self, power_kva: Complexes, guess: Complexes) -> Complexes | None:
+        state, size, last = guess.copy(), self.network.size, np.inf
+        for _ in range(NEWTON_STEPS):
+            across = self._across(state)
+            drawn = np.conj(self.drawn_pu(power_kva, state) / np.where(across == 0, 1.0, across))
+            error = self._passive @ state[:-1] - self._supply + self._incidence.T @ drawn
+            try:
+                jacobian = self.jacobian(linearise(self._devices, power_kva, state))
+            except RuntimeError:
+                return None
+            step = jacobian.solve(np.concatenate([error.real, error.imag]))
+            length = float(np.abs(step).max())
+            if not length < 1e3:
+                return None
+            state[:-1] -= (step[:size] + 1j * step[size:]) / max(1.0, length / NEWTON_REACH_PU)
+            if length < 1e-10 or 0.5 * last < length < NEWTON_NOISE_PU:
+                return state
+            last = length
+        return None
+
+
+class Sensitivity:
+    """Gradients at one power flow, as complex numbers: by kW drawn, plus j times by kvar drawn."""
+
+    def __init__(
+        self,
+        flow: PowerFlow,
+        factors: Factorisation,
+        devices: Devices,
+        power_kva: Complexes,
+        state: Complexes,
+    ) -> None:
+        self._flow, self._transposed, self._links = flow, factors.transposed, devices.links
+        self._slopes = linearise(devices, power_kva, state)
+        self._devices = len(power_kva)
+        self._jacobian: Any = None
+
+    def gradient(self, functional: Complexes, across: Complexes, tolerance: float) -> Complexes:
+        """The gradient of ``Re(functional @ state)``. `across` keeps the adjoint as a warm start."""
+        links, slopes, gradient = self._links, self._slopes, np.zeros(self._devices, complex)
+        if self._jacobian is None:
+            if sweep_adjoint(
+                self._transposed, links, slopes, functional, across, gradient, tolerance
+            ):
+                return gradient
+            self._jacobian = self._flow.jacobian(slopes)
+        nodes = functional[:-1]
+        parts = self._jacobian.solve(np.concatenate([nodes.real, -nodes.imag]), trans="T")
+        adjoint = np.append(parts[: len(nodes)] - 1j * parts[len(nodes) :], 0.0)
+        across[:] = adjoint[links[:, START]] - adjoint[links[:, END]]
+        by_branch = (across * slopes[:, 2]).real + 1j * (across * slopes[:, 3]).real
+        np.add.at(gradient, links[:, DEVICE], by_branch)
+        return gradient
+
+
+def branch_power(branches: Branches, across_pu: Complexes, device_kva: Complexes) -> Complexes:
+    """The per-unit power of each branch, after its voltage law."""
+    on_p, on_q = law_factors(branches.law, np.abs(across_pu) / branches.rated_pu)
+    nominal = device_kva[branches.device] * branches.share / BASE_KVA
+    return np.asarray(nominal.real * on_p + 1j * nominal.imag * on_q)
+
+
+def mismatch_mva(network: Network, v: Complexes, demand_kva: Complexes, pv_kva: Complexes) -> float:
+    """The largest power imbalance at a node, computed without the sweeps."""
+    branches = _live_branches(network)
+    incidence: Sparse = branches.incidence(network.size)
+    v = np.where(network.nodes.energised, v, 0.0)
+    across = incidence @ v
+    power = branch_power(branches, across, np.concatenate([demand_kva, -pv_kva]))
+    drawn = np.conj(power / np.where(across == 0, 1.0, across))
+    error = network.admittance @ v - network.source.current + incidence.T @ drawn
+    return float(np.abs(v * error.conj())[network.nodes.energised].max(initial=0) * BASE_KVA / 1000)
+
+
+def _live_branches(network: Network) -> Branches:
+    loads, inverters = network.loads.branches, network.inverters.branches
+    live = np.concatenate([network.live_branches(loads), network.live_branches(inverters)])
+    offset = len(network.loads.names)
+    return Branches(
+        np.concatenate([loads.start, inverters.start]).astype(np.int64)[live],
+        np.concatenate([loads.end, inverters.end]).astype(np.int64)[live],
+        np.concatenate([loads.device, inverters.device + offset]).astype(np.int64)[live],
+        np.concatenate([loads.share, inverters.share])[live],
+        np.concatenate([loads.rated_pu, inverters.rated_pu])[live],
+        np.concatenate([loads.law.ravel(), inverters.law.ravel()]).reshape(-1, SIZE)[live],
+    )
+
+
+def _distinct_rows(rows: Floats) -> tuple[Floats, Any]:
+    whole = np.ascontiguousarray(rows).view(np.dtype((np.void, 8 * SIZE))).ravel()
+    _, first, index = np.unique(whole, return_index=True, return_inverse=True)
+    return np.ascontiguousarray(rows[first]), index
