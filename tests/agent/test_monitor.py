@@ -99,6 +99,7 @@ def test_a_wandering_violation_is_capped_and_logged_once(monitor, clock, log):
     assert found["voltpursuit_violated_constraints"][("voltage_min",)] == 3000
     assert found["voltpursuit_voltage_slack_max_ratio"] == {("min",): 0.05, ("max",): 1e-3}
     assert len(log.records) == 2
+    clock.now += 0.1
     tell(monitor, decision(50))
     assert scrape(monitor)[SLACK] == {("min", s.element, "ca"): 0 for s in slacks[:20]}
 

@@ -1,0 +1,256 @@
+# promtool test rules alerts_test.yml
+# Each alert is quiet during its hold time, then fires, then resolves. Samples are a minute apart.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_voltage_slack_ratio{feeder="f",bus="740",phase="ca",bound="min"}'
+        values: 0.032x4 0x5
+      - series: 'voltpursuit_voltage_slack_ratio{feeder="f",bus="701",phase="ab",bound="max"}'
+        values: 0.004x4 0x5
+      - series: 'voltpursuit_voltage_slack_ratio{feeder="f",bus="brief",phase="a",bound="max"}'
+        values: 0 0 0.01 0x7
+    alert_rule_test:
+      - {alertname: VoltageLimitInfeasible, eval_time: 30s}
+      - {alertname: VoltageLimitInfeasible, eval_time: 6m}
+      - alertname: VoltageLimitInfeasible
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: constraint, feeder: f, bus: "740", phase: ca, bound: min}
+            exp_annotations:
+              summary: "f: bus 740, phase ca is 0.0320 pu below its lower limit"
+              runbook: docs/runbook.md#voltagelimitinfeasible
+          - exp_labels: {severity: critical, scope: constraint, feeder: f, bus: "701", phase: ab, bound: max}
+            exp_annotations:
+              summary: "f: bus 701, phase ab is 0.0040 pu above its upper limit"
+              runbook: docs/runbook.md#voltagelimitinfeasible
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_flow_slack_ratio{feeder="f",element="l1",phase="b"}'
+        values: 0.2x4 0x5
+    alert_rule_test:
+      - {alertname: FlowLimitInfeasible, eval_time: 30s}
+      - {alertname: FlowLimitInfeasible, eval_time: 6m}
+      - alertname: FlowLimitInfeasible
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: constraint, feeder: f, element: l1, phase: b}
+            exp_annotations:
+              summary: "f: line l1, phase b is 20% over its rating"
+              runbook: docs/runbook.md#flowlimitinfeasible
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_active_slack_watts{feeder="f",element="s671",phase="a"}'
+        values: 120000x4 0x5
+    alert_rule_test:
+      - {alertname: ActivePowerNotServed, eval_time: 30s}
+      - {alertname: ActivePowerNotServed, eval_time: 6m}
+      - alertname: ActivePowerNotServed
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: constraint, feeder: f, element: s671, phase: a}
+            exp_annotations:
+              summary: "f: 120kW cannot be served at s671, phase a"
+              runbook: docs/runbook.md#activepowernotserved
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_reactive_slack_vars{feeder="f",element="s671",phase="a"}'
+        values: 50000x4 0x5
+    alert_rule_test:
+      - {alertname: ReactivePowerNotServed, eval_time: 30s}
+      - {alertname: ReactivePowerNotServed, eval_time: 6m}
+      - alertname: ReactivePowerNotServed
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: constraint, feeder: f, element: s671, phase: a}
+            exp_annotations:
+              summary: "f: 50kvar cannot be served at s671, phase a"
+              runbook: docs/runbook.md#reactivepowernotserved
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_intervals_total{feeder="f",status="infeasible"}'
+        values: 0x5 1x10
+      - series: 'voltpursuit_intervals_total{feeder="f",status="optimal"}'
+        values: 0+1x16
+    alert_rule_test:
+      - {alertname: InfeasibleIntervals, eval_time: 7m}
+      - {alertname: InfeasibleIntervals, eval_time: 12m}
+      - alertname: InfeasibleIntervals
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, status: infeasible}
+            exp_annotations:
+              summary: "f: about 1 infeasible intervals in 5 minutes"
+              runbook: docs/runbook.md#infeasibleintervals
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_deadline_misses_total{feeder="f"}'
+        values: 0x5 1x10
+    alert_rule_test:
+      - {alertname: DeadlineMissed, eval_time: 6m}
+      - {alertname: DeadlineMissed, eval_time: 12m}
+      - alertname: DeadlineMissed
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f}
+            exp_annotations:
+              summary: "f: about 1 deadlines missed in 5 minutes"
+              runbook: docs/runbook.md#deadlinemissed
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_fallback_active{feeder="f",mode="hold"}'
+        values: 1 1 0x7
+      - series: 'voltpursuit_fallback_active{feeder="f",mode="safe"}'
+        values: 0 0 1 1 0x5
+    alert_rule_test:
+      - {alertname: FallbackActive, eval_time: 30s}
+      - {alertname: FallbackActive, eval_time: 6m}
+      - alertname: FallbackActive
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, feeder: f}
+            exp_annotations:
+              summary: "f: the inverters are on held setpoints or in the safe state"
+              runbook: docs/runbook.md#fallbackactive
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_input_stale{feeder="f",signal="demand_kva"}'
+        values: 1x4 0x5
+      - series: 'voltpursuit_input_stale{feeder="f",signal="voltage_pu"}'
+        values: 0x10
+    alert_rule_test:
+      - {alertname: InputStale, eval_time: 30s}
+      - {alertname: InputStale, eval_time: 6m}
+      - alertname: InputStale
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, signal: demand_kva}
+            exp_annotations:
+              summary: "f: demand_kva is stale"
+              runbook: docs/runbook.md#inputstale
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_inputs_rejected_total{feeder="f",signal="voltage_pu"}'
+        values: 0+1x15 15x10
+      - series: 'voltpursuit_inputs_rejected_total{feeder="f",signal="pv_kw"}'
+        values: 0x9 1x16
+    alert_rule_test:
+      - {alertname: InputsRejected, eval_time: 9m}
+      - {alertname: InputsRejected, eval_time: 22m}
+      - alertname: InputsRejected
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, signal: voltage_pu}
+            exp_annotations:
+              summary: "f: voltage_pu keeps bringing bad values"
+              runbook: docs/runbook.md#inputsrejected
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_model_error_ratio{feeder="f"}'
+        values: 0.03x12 0.01x5
+    alert_rule_test:
+      - {alertname: ModelErrorHigh, eval_time: 9m}
+      - {alertname: ModelErrorHigh, eval_time: 14m}
+      - alertname: ModelErrorHigh
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f}
+            exp_annotations:
+              summary: "f: the model is 0.0300 pu from a measured voltage"
+              runbook: docs/runbook.md#modelerrorhigh
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_inverter_unresponsive{feeder="f",inverter="pv3"}'
+        values: 1x7 stale
+    alert_rule_test:
+      - {alertname: InverterUnresponsive, eval_time: 4m}
+      - {alertname: InverterUnresponsive, eval_time: 9m}
+      - alertname: InverterUnresponsive
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, inverter: pv3}
+            exp_annotations:
+              summary: "f: pv3 does not follow its setpoints"
+              runbook: docs/runbook.md#inverterunresponsive
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_record_failing{feeder="f"}'
+        values: 1x4 0x5
+    alert_rule_test:
+      - {alertname: RecordFailing, eval_time: 30s}
+      - {alertname: RecordFailing, eval_time: 6m}
+      - alertname: RecordFailing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f}
+            exp_annotations:
+              summary: "f: the run's folder cannot be written; control goes on"
+              runbook: docs/runbook.md#recordfailing
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_last_solve_timestamp_seconds{feeder="f"}'
+        values: 0x6 420+60x3
+      - series: 'voltpursuit_stall_limit_seconds{feeder="f"}'
+        values: 180x10
+      - series: 'voltpursuit_last_solve_timestamp_seconds{feeder="slow"}'
+        values: 0x10
+      - series: 'voltpursuit_stall_limit_seconds{feeder="slow"}'
+        values: 1860x10
+    alert_rule_test:
+      - {alertname: AgentStalled, eval_time: 4m}
+      - {alertname: AgentStalled, eval_time: 8m}
+      - alertname: AgentStalled
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, feeder: f}
+            exp_annotations:
+              summary: "f: no solve for 6m 0s"
+              runbook: docs/runbook.md#agentstalled
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_ready{feeder="f"}'
+        values: 0x10
+      - series: 'voltpursuit_last_solve_timestamp_seconds{feeder="f"}'
+        values: _x8 480x2
+    alert_rule_test:
+      - {alertname: AgentNotStarted, eval_time: 4m}
+      - {alertname: AgentNotStarted, eval_time: 9m}
+      - alertname: AgentNotStarted
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, feeder: f}
+            exp_annotations:
+              summary: "f: the agent is up but has never solved"
+              runbook: docs/runbook.md#agentnotstarted
+
+  - interval: 1m
+    input_series:
+      - series: 'up{job="voltpursuit",instance="agent:9464"}'
+        values: 0x4 1x5
+      - series: 'up{job="other",instance="other:80"}'
+        values: 0x10
+    alert_rule_test:
+      - {alertname: AgentDown, eval_time: 30s}
+      - {alertname: AgentDown, eval_time: 6m}
+      - alertname: AgentDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: voltpursuit, instance: "agent:9464"}
+            exp_annotations:
+              summary: "The agent at agent:9464 does not answer"
+              runbook: docs/runbook.md#agentdown
