@@ -49,6 +49,7 @@ class Terms:
     start_s: float
     interval_s: float
     generators: tuple[str, ...] = ()  # the loads that `Setpoints.generator_kva` dispatches
+    min_power_factor: float = 0.0  # for peers whose inverters do not hold it themselves
 
 
 @dataclass(frozen=True, eq=False)
