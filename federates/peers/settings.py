@@ -36,6 +36,7 @@ class Topic(Section):
     names: tuple[str, ...] = Field(("*",), min_length=1)  # names or glob patterns, ignoring case
     sign: Literal[1, -1] = 1
     scale: PositiveFloat = 1.0  # the peer's number times this is in `unit`
+    per_phase: bool = False  # a value for each phase of a device; implied by {phase} in the key
     optional: bool = False  # leave out the elements whose key nobody publishes
 
     @field_validator("key")
@@ -84,6 +85,7 @@ class Topics(Section):
     profile: Literal["gridlabd", "oedisi"] | None = None
     peer: str | None = Field(None, min_length=1)  # the peer's federate name: {peer} in keys
     metered_demand: bool | None = None  # loads are metered at the present voltage, not the rated
+    clip_setpoints: bool = False  # send the power to give now, for peers that take no upper limit
     period_s: PositiveFloat | None = None  # the peer's step; without it a value never goes stale
     time_unit_s: PositiveFloat | None = None  # simulated seconds in one second of HELICS time
     offset_s: float = Field(0.0, ge=0.0)  # on the peer's clock, from its time 0 to `time.start`
@@ -115,6 +117,8 @@ class Topics(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.profile == "oedisi" and any(self.tables(name) for name in QUANTITIES):
+            raise ValueError("the oedisi profile takes no topic tables; remove them")
         if self.profile is None and self.foreign:
             if not self.setpoint:
                 raise ValueError("no topic carries the setpoints; add a [[topics.setpoint]] table")

@@ -42,7 +42,7 @@ PARTS: dict[Quantity, tuple[Part, ...]] = {
     "position": ("ratio", "step"),
     "setpoint": ("active", "reactive", "apparent", "ratio"),
 }
-_SPELLINGS = {name.lower(): name for name in UNITS} | {"w/sf": "W/ft2", "p.u.": "pu"}
+_SPELLINGS = {name.lower(): name for name in UNITS} | {"w/sf": "W/ft2", "p.u.": "pu", "state": "pu"}
 
 
 def unit_name(text: str) -> str | None:

@@ -1,0 +1,74 @@
+"""The agent's place in a federation whose peers have topics of their own."""
+
+from pathlib import Path
+
+from ..feeder import FeederModel
+from ..link import AgentLink, Reading, Terms
+from ..signals import Setpoints
+from ..topics import prefix
+from ..values import Publication
+from .channels import listing, spell_out
+from .dialect import Dialect
+from .guest import Guest
+from .mapped import MappedDialect
+from .oedisi import OedisiDialect
+from .settings import Topics
+
+
+def open_link(
+    topics: Topics, terms: Terms, model: FeederModel, scenario_path: Path | None = None
+) -> AgentLink:
+    """Check the mapping against the model. Nothing connects before the link's `join`."""
+    file = scenario_path or "scenario"
+    dialect: Dialect
+    if topics.profile == "oedisi":
+        dialect = OedisiDialect(topics, terms, model, file)
+    else:
+        dialect = MappedDialect(spell_out(topics, terms, model, file), topics, terms, model)
+    return PeerLink(dialect, terms, topics.offset_s)
+
+
+class PeerLink:
+    """An `AgentLink` that never iterates. A peer reads the answer at its next time."""
+
+    def __init__(self, dialect: Dialect, terms: Terms, offset_s: float) -> None:
+        self._dialect, self._terms, self._offset_s = dialect, terms, offset_s
+        self._guest: Guest | None = None
+        self._outlets: dict[str, Publication] = {}
+
+    def join(self) -> tuple[str, ...]:
+        terms, own = self._terms, prefix(self._terms, "agent")
+        guest = self._guest = Guest(own, terms.broker, terms.federation)
+        for outlet in self._dialect.outlets:
+            self._outlets[outlet.key] = guest.publication(outlet.key, outlet.kind, outlet.unit)
+        self._status = guest.publication(f"{own}/status", "string")
+        self._slack = guest.publication(f"{own}/largest_slack_pu", "double", "pu")
+        directory = guest.survey([*self._outlets, self._status.key, self._slack.key])
+        notices = self._dialect.subscribe(directory, guest.subscription)
+        guest.initialize()
+        guest.execute()
+        if unheard := [repr(key) for key in guest.unheard() if key in self._outlets]:
+            notices.append(
+                f"Nobody subscribes to {listing(unheard)}: check the spelling and letter case."
+            )
+        return tuple(notices)
+
+    def receive(self, time_s: float) -> Reading | None:
+        guest, dialect = self._guest, self._dialect
+        assert guest is not None
+        elapsed_s = time_s - self._terms.start_s + self._offset_s
+        guest.request(elapsed_s / dialect.time_unit_s + dialect.lag)
+        # In this order, because values may still be on their way until the sources have left.
+        if not dialect.collect(time_s) and guest.sources_left() and not guest.values_queued():
+            return None
+        return dialect.reading(time_s)
+
+    def send(self, setpoints: Setpoints, status: str, largest_slack_pu: float) -> None:
+        for key, value in self._dialect.messages(setpoints):
+            self._outlets[key].publish(value)
+        self._status.publish(status)
+        self._slack.publish(largest_slack_pu)
+
+    def leave(self, error: str | None = None) -> None:
+        if self._guest is not None:
+            self._guest.leave()
