@@ -14,6 +14,7 @@ class Safety(Section):
     deadline_s: PositiveFloat | None = None  # wall time of a solve; in real time 70% of an interval
     safe_p_ratio: Share = 1.0  # the safe state's limit on P, as a share of each inverter's kVA
     safe_q_ratio: float = Field(0.0, ge=-1.0, le=1.0)  # its Q, likewise; negative absorbs
+    max_load_kva: PositiveFloat | None = None  # a larger demand is absurd; default from the model
 
 
 class Record(Section):

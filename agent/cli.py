@@ -1,0 +1,287 @@
+"""The command line. Each command imports what it needs, so that --help is quick."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Iterator
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+from . import terminal
+from .runtime.interrupts import interruptible, shielded
+from .terminal import show, tell
+
+app = typer.Typer(
+    help="Optimal PV setpoints for a distribution feeder, every interval, over HELICS."
+    " Try `voltpursuit run`.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+_SCENARIO = "A scenario file, a bare .dss or .glm model, or the name of a built-in scenario."
+Scenario = Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO)]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The folder to write; by default a new one under runs/."),
+]
+Broker = Annotated[str, typer.Option(metavar="HOST:PORT", help="The HELICS broker to join.")]
+MetricsPort = Annotated[
+    int | None, typer.Option(metavar="N", help="The port of /metrics; 0 takes a free one.")
+]
+MetricsHost = Annotated[
+    str | None, typer.Option(metavar="HOST", help="The address of /metrics; by default loopback.")
+]
+Speed = Annotated[
+    float | None, typer.Option(metavar="X", help="Follow the wall clock, X times as fast.")
+]
+
+
+class Method(StrEnum):
+    fast = "fast"
+    paper = "paper"
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        show(f"voltpursuit {version('voltpursuit')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    scenario: Annotated[
+        str | None, typer.Argument(metavar="[SCENARIO]", help=f"{_SCENARIO} By default the demo.")
+    ] = None,
+    out: Out = None,
+    metrics_port: MetricsPort = None,
+    metrics_host: MetricsHost = None,
+    speed: Speed = None,
+    report: Annotated[bool, typer.Option(help="Write report.html at the end.")] = True,
+) -> None:
+    """Run a broker, the plant and the agent on this machine."""
+    from .runtime.launcher import launch
+
+    with _summarised() as folders, terminal.progress() as progress:
+        done = launch(
+            scenario,
+            out,
+            metrics_port=metrics_port,
+            metrics_host=metrics_host,
+            speed=speed,
+            report=report,
+            progress=progress,
+        )
+        folders.append(done.folder)
+
+
+@app.command()
+def agent(
+    scenario: Scenario,
+    broker: Broker,
+    out: Out = None,
+    metrics_port: MetricsPort = None,
+    metrics_host: MetricsHost = None,
+    speed: Speed = None,
+    warm_from: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Start from the last state of this run.")
+    ] = None,
+    cold: Annotated[
+        bool, typer.Option("--cold", help="Do not start from a run that was cut short.")
+    ] = False,
+) -> None:
+    """Run the agent alone, in someone else's federation."""
+    from .runtime.agent import run_agent
+    from .runtime.alone import run_alone
+    from .runtime.launcher import prepare
+
+    loaded = prepare(scenario, metrics_port, metrics_host, speed)
+    with _summarised() as folders, terminal.progress() as progress:
+        loop = partial(run_agent, warm=warm_from or not cold)
+        folders.append(run_alone(loop, loaded, broker, out, progress))
+
+
+@app.command()
+def plant(scenario: Scenario, broker: Broker, out: Out = None, speed: Speed = None) -> None:
+    """Run the OpenDSS or GridLAB-D federate alone."""
+    from .runtime.alone import run_alone
+    from .runtime.launcher import prepare
+    from .runtime.plant import run_plant
+
+    loaded = prepare(scenario, speed=speed)
+    with _summarised() as folders, terminal.progress() as progress:
+        folders.append(run_alone(run_plant, loaded, broker, out, progress))
+
+
+@app.command()
+def broker(
+    federates: Annotated[int, typer.Option(min=1, metavar="N", help="How many will join.")] = 2,
+    host: Annotated[str, typer.Option(metavar="IP", help="Where to listen.")] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(min=0, max=65534, metavar="N", help="It and the next; 0 for any.")
+    ] = 23404,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Use this scenario's [federation] table.")
+    ] = None,
+) -> None:
+    """Run a HELICS broker until its federates have left."""
+    from ..federates.broker import Broker
+
+    federation = None
+    if scenario is not None:
+        from .scenario import load_scenario
+
+        federation = load_scenario(scenario).federation
+    with contextlib.closing(Broker(federates, host, port, federation)) as running:
+        show(running.address)
+        running.wait()
+
+
+@app.command()
+def solve(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A scenario, .dss, .glm or MATPOWER .m file.")
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    method: Annotated[Method, typer.Option(help="Ours, or the paper's own.")] = Method.fast,
+    bound: Annotated[
+        bool, typer.Option("--bound", help="Add the semidefinite relaxation's lower bound.")
+    ] = False,
+) -> None:
+    """Solve one operating point, as the file stands."""
+    from .solve import solve_file
+
+    result = solve_file(file, method=method.value, bound=bound)
+    text = result.to_json() if as_json else result.to_text()
+    show(text if isinstance(text, str) else json.dumps(text))
+    raise typer.Exit(
+        {"infeasible": terminal.INFEASIBLE, "failed": terminal.FAILED}.get(result.status, 0)
+    )
+
+
+@app.command()
+def check(scenario: Scenario) -> None:
+    """Validate all inputs, and hold our model against the simulator."""
+    from .check import check
+    from .scenario import load_scenario
+
+    show(check(load_scenario(scenario)).to_text())
+
+
+@app.command()
+def init(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A .dss or .glm model.")],
+) -> None:
+    """Write a commented scenario for your own feeder."""
+    from .scenario.template import write_scenario
+
+    path = write_scenario(model)
+    show(str(path))
+    tell("Edit it, then give it to `voltpursuit check` and `voltpursuit run`.")
+
+
+@app.command()
+def compare(scenario: Scenario, out: Out = None) -> None:
+    """Run with no control, with volt-var and with the agent."""
+    from .compare import compare
+    from .scenario import load_scenario
+
+    show(compare(load_scenario(scenario), out).to_text())
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write DIR/report.html."""
+    from .report import write_report
+
+    show(str(write_report(folder)))
+
+
+@app.command()
+def replay(
+    folder: Folder,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Stop at this interval, and print it.")
+    ] = None,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="FILE", help="In place of the recorded scenario.")
+    ] = None,
+) -> None:
+    """Solve a run's recorded inputs again, and compare the setpoints."""
+    from .runtime.replay import replay
+
+    result = replay(folder, at, scenario)
+    show(result.to_text(detail=at is not None))
+    raise typer.Exit(0 if result.same else terminal.FAILED)
+
+
+@app.command()
+def export(
+    scenario: Scenario,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("federation"),
+) -> None:
+    """Write the files that `helics run` or a peer needs."""
+    from .export import export_federation
+    from .scenario import load_scenario
+
+    show(str(export_federation(load_scenario(scenario), out)))
+
+
+@contextlib.contextmanager
+def _summarised() -> Iterator[list[Path]]:
+    """Prints the summary of the folder that the body adds, or of the run that was interrupted."""
+    from .runtime.folder import Interrupted
+
+    folders: list[Path] = []
+    try:
+        yield folders
+    except Interrupted as stop:
+        folders += [stop.folder] if stop.folder.exists() else []
+        raise
+    finally:
+        for folder in folders:
+            from .runtime.folder import read_run
+            from .runtime.summary import describe
+
+            show(describe(read_run(folder)))
+
+
+def main() -> NoReturn:
+    # Our matrices are small: more threads only add waiting. This must precede numpy's import.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    terminal.start_logging()
+    code: object = 0
+    with shielded():
+        try:
+            with interruptible():
+                app(prog_name="voltpursuit")
+        except SystemExit as stop:
+            code = stop.code
+            if code == terminal.INTERRUPTED:
+                tell("Interrupted.")
+        except (Exception, KeyboardInterrupt) as error:
+            code = terminal.explain(error)
+        if "helics" in sys.modules:
+            # Everything is closed, and after a fault HELICS's threads can hang a normal exit.
+            os._exit(code if isinstance(code, int) else 0)
+    sys.exit(code if isinstance(code, int) else 0)

@@ -1,0 +1,25 @@
+"""The agent or the plant by itself, in this process, on someone else's broker."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from ...federates.addresses import split_address
+from ..scenario import Scenario
+from .folder import claim_folder, concluded
+from .launcher import Progress, share_done
+from .session import Host
+
+
+def run_alone(
+    loop: Callable[[Scenario, Path, Host], None],
+    scenario: Scenario,
+    broker: str,
+    out: Path | None,
+    progress: Progress,
+) -> Path:
+    """Returns the run's folder."""
+    split_address(broker)  # a slip in it is refused before the model is read
+    folder = claim_folder(out, scenario.name)
+    with concluded(folder):
+        loop(scenario, folder, Host(lambda: broker, share_done(scenario, progress)))
+    return folder

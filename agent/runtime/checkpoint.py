@@ -1,0 +1,67 @@
+"""The controller's warm state on disk, so that a restarted agent does not start cold."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...federates.feeder import FeederModel
+from ..scenario import Scenario
+from .folder import read_json
+
+LATEST, AT_START = "checkpoint.npz", "start.npz"
+_KEY = "_fingerprint"
+
+State: TypeAlias = dict[str, Any]
+
+
+def fingerprint(scenario: Scenario, model: FeederModel) -> str:
+    """Equal for two runs whose controllers can take over each other's state."""
+    network = model.network
+    parts = (
+        scenario.name,
+        *(table.model_dump(mode="json") for table in (scenario.control, scenario.limits)),
+        scenario.generator_names(model),
+        network.size,
+        network.probes.names,
+        network.loads.names,
+        network.inverters.names,
+        network.inverters.kva.tolist(),
+        model.controls,
+    )
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+
+def pack(state: Mapping[str, Any], mark: str) -> bytes:
+    buffer = io.BytesIO()
+    arrays: dict[str, Any] = {**state, _KEY: np.array(mark)}
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def unpack(path: Path, mark: str) -> State | None:
+    """The state in a file; None if there is none, or if it belongs to another feeder."""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            state = dict(file)
+    except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile):
+        return None
+    return state if str(state.pop(_KEY, "")) == mark else None
+
+
+def predecessor(folder: Path, mark: str) -> tuple[Path, State] | None:
+    """The last run of the same feeder beside `folder`, with its state, if it did not finish."""
+    try:
+        found = sorted(folder.parent.glob(f"*/{LATEST}"), key=lambda path: -path.stat().st_mtime)
+    except OSError:
+        return None
+    for path in found:
+        if (state := unpack(path, mark)) is not None:
+            finished = read_json(path.parent / "agent.json").get("state") == "finished"
+            return None if finished else (path.parent, state)
+    return None
