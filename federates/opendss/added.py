@@ -1,0 +1,54 @@
+"""PV systems that the scenario adds to a circuit."""
+
+import math
+import re
+
+from ...solver.errors import InputError
+from ..feeder import AddedPV, FeederSource
+from ..text import did_you_mean
+from .engine import Engine
+from .grid import Grid
+
+
+def add_pv(dss: Engine, grid: Grid, source: FeederSource) -> None:
+    """Add each system at full sun, with no cut-in, and constant power from 0.5 to 1.5 pu."""
+    taken = set(dss.PVsystems.AllNames())
+    nodes_of: dict[str, dict[str, int]] = {}
+    for node, (bus, phase) in enumerate(zip(grid.nodes.bus, grid.nodes.phase, strict=True)):
+        nodes_of.setdefault(bus, {})[phase] = node
+    labels = [name.rpartition(".")[2] for name in dss.Circuit.YNodeOrder()]
+    for pv in source.added_pv:
+        if not re.fullmatch(r"[\w.\-]+", pv.name):
+            raise _refusal(source, pv, "OpenDSS cannot take this name", "Use letters and digits.")
+        if pv.name.lower() in taken:
+            raise _refusal(source, pv, "another PV system has this name", "Rename it.")
+        taken.add(pv.name.lower())
+        bus = pv.bus.lower()
+        if bus not in nodes_of:
+            cure = did_you_mean(bus, nodes_of) or "Name one of its buses."
+            raise _refusal(source, pv, f"the model has no bus {pv.bus!r}", cure)
+        here = {phase: node for phase, node in nodes_of[bus].items() if phase in "abc"}
+        phases = pv.phases.lower() or "".join(sorted(here))
+        if not phases or not set(phases) <= set(here) or len(set(phases)) < len(phases):
+            cure = f"Choose among {', '.join(sorted(here))}."
+            raise _refusal(source, pv, f"bus {pv.bus} has no phases {phases!r}", cure)
+        nodes = [here[phase] for phase in phases]
+        no_ground = grid.ungrounded[nodes[0]] and bus not in grid.neutral
+        delta = pv.connection == "delta" or (pv.connection == "auto" and no_ground)
+        if delta and len(nodes) == 1:
+            cure = "Give two or three phases, such as 'ab'."
+            raise _refusal(source, pv, "a delta connection needs more than one phase", cure)
+        count = 1 if delta and len(nodes) == 2 else len(nodes)
+        kv = float(grid.nodes.base_v[nodes[0]]) / 1000 * (math.sqrt(3) if len(nodes) > 1 else 1.0)
+        if not delta and bus in grid.neutral:
+            nodes.append(grid.neutral[bus])
+        where = ".".join([bus, *(labels[node] for node in nodes)])
+        dss.Text.Command(
+            f'new pvsystem.{pv.name} phases={count} bus1="{where}" kv={kv!r}'
+            f" conn={'delta' if delta else 'wye'} pmpp={float(pv.pmpp_kw)!r} kva={float(pv.kva)!r}"
+            " irradiance=1 %cutin=0 %cutout=0 vminpu=0.5 vmaxpu=1.5"
+        )
+
+
+def _refusal(source: FeederSource, pv: AddedPV, problem: str, cure: str) -> InputError:
+    return InputError(source.scenario or source.path, f"PV system {pv.name!r}", problem, cure)

@@ -1,0 +1,170 @@
+"""From a model's files to a circuit that is ready for power flows."""
+
+import math
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...solver.errors import InputError
+from .engine import TIME_MODES, Engine, each, terminals
+from .script import Script
+
+PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
+SOURCES = ("vsource", "isource")
+DEVICES = ("load", "generator", "storage", "pvsystem")
+_CARRY_NO_CURRENT = (
+    *("regcontrol", "capcontrol", "swtcontrol", "invcontrol", "expcontrol", "espvlcontrol"),
+    *("upfccontrol", "gendispatcher", "storagecontroller", "relay", "recloser", "fuse"),
+    *("monitor", "energymeter", "sensor"),
+)
+_ADMITTANCE_MODEL = 2
+
+
+def compile_circuit(dss: Engine, path: Path) -> list[str]:
+    """Run the files and fill in what they leave out. Returns the notices."""
+    with tempfile.TemporaryDirectory(prefix="voltpursuit-") as scratch:
+        script = Script(dss, Path(scratch))
+        script.run(path)
+    if not dss.Basic.NumCircuits():
+        cure = "Name the master file: the one with 'New Circuit'."
+        raise InputError(path, "", "the file defines no circuit", cure)
+    _refuse_unknown_elements(dss, path)
+    notices = script.notices + _choose_power_flow(dss) + _ground_solid_neutrals(dss)
+    dss.Text.Command("makebuslist")
+    _open_disabled_switches(dss)
+    return notices + _fill_voltage_bases(dss, script.lists_bases)
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def _refuse_unknown_elements(dss: Engine, path: Path) -> None:
+    known = {*PASSIVE, *SOURCES, *DEVICES, *_CARRY_NO_CURRENT}
+    unknown = []
+    for name in dss.Circuit.AllElementNames():
+        if name.partition(".")[0].lower() not in known:
+            dss.Circuit.SetActiveElement(name)
+            if dss.CktElement.Enabled():
+                unknown.append(name)
+    if unknown:
+        cure = "Replace it with a load, generator or PV system, or disable it."
+        raise InputError(path, listing(unknown), "this kind of element cannot be modelled", cure)
+
+
+def _choose_power_flow(dss: Engine) -> list[str]:
+    solution, notices = dss.Solution, []
+    if solution.Mode() != 0 and solution.Mode() not in TIME_MODES:
+        notices.append(f"The files leave the {solution.ModeID()} mode; a power flow is solved.")
+        solution.Mode(0)
+    if solution.LoadModel() == _ADMITTANCE_MODEL:
+        notices.append("LoadModel=Admittance is set aside: each load follows its own model.")
+        dss.Text.Command("set loadmodel=powerflow")
+    return notices
+
+
+def _ground_solid_neutrals(dss: Engine) -> list[str]:
+    """OpenDSS keeps Rneut=0 out of a load's currents, and so never converges to a tolerance."""
+    solid = {}
+    for name in each(dss.Loads):
+        if dss.Loads.Rneut() == 0 and dss.Loads.Xneut() == 0 and not dss.Loads.IsDelta():
+            bus, *nodes = dss.CktElement.BusNames()[0].split(".")
+            neutral = nodes[dss.CktElement.NumPhases() :]
+            if neutral and neutral[0] != "0":
+                solid[name] = f"{bus}.{neutral[0]}"
+    for name, node in solid.items():
+        dss.Text.Command(f'edit "load.{name}" rneut=-1')
+        dss.Text.Command(f'new "reactor.{name}_rneut" phases=1 bus1="{node}" r=1e-6 x=0')
+    return [f"Rneut=0 grounds the neutral of: {listing(list(solid))}."] if solid else []
+
+
+def _open_disabled_switches(dss: Engine) -> None:
+    """Turn `enabled=no` switches into open ones, which can close and keep the nodes' order."""
+    if dss.Lines.Count() == 0:
+        return
+    buses = set(dss.Circuit.AllBusNames())
+    for name in sorted(set(dss.Lines.AllNames()) - set(each(dss.Lines))):
+        dss.Lines.Name(name)
+        ends = {bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()}
+        if (dss.Lines.IsSwitch() or name.startswith("sw")) and ends <= buses:
+            dss.CktElement.Enabled(True)
+            dss.CktElement.Open(1, 0)
+            dss.CktElement.Open(2, 0)
+    dss.Text.Command("makebuslist")
+
+
+def _fill_voltage_bases(dss: Engine, listed: bool) -> list[str]:
+    """Give a base to each bus that has none, or whose base was found while it was dead."""
+    given = _bases(dss)
+    opened = [
+        (name, terminal, phase)
+        for name in each(dss.Lines)
+        for terminal in (1, 2)
+        if dss.CktElement.IsOpen(terminal, 0)
+        for phase in range(1, dss.CktElement.NumPhases() + 1)
+        if dss.CktElement.IsOpen(terminal, phase)
+    ]
+    if all(given) and not opened:
+        return []
+    notices = []
+    dss.Text.Command("calcvoltagebases")
+    if not listed:
+        ratings = _rated_voltages(dss)
+        dss.Settings.VoltageBases(ratings)
+        if not all(given):
+            found = ", ".join(f"{kv:.4g}" for kv in ratings)
+            notices.append(f"The files set no voltage bases; the ratings give {found} kV.")
+    keep = []
+    for index, base in enumerate(given):
+        dss.Circuit.SetActiveBusi(index)
+        keep.append(base > 0 and np.abs(dss.Bus.Voltages()).max() > 1e-3)
+    for name, terminal, phase in opened:
+        dss.Lines.Name(name)
+        dss.CktElement.Close(terminal, phase)
+    dss.Text.Command("calcvoltagebases")
+    for name, terminal, phase in opened:
+        dss.Lines.Name(name)
+        dss.CktElement.Open(terminal, phase)
+    for bus, old, new, kept in zip(
+        dss.Circuit.AllBusNames(), given, _bases(dss), keep, strict=True
+    ):
+        if kept and old != new:
+            dss.Text.Command(f'setkvbase bus="{bus}" kvln={old!r}')
+    return notices
+
+
+def _bases(dss: Engine) -> list[float]:
+    bases = []
+    for index in range(dss.Circuit.NumBuses()):
+        dss.Circuit.SetActiveBusi(index)
+        bases.append(dss.Bus.kVBase())
+    return bases
+
+
+def _rated_voltages(dss: Engine) -> list[float]:
+    """Line-to-line kV of the sources and windings; a three-phase rating wins over one near it."""
+    rated, derived = [], []
+    for _ in each(dss.Vsources):
+        single = dss.Vsources.Phases() == 1
+        rated.append(dss.Vsources.BasekV() * (math.sqrt(3) if single else 1.0))
+    for _ in each(dss.Transformers):
+        single = dss.CktElement.NumPhases() == 1
+        order = np.reshape(dss.CktElement.NodeOrder(), terminals(dss).shape)
+        for winding, nodes in enumerate(order, 1):
+            dss.Transformers.Wdg(winding)
+            across_phases = all(1 <= node <= 3 for node in nodes[:2])
+            if single and not across_phases:
+                derived.append(dss.Transformers.kV() * math.sqrt(3))
+            else:
+                rated.append(dss.Transformers.kV())
+    dss.Circuit.SetActiveClass("autotrans")
+    for _ in each(dss.ActiveClass):
+        rated += [float(kv) for kv in dss.Properties.Value("kvs").strip("[], ").split(",")]
+    bases: list[float] = []
+    for kv in rated + derived:
+        if kv > 0 and all(abs(kv / other - 1) > 0.01 for other in bases):
+            bases.append(kv)
+    return sorted(bases, reverse=True)

@@ -1,0 +1,127 @@
+"""A private OpenDSS engine, and the few ways in which it is solved and read."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import opendssdirect
+from dss import DSSException
+
+from ...solver.arrays import Complexes, Ints
+
+Engine: TypeAlias = Any  # opendssdirect ships no types
+
+TIME_MODES = {1: "daily", 2: "yearly", 6: "duty"}
+CONTROLS_OFF = -1
+# Switches put up to 3e11 pu into Y, and round-off then keeps a step above about 1e-8 pu.
+TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5)
+MIN_ITERATIONS = 200
+_CONTROLS_HUNT = 485
+_WHOLE_MATRIX = 2
+
+
+def new_engine() -> Engine:
+    """An engine that shares no circuit with any other, and leaves the process as it is."""
+    opendssdirect.Basic.AllowChangeDir(False)  # or making an engine changes the working directory
+    dss = opendssdirect.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    dss.Basic.AllowEditor(False)
+    dss.Basic.AllowDOScmd(False)
+    dss.Basic.AllowForms(False)
+    return dss
+
+
+def solve_with_controls(dss: Engine) -> bool:
+    """Solve at the present time. False when the controls do not come to rest."""
+    solution = dss.Solution
+    solution.MaxIterations(max(solution.MaxIterations(), MIN_ITERATIONS))
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), MIN_ITERATIONS))
+    return solve_snapshot(dss)
+
+
+def solve_snapshot(dss: Engine) -> bool:
+    """`solve_with_controls` at the iteration limits in force."""
+    try:
+        dss.Solution.SolveSnap()
+    except DSSException as error:
+        dss.Text.Command("get mode")  # any command lifts the engine's refusal to solve again
+        if error.args[0] != _CONTROLS_HUNT:
+            raise
+        return False
+    return True
+
+
+def refine(dss: Engine) -> float | None:
+    """Solve as tightly as round-off allows, controls held. The tolerance met, or None."""
+    for tolerance in TOLERANCES:
+        dss.Solution.Convergence(tolerance)
+        dss.Solution.SolveNoControl()
+        if converged(dss):
+            return tolerance
+    return None
+
+
+def converged(dss: Engine) -> bool:
+    return bool(dss.Solution.Converged() and np.isfinite(volts(dss).sum()))
+
+
+def restart(dss: Engine) -> None:
+    """Forget a diverged solution: start again from the one with all loads as impedances."""
+    rebuild(dss)
+    dss.Solution.SolveDirect()
+
+
+def rebuild(dss: Engine) -> None:
+    """Bring every element's admittance up to date."""
+    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+
+
+def volts(dss: Engine) -> Complexes:
+    """The node voltages, as a view that is valid until the next call to the engine."""
+    size = 16 * (dss.Circuit.NumNodes() + 1)
+    return np.frombuffer(dss.dss_ffi.buffer(dss.YMatrix.VVector(), size), complex)[1:]
+
+
+def each(collection: Any) -> Iterator[str]:
+    """Activate each enabled element of a class in turn, and give its name."""
+    more = collection.First()
+    while more:
+        yield collection.Name()
+        more = collection.Next()
+
+
+def terminals(dss: Engine) -> Ints:
+    """The active element's nodes, a row for each terminal. Ground is -1."""
+    element = dss.CktElement
+    return np.array(element.NodeRef(), np.int64).reshape(element.NumTerminals(), -1) - 1
+
+
+def primitive(dss: Engine) -> Complexes:
+    """The active element's admittance in siemens. OpenDSS stores it column by column."""
+    values = pairs(dss.CktElement.YPrim())
+    size = round(len(values) ** 0.5)
+    return values.reshape(size, size).T
+
+
+def pairs(values: list[float]) -> Complexes:
+    return np.array(values, float).view(complex)
+
+
+def number(dss: Engine, name: str) -> float:
+    """A numeric property of the active element."""
+    return float(dss.Properties.Value(name))
+
+
+def numbers(dss: Engine, name: str) -> list[float]:
+    """An array property of the active object."""
+    return [float(x) for x in dss.Properties.Value(name).strip("[]() ").replace(",", " ").split()]
+
+
+def flag(dss: Engine, name: str) -> bool:
+    return str(dss.Properties.Value(name)).lower() in ("yes", "true")
+
+
+def select(dss: Engine, kind: str, name: str) -> None:
+    """Activate an object that is no circuit element, such as a curve."""
+    dss.Circuit.SetActiveClass(kind)
+    dss.ActiveClass.Name(name)

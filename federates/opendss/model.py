@@ -1,0 +1,187 @@
+"""A feeder as OpenDSS reads it."""
+
+from dataclasses import replace
+
+import numpy as np
+from dss import DSSException
+
+from ...solver.arrays import Bools, Complexes, Floats
+from ...solver.errors import InputError
+from ...solver.network import Network
+from ..feeder import FeederSource, Geometry
+from ..probes import build_probes
+from ..signals import Measurement
+from . import engine, grid
+from .added import add_pv
+from .circuit import compile_circuit, listing
+from .controls import find_controls, read_sensing, regulators
+from .devices import injected_kva, read_demands, read_panels
+from .geometry import read_geometry
+from .notices import review
+from .shapes import read_shapes, shaped_demand
+
+
+class OpenDSSModel:
+    """The `FeederModel` of a .dss file, with an engine of its own."""
+
+    def __init__(self, source: FeederSource) -> None:
+        self.dss = engine.new_engine()
+        self._path = source.path
+        try:
+            self._read(source)
+        except DSSException as error:
+            self.close()
+            problem = f"OpenDSS cannot solve it: {' '.join(str(error.args[-1]).split())[:400]}"
+            raise InputError(source.path, "", problem, "Correct the model.") from None
+        except InputError:
+            self.close()
+            raise
+
+    def _read(self, source: FeederSource) -> None:
+        dss = self.dss
+        notices = compile_circuit(dss, source.path)
+        at_rest = self._settle()
+        self.grid = grid.read_grid(dss)
+        if source.added_pv:
+            add_pv(dss, self.grid, source)
+            at_rest = self._settle()
+        if self.tolerance is None:
+            notices.append("OpenDSS finds no power flow at the operating point of the files.")
+        elif not at_rest:
+            notices.append("The model's controls do not come to rest; they stay where they got to.")
+        base_v = self.grid.nodes.base_v
+        self._voltages = engine.volts(dss) / base_v * (1.0 if self.tolerance else np.nan)
+        self.demands, self.panels = read_demands(dss, base_v), read_panels(dss, base_v)
+        self.movable = find_controls(dss, self.grid)
+        self.controls = tuple(control.name for control in self.movable)
+        self._sensing = read_sensing(dss, self.grid)
+        self.network = self._first_network()
+        self.state = self._read_state()
+        self.notices = (*notices, *review(dss, self.network, self.state))
+        self._geometry: Geometry | None = None
+
+    def _settle(self) -> bool:
+        """Solve, and leave finite voltages even where no power flow exists."""
+        dss = self.dss
+        tolerance = dss.Solution.Convergence()
+        if not dss.Solution.Converged():
+            dss.YMatrix.SolutionInitialized(False)
+        at_rest = engine.solve_with_controls(dss)
+        self.tolerance = engine.refine(dss)
+        dss.Solution.Convergence(tolerance)
+        if self.tolerance is None:
+            engine.restart(dss)
+        if not np.isfinite(engine.volts(dss)).all():
+            cure = "Look for an element with no impedance, or with a rating of zero."
+            raise InputError(self._path, "", "the circuit's equations are singular", cure)
+        if dss.Solution.SystemYChanged():
+            engine.rebuild(dss)
+        return at_rest
+
+    def _first_network(self) -> Network:
+        nodes, elements = self.grid.nodes, self.grid.elements
+        if not len(self.grid.source.nodes):
+            raise InputError(self._path, "", "no voltage source is enabled", "Enable one.")
+        broken = [key for key, part in elements.items() if not np.isfinite(part.admittance).all()]
+        if broken:
+            cure = "Give it an impedance and ratings above zero."
+            raise InputError(self._path, listing(broken), "its admittance is not finite", cure)
+        moving = {control.element for control in self.movable}
+        # Summed apart from the rest, since taking a switch's 1e11 pu out again would leave noise.
+        self._moving = {key: part for key, part in elements.items() if key in moving}
+        self._fixed = grid.admittance(
+            (part for key, part in elements.items() if key not in moving), nodes.base_v
+        )
+        loads, inverters = self.demands.loads, self.panels.inverters
+        devices = loads.branches, inverters.branches
+        served = {nodes.bus[node] for branches in devices for node in branches.start}
+        matrix = self._fixed + grid.admittance(self._moving.values(), nodes.base_v)
+        return Network(
+            nodes=replace(nodes, energised=grid.energised(matrix, self.grid.source, devices)),
+            admittance=matrix,
+            source=self.grid.source,
+            loads=loads,
+            inverters=inverters,
+            probes=build_probes(nodes, served, self.grid.ungrounded, self.grid.neutral),
+            lines=grid.rated_lines(elements.values(), nodes),
+            regulators=regulators(self._sensing, elements, nodes.base_v),
+            floating=grid.floating(self.grid, devices),
+        )
+
+    def _read_state(self) -> Measurement:
+        dss, panels = self.dss, self.panels
+        mode = engine.TIME_MODES.get(dss.Solution.Mode())
+        time_s = 3600 * dss.Solution.DblHour() if mode else 0.0
+        shapes = read_shapes(dss, dss.Loads) if mode else None
+        multiplier = dss.Solution.LoadMult()
+        demand = shaped_demand(self.demands, shapes, time_s, multiplier, mode == "yearly")
+        produced = [injected_kva(dss, name) for name in self.demands.injections]
+        output = [(dss.PVsystems.kW(), dss.PVsystems.kvar()) for _ in engine.each(dss.PVsystems)]
+        pv_kw, pv_kvar = np.array(output, float).reshape(-1, 2).T.copy()
+        irradiance, temperature = panels.irradiance_w_m2, panels.temperature_c
+        if mode:
+            irradiance = irradiance * read_shapes(dss, dss.PVsystems).at(time_s).real
+            heat = read_shapes(dss, dss.PVsystems, temperature=True)
+            temperature = np.where(heat.present, heat.at(time_s).real, temperature)
+        live = self.network.live_rows(self.network.probes.rows)
+        return Measurement(
+            time_s=time_s,
+            demand_kva=np.concatenate([demand, -np.array(produced, complex)]),
+            irradiance_w_m2=irradiance,
+            available_kw=panels.available_kw(panels.direct_kw(irradiance, temperature)),
+            pv_kw=pv_kw,
+            pv_kvar=pv_kvar,
+            voltage_pu=np.where(live, np.abs(self.network.probes.rows @ self._voltages), np.nan),
+            positions=np.array([control.read(dss) for control in self.movable], float),
+        )
+
+    def network_at(self, positions: Floats) -> Network:
+        """The network with the controls at other positions. NaN leaves one as the files do."""
+        moved: Bools = np.abs(positions - self.state.positions) > 1e-12
+        if not moved.any():
+            return self.network
+        dss, nodes = self.dss, self.network.nodes
+        keys = {self.movable[k].element for k in np.flatnonzero(moved)}
+        wanted = np.where(moved, positions, self.state.positions).tolist()
+        chosen = [(c, x) for c, x in zip(self.movable, wanted, strict=True) if c.element in keys]
+        before = [(control, control.read(dss)) for control, _ in chosen]
+        for control, position in chosen:
+            control.move(dss, position)
+        engine.rebuild(dss)
+        changed = {}
+        for key in keys:
+            dss.Circuit.SetActiveElement(key)
+            changed[key] = replace(self._moving[key], admittance=engine.primitive(dss))
+        for control, position in before:  # a plant may be running on the same engine
+            control.move(dss, position)
+
+        moving = self._moving | changed
+        matrix = self._fixed + grid.admittance(moving.values(), nodes.base_v)
+        network = replace(
+            self.network,
+            admittance=matrix,
+            regulators=regulators(self._sensing, moving, nodes.base_v),
+        )
+        if all(control.kind == "tap" for control, _ in chosen):
+            return network
+        devices = network.loads.branches, network.inverters.branches
+        nodes = replace(nodes, energised=grid.energised(matrix, network.source, devices))
+        if any(control.kind == "switch" for control, _ in chosen):
+            lines = grid.rated_lines((self.grid.elements | changed).values(), nodes)
+            network = replace(network, lines=lines)
+        return replace(network, nodes=nodes)
+
+    def available_kw(self, irradiance_w_m2: Floats) -> Floats:
+        panels = self.panels
+        return panels.available_kw(panels.direct_kw(irradiance_w_m2, panels.temperature_c))
+
+    def node_voltages(self) -> Complexes:
+        """NaN where OpenDSS finds no power flow."""
+        return self._voltages.copy()
+
+    def geometry(self) -> Geometry:
+        self._geometry = self._geometry or read_geometry(self.dss, self.grid)
+        return self._geometry
+
+    def close(self) -> None:
+        self.dss.Basic.ClearAll()

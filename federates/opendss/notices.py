@@ -1,0 +1,68 @@
+"""What a user should know about a model that was read without error."""
+
+import numpy as np
+
+from ...solver.law import V_MAX, V_MIN
+from ...solver.network import Network
+from ..signals import Measurement
+from .circuit import listing
+from .devices import HOLDS_VOLTAGE
+from .engine import Engine, each, flag, number, volts
+
+PLAUSIBLE_PU = (0.7, 1.3)
+MOST_SUN_W_M2 = 2000.0
+
+
+def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
+    nodes, probes, inverters = network.nodes, network.probes, network.inverters
+    low, high = PLAUSIBLE_PU
+    odd = probes.served & ((state.voltage_pu < low) | (state.voltage_pu > high))
+    branches, voltages = inverters.branches, volts(dss) / nodes.base_v
+    across = np.abs(branches.incidence(network.size) @ voltages) / branches.rated_pu
+    outside = (across < branches.law[:, V_MIN]) | (across > branches.law[:, V_MAX])
+    outside &= network.live_branches(branches)
+    findings = {
+        "De-energised buses are left out": [nodes.bus[k] for k in np.flatnonzero(~nodes.energised)],
+        f"Voltages lie outside {low} to {high} pu; check the voltage bases at": [
+            probes.bus[k] for k in np.flatnonzero(odd)
+        ],
+        "OpenDSS takes irradiance in kW/m², and it is above 2 at": [
+            inverters.names[k] for k in np.flatnonzero(state.irradiance_w_m2 > MOST_SUN_W_M2)
+        ],
+        "Outside their Vminpu to Vmaxpu, these PV systems do not give the power asked for": [
+            inverters.names[k] for k in branches.device[outside]
+        ],
+        "Generators that hold a voltage are taken at the power they give": [
+            name for name in each(dss.Generators) if dss.Generators.Model() == HOLDS_VOLTAGE
+        ],
+        "PV systems with Balanced=yes are modelled with equal power on each phase": [
+            name for name in each(dss.PVsystems) if flag(dss, "balanced")
+        ],
+        "Storage keeps its state of charge during a run": list(each(dss.Storages)),
+        "The shapes of sources are not played": [
+            name
+            for name in each(dss.Vsources)
+            if any(dss.Properties.Value(key) for key in ("daily", "yearly", "duty"))
+        ],
+        "The agent does not foresee reverse or LDC_Z settings of the regulators": [
+            name
+            for name in each(dss.RegControls)
+            if name in network.regulators.names
+            and (flag(dss, "reversible") or number(dss, "ldc_z"))
+        ],
+        "Setpoints take the place of the inverter controls": inverter_controls(dss),
+    }
+    return [
+        f"{text}: {listing(list(dict.fromkeys(names)))}."
+        for text, names in findings.items()
+        if names
+    ]
+
+
+def inverter_controls(dss: Engine) -> list[str]:
+    """The model's own InvControl and ExpControl elements."""
+    names = []
+    for kind in ("invcontrol", "expcontrol"):
+        dss.Circuit.SetActiveClass(kind)
+        names += [f"{kind}.{name}" for name in each(dss.ActiveClass)]
+    return names

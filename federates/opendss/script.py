@@ -1,0 +1,250 @@
+"""Runs a .dss script line by line, so that errors have a place and nothing is written."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from dss import DSSException
+
+from ...solver.errors import InputError
+from ..text import did_you_mean, find_file, missing_file_cure, read_bytes, read_text
+from .engine import TIME_MODES, Engine, solve_with_controls
+
+MAX_DEPTH = 50
+MAX_FILES = 100_000
+
+# Commands that only display, write files, start programs or run other studies.
+_SKIPPED = frozenset(
+    re.findall(
+        r"\w+",
+        """abort about addbusmarker alignfile capacity clearbusmarkers clone closedi comhelp
+        comparecases connect cvrtloadshapes di_plot disconnect distribute doscmd dump estimate
+        export exportoverloads exportvviolations fileedit formedit help interpolate newactor panel
+        plot pstcalc quit relcalc rephase save show summary top uuids vdiff visualize wait
+        yearlycurves _showcontrolqueue""",
+    )
+)
+_QUOTED = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\})"""
+_CODE = re.compile(rf"""(?:{_QUOTED}|[^!/]|/(?!/))*""")
+_WORD = re.compile(r"(~|[^\s,=]+)[\s,]*(=?)")
+_DATA_FILE = re.compile(
+    r"""(?<![\w.%])((?:pqcsv|csv|sng|dbl)?file)\s*=\s*"""
+    rf"""({_QUOTED}|(?:[^\s,()\[\]"'}}]|\([^\s()]*\))+)""",
+    re.IGNORECASE,
+)
+_IGNORED_OPTION = re.compile(
+    r"(?<![\w.%])(datapath|editor|demand\w*|diverbose|overloadreport|voltexcept\w*|trace\w*|log"
+    r"|querylog|recorder|casename|showexport|showreports|parallel|activeactor|cpu|concatenate\w*)"
+    rf"\s*=\s*({_QUOTED}|[^\s,]+)",
+    re.IGNORECASE,
+)
+_SIDE_EFFECT = re.compile(
+    rf"\b(memorymapping|debugtrace|usermodel|shaftmodel)\s*=\s*({_QUOTED}|\S+)", re.IGNORECASE
+)
+_DUPLICATE = 266
+
+
+class Script:
+    """One run of a model's files. Data files reach OpenDSS as plain copies in `scratch`."""
+
+    def __init__(self, dss: Engine, scratch: Path) -> None:
+        self.notices: list[str] = []
+        self.lists_bases = False
+        self._dss, self._scratch = dss, scratch
+        count = dss.Executive.NumCommands()
+        self._commands = [dss.Executive.Command(k + 1).lower() for k in range(count)]
+        self._open: list[Path] = []
+        self._folder = Path()
+        self._place = ""
+        self._files = 0
+        self._copies: dict[Path, str] = {}
+        dss.Basic.DataPath(str(scratch))
+
+    def run(self, path: Path) -> None:
+        text = read_text(path)
+        self._open.append(path)
+        self._folder = path.absolute().parent
+        in_comment = False
+        for number, line in enumerate(text.split("\n"), 1):
+            line = line.replace("\xa0", " ").strip()
+            if in_comment or line.startswith("/*"):
+                in_comment = "*/" not in line
+                continue
+            if "!" in line or "//" in line:
+                line = _CODE.match(line).group().strip()  # type: ignore[union-attr]
+            if line:
+                self._place = f"line {number}"
+                try:
+                    self._execute(line)
+                except DSSException as error:
+                    raise self._explain(error, line) from None
+        self._open.pop()
+
+    def _execute(self, line: str) -> None:
+        start = _WORD.match(line)
+        command = "" if not start or start[2] else self._command(start[1].lower())
+        rest = line[start.end() :] if start else ""
+        if command in _SKIPPED:
+            return
+        if command in ("redirect", "compile"):
+            self._include(self._named_file(rest), keep_folder=command == "redirect")
+        elif command == "cd":
+            self._change_folder(rest)
+        elif command in ("buscoords", "latlongcoords"):
+            self._coordinates(command, rest)
+        elif command in ("set", "solve", "solveall"):
+            self._set(rest)
+            if command != "set":
+                self._solve()
+        elif command in ("clear", "clearall"):
+            self._dss.Text.Command("clear")
+            self.lists_bases = False
+        else:
+            self._define(f"~ {rest}" if command == "~" else line, command)
+
+    def _command(self, word: str) -> str:
+        """OpenDSS takes any start of a command's name for the first command that has it."""
+        if word in self._commands:
+            return word
+        for command in self._commands:
+            if command.startswith(word):
+                return command
+        cure = did_you_mean(word, self._commands) or "Start a comment with '!'."
+        raise self._error(f"{word[:60]!r} is not an OpenDSS command", cure)
+
+    def _define(self, line: str, command: str) -> None:
+        lowered = line.lower()
+        if "file" in lowered:
+            line = _DATA_FILE.sub(lambda m: f"{m[1]}={self._copy(m[1], m[2])}", line)
+        if any(word in lowered for word in ("mapping", "trace", "rmodel", "tmodel")):
+            line = _SIDE_EFFECT.sub(self._without_side_effect, line)
+        try:
+            self._dss.Text.Command(line)
+        except DSSException as error:
+            if error.args[0] != _DUPLICATE or command != "new":
+                raise
+            rest = line.split(None, 1)[1]
+            self._dss.Text.Command(f"edit {rest}")
+            self._notice(f"{rest.split()[0]} is defined again, which edits the first")
+
+    def _without_side_effect(self, option: re.Match[str]) -> str:
+        if not option[1].lower().endswith("model"):
+            return f"{option[1]}=no"
+        if _unquote(option[2]).lower() not in ("", "none"):
+            problem = f"the user-written model {_unquote(option[2])!r} cannot be modelled"
+            raise self._error(problem, "Use one of OpenDSS's own models for this element.")
+        return option[0]
+
+    def _set(self, options: str) -> None:
+        for option in _IGNORED_OPTION.finditer(options):
+            if option[1].lower() == "datapath":
+                self._change_folder(option[2])
+        options = _IGNORED_OPTION.sub("", options).strip(" ,\t")
+        self.lists_bases |= "voltageb" in options.lower()
+        if options:
+            self._define(f"set {options}", "set")
+
+    def _solve(self) -> None:
+        """Solve one power flow; of a time series, only the last step."""
+        solution = self._dss.Solution
+        if solution.Mode() in TIME_MODES:
+            steps = solution.Number()
+            solution.DblHour(solution.DblHour() + steps * solution.StepSize() / 3600)
+            if steps > 1:
+                self._notice(f"of this time series of {steps} steps only the last is solved")
+        elif solution.Mode() != 0:
+            self._notice(f"the {solution.ModeID()} study is skipped")
+            return
+        solve_with_controls(self._dss)
+
+    def _include(self, path: Path, keep_folder: bool) -> None:
+        if not path.is_file() and not path.suffix:
+            with_suffix = find_file(path.parent, f"{path.name}.dss")
+            path = with_suffix if with_suffix.is_file() else path
+        self._require(path)
+        if any(path.samefile(other) for other in self._open):
+            raise self._error(f"{path.name} includes itself", "Remove this line.")
+        self._files += 1
+        if len(self._open) >= MAX_DEPTH or self._files > MAX_FILES:
+            problem = f"the model includes over {MAX_FILES} files, or over {MAX_DEPTH} deep"
+            raise self._error(problem, "Merge some of them.")
+        folder = self._folder
+        self.run(path)
+        self._folder = folder if keep_folder else path.absolute().parent
+
+    def _change_folder(self, name: str) -> None:
+        folder = find_file(self._folder, _unquote(name))
+        if folder.is_dir():  # another machine's folder leaves the script's own in force
+            self._folder = folder
+
+    def _coordinates(self, command: str, rest: str) -> None:
+        """Coordinates serve only for drawing, so a fault in them stops nothing."""
+        try:
+            name = self._copy("file", str(self._named_file(rest)))
+            self._dss.Text.Command("makebuslist")
+            self._dss.Text.Command(f"{command} {name}")
+        except (InputError, DSSException):
+            self._notice(f"the bus coordinates in {_unquote(rest)} cannot be read")
+
+    def _named_file(self, rest: str) -> Path:
+        """The file that a command names, with or without quotes around a name with spaces."""
+        rest = re.sub(r"^file\s*=\s*", "", rest, flags=re.IGNORECASE)
+        whole = self._find(rest)
+        first = re.match(rf"{_QUOTED}|[^\s,]+", rest)
+        if whole.is_file() or not first:
+            return whole
+        path = self._find(first[0])
+        return path if path.is_file() or rest[0] in "\"'([{" else whole
+
+    def _find(self, name: str) -> Path:
+        name = _unquote(name)
+        if variable := re.match(r"@\w+", name):
+            self._dss.Text.Command(f"var {variable[0]}")
+            name = _unquote(self._dss.Text.Result()) + name[variable.end() :]
+        return find_file(self._folder, name)
+
+    def _copy(self, kind: str, name: str) -> str:
+        path = self._require(self._find(name))
+        if path not in self._copies:
+            binary = kind.lower() in ("sngfile", "dblfile")
+            data = read_bytes(path) if binary else (read_text(path).strip() + "\n").encode()
+            self._copies[path] = f"data{len(self._copies)}.dat"
+            (self._scratch / self._copies[path]).write_bytes(data)
+        return self._copies[path]
+
+    def _require(self, path: Path) -> Path:
+        if not path.is_file():
+            raise self._error(f"there is no file {path}", missing_file_cure(path))
+        return path
+
+    def _explain(self, error: Any, line: str) -> InputError:
+        message = " ".join(str(error.args[-1]).split())
+        for path, copy in self._copies.items():
+            message = message.replace(str(self._scratch / copy), str(path))
+            message = message.replace(copy, str(path))
+        cure = ""
+        if unknown := re.search(r'Unknown parameter "([^"]+)"', message):
+            cure = did_you_mean(unknown[1], self._names(of_options="Set Command" in message))
+        elif unknown := re.search(r'Object Type "([^"]+)" not found', message):
+            cure = did_you_mean(unknown[1], self._dss.Basic.Classes())
+        return self._error(f"OpenDSS says: {message[:400]}", cure or f"Correct: {line[:120]}")
+
+    def _names(self, of_options: bool) -> list[str]:
+        executive = self._dss.Executive
+        if of_options:
+            return [executive.Option(k + 1) for k in range(executive.NumOptions())]
+        try:
+            return list(self._dss.Element.AllPropertyNames())
+        except DSSException:
+            return []
+
+    def _notice(self, text: str) -> None:
+        self.notices.append(f"{self._open[-1].name}, {self._place}: {text}.")
+
+    def _error(self, problem: str, cure: str) -> InputError:
+        return InputError(self._open[-1], self._place, problem, cure)
+
+
+def _unquote(text: str) -> str:
+    text = text.strip()
+    return text[1:-1].strip() if re.fullmatch(_QUOTED, text) or text[:1] + text[-1:] == "()" else text
