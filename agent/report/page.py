@@ -1,0 +1,127 @@
+"""Puts the figures and tables of a folder together."""
+
+import json
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from ...solver.errors import InputError, VoltpursuitError
+from ..runtime.folder import read_run, write_file
+from . import canvas, comparison, places, series, totals
+from .alarms import alarm_timeline, leading, read_alarms
+from .study import Study, read_study
+from .timeline import duration_text
+
+TABLE_ROWS = 20
+EVENTS = 50
+_UNFINISHED = {
+    "running": "This run has not ended, or was killed. The report covers what it had recorded.",
+    "interrupted": "This run was interrupted. The report covers what it had recorded.",
+    "failed": "This run failed. The report covers what it had recorded.",
+}
+
+
+@cache
+def template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    return environment.from_string((files(__package__) / "template.html").read_text("utf-8"))
+
+
+def write_page(folder: Path) -> Path:
+    compared = [name for name in totals.CONTROLLERS if (folder / name / "summary.json").is_file()]
+    if (folder / "feeder.json").exists():  # a run of its own, whatever else lies in its folder
+        compared = []
+    runs = {name: read_run(folder / name) for name in compared} or {"": read_run(folder)}
+    studies = {name: read_study(run) for name, run in runs.items()}
+    with canvas.style():
+        content = _content(list(studies.values())[-1])
+        if compared:
+            summaries = {name: run.summary for name, run in runs.items()}
+            content["comparison"] = totals.comparison_table(summaries)
+            content["charts"].insert(0, comparison.envelopes(studies))
+    path = folder / "report.html"
+    try:
+        write_file(path, template().render(content).encode(errors="replace"))
+    except OSError as error:
+        problem = f"the report cannot be written ({error.strerror})"
+        if isinstance(error, PermissionError | IsADirectoryError):
+            raise InputError(path, "", problem, "Copy the run to a folder of your own.") from None
+        raise VoltpursuitError(f"{path}: {problem}.") from None
+    return path
+
+
+def _content(study: Study) -> dict[str, Any]:
+    summary, timeline, alarms = study.run.summary, study.timeline, read_alarms(study)
+    charts = (
+        series.envelope(study),
+        series.power(study),
+        series.curtailment(study),
+        alarm_timeline(study, alarms),
+        places.profile(study),
+        places.feeder_map(study, alarms),
+        series.solve_times(study),
+    )
+    events = study.run.table("events")
+    return {
+        "summary": summary,
+        "controller": totals.CONTROLLERS.get(summary["controller"], summary["controller"]),
+        "facts": _facts(study),
+        "unfinished": _UNFINISHED.get(summary["state"]),
+        "tiles": totals.tiles(summary) if len(study.steps["time_s"]) else [],
+        "comparison": None,
+        "definitions": f"{totals.OUTSIDE} {totals.BASELINE}",
+        "charts": [chart for chart in charts if chart],
+        "alarms": leading(alarms, TABLE_ROWS),
+        "alarm_count": len(alarms),
+        "events": events.slice(0, EVENTS).to_pylist(),
+        "event_count": events.num_rows,
+        "notes": [*_notes(study), *summary["notices"]],
+        "when": timeline.text,
+        "scenario": json.dumps(summary["scenario"], indent=2, ensure_ascii=False),
+    }
+
+
+def _facts(study: Study) -> list[str]:
+    timeline, time, feeder = study.timeline, study.time, study.feeder
+    facts = []
+    if len(study.steps["time_s"]):
+        facts.append(f"{timeline.text(timeline.start_s)} to {timeline.text(timeline.stop_s)}")
+    if feeder:
+        facts.append(f"buses: {len(set(feeder['probes']['bus'])):,}")
+        facts.append(f"inverters: {len(feeder['inverters']['name']):,}")
+    if study.limits:
+        facts.append(f"limits: {' and '.join(f'{limit:g}' for limit in study.limits)} pu")
+    if study.measured:
+        facts.append(f"plant step: {duration_text(time.step_s)}")
+    if len(study.intervals["time_s"]):
+        facts.append(f"interval: {duration_text(time.interval_s)}")
+    return facts
+
+
+def _notes(study: Study) -> list[str]:
+    intervals, notes = study.intervals, []
+    if not len(study.steps["time_s"]):
+        notes.append("No step or interval was recorded.")
+    elif study.measured:
+        notes.append(totals.OUTSIDE)
+    else:
+        notes.append("This folder has no plant: voltages and powers are the agent's expectation.")
+    if (
+        study.run.summary["controller"] == "agent"
+        and study.measured
+        and not intervals["time_s"].size
+    ):
+        notes.append("This folder has no agent: it holds no alarms or solve times.")
+    if np.isfinite(error := intervals["model_error_pu"]).any():
+        notes.append(f"The model was at most {np.nanmax(error):.4f} pu from a measured voltage.")
+    if fair_kwh := np.nansum(intervals["fairness_kw"]) * study.time.interval_s / 3600:
+        notes.append(f"Equal shares added {fair_kwh:,.1f} kWh to the plain optimum's curtailment.")
+    if study.feeder and not study.feeder["coordinates"]:
+        notes.append("There is no map, because the model gives no bus coordinates.")
+    return notes

@@ -1,0 +1,160 @@
+"""Where on the feeder the voltage was highest and lowest: the profile and the map."""
+
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm
+from matplotlib.ticker import MaxNLocator
+
+from ...solver.arrays import Floats
+from . import canvas
+from .alarms import Alarm
+from .canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart
+from .study import Study
+
+VECTORS = 1500  # more probes than this are drawn as an image, which stays small and opens fast
+_COLOURS = {"a": BLUE, "b": ORANGE, "c": GREEN}
+
+
+def _snapshots(study: Study) -> list[tuple[str, str, Floats]]:
+    """The two extreme steps: which, a title, and every probe's voltage (NaN if it is dead)."""
+    found = []
+    for which in ("highest", "lowest"):
+        if step := study.extremes.get(which):
+            voltage = np.array(step["voltage_pu"], float)
+            title = f"At the {which} voltage, {study.timeline.text(step['time_s'])}"
+            found.append((which, title, np.where(voltage > 0.05, voltage, np.nan)))
+    return found
+
+
+def _segments(axes: Axes, x: Floats, y: Floats, pairs: Any, **look: Any) -> None:
+    """Many segments as one broken line, which is far quicker to write than a collection."""
+    ends = np.array(pairs, int).reshape(-1, 2)
+    gap = np.full((len(ends), 1), np.nan)
+    axes.plot(np.hstack([x[ends], gap]).ravel(), np.hstack([y[ends], gap]).ravel(), **look)
+
+
+def profile(study: Study) -> Chart | None:
+    snapshots, probes = _snapshots(study), study.feeder.get("probes")
+    if not snapshots or not probes:
+        return None
+    distance, phases = np.array(probes["distance_km"], float), np.array(probes["phase"])
+    if not np.isfinite(distance).any():
+        return None
+    limited = np.isfinite(np.array([probes["v_min"], probes["v_max"]], float)).any(axis=0)
+    large = len(phases) > VECTORS
+    figure, both = canvas.panels(3.5, columns=(1,) * len(snapshots), bottom_in=0.75)
+    for phase in sorted(set(probes["phase"])):
+        on_phase = phases == phase
+        index = {probes["bus"][k]: k for k in np.flatnonzero(on_phase)}
+        pairs = [
+            (index[a], index[b]) for a, b in study.feeder["edges"] if a in index and b in index
+        ]
+        look = {"color": _COLOURS.get(phase[:1], GREY), "rasterized": large}
+        dots = {"marker": "o" if len(phase) < 2 else "s", "markersize": 1.2 if large else 2.4}
+        for axes, (_, _, voltage) in zip(both, snapshots, strict=True):
+            _segments(axes, distance, voltage, pairs, linewidth=0.7, alpha=0.7, **look)
+            x, y = distance[on_phase & limited], voltage[on_phase & limited]
+            axes.plot(x, y, linestyle="", label=f"Phase {phase}", **dots, **look)
+    for axes, (_, title, _) in zip(both, snapshots, strict=True):
+        canvas.limit_lines(axes, study.limits)
+        axes.set_xlabel("Distance from the source (km)")
+        axes.set_title(title)
+    spans = [axes.get_ylim() for axes in both]
+    for axes in both:
+        axes.set_ylim(min(span[0] for span in spans), max(span[1] for span in spans))
+        axes.tick_params(labelleft=axes is both[0])
+    canvas.label_y(both[0], "Voltage (pu)")
+    handles = both[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="lower center", ncols=7, markerscale=4 if large else 2)
+    caption = "Every phase of every bus at the run's two extremes. Dots mark buses with limits."
+    return Chart("profile", "Voltage against distance", caption, canvas.to_svg(figure))
+
+
+def feeder_map(study: Study, alarms: list[Alarm]) -> Chart | None:
+    feeder = study.feeder
+    coordinates = feeder.get("coordinates", {})
+    if len({tuple(point) for point in coordinates.values()}) < 2:
+        return None
+    x, y = np.array(list(coordinates.values()), float).T
+    index = _nearest_placed(list(coordinates), feeder["edges"])
+    pairs = np.array([(index[a], index[b]) for a, b in feeder["edges"] if a in index], int)
+    pairs = pairs.reshape(-1, 2)
+    probes, snapshots = feeder["probes"], _snapshots(study)
+    place = np.array([index.get(bus, len(x)) for bus in probes["bus"]], int)
+    large = len(place) > VECTORS
+    count = max(1, len(snapshots))
+    height_in = float(np.clip(8.0 / count * np.ptp(y) / (np.ptp(x) or 1e-9), 1.5, 4.6)) + 0.75
+    margins = {"left_in": 0.1, "right_in": 0.95 if snapshots else 0.1, "gap_in": 0.1}
+    figure, both = canvas.panels(height_in, columns=(1,) * count, **margins)
+    for axes in both:
+        _segments(axes, x, y, pairs, color="#b9c0ca", linewidth=0.7, rasterized=large)
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.set_axis_off()
+    if snapshots:
+        colours = _colour_scale(study, [voltage for _, _, voltage in snapshots])
+        for axes, (which, title, voltage) in zip(both, snapshots, strict=True):
+            at_bus = np.full(len(x) + 1, np.nan)
+            (np.fmax if which == "highest" else np.fmin).at(at_bus, place, voltage)
+            _colour_lines(axes, x, y, pairs, at_bus[pairs[:, 1]], colours, large)
+            axes.set_title(title)
+        bar = figure.add_axes((0.905, 0.2, 0.014, 0.65))
+        figure.colorbar(colours, cax=bar, label="Voltage (pu)")
+    distance = np.array(probes["distance_km"], float)
+    source = [probes["bus"][np.nanargmin(distance)]] if np.isfinite(distance).any() else []
+    alarmed = [alarm.element for alarm in alarms if alarm.constraint.startswith("voltage")]
+    for label, buses, look in (
+        ("Source", source, {"marker": "s", "color": INK, "markersize": 6}),
+        ("Inverter", feeder["inverters"]["bus"], {"marker": "o", "color": INK, "mfc": "white"}),
+        ("Voltage alarm", alarmed, {"marker": "x", "color": RED}),
+    ):
+        if points := sorted({index[bus] for bus in buses if bus in index}):
+            size = {"markersize": 4.5 if len(points) < 100 else 2, "mew": 0.8} | look
+            for axes in both:
+                axes.plot(x[points], y[points], ls="", label=label, rasterized=large, **size)
+    if alarmed and alarmed[0] in index:
+        point = x[index[alarmed[0]]], y[index[alarmed[0]]]
+        both[-1].annotate(canvas.short(alarmed[0]), point, (5, -9), textcoords="offset points")
+    figure.legend(*both[0].get_legend_handles_labels(), loc="lower center", ncols=3)
+    caption = "A bus with no coordinates is drawn at the nearest one that has them."
+    if snapshots:
+        caption = f"Colour shows each bus's highest or lowest phase, as titled. {caption}"
+    return Chart("map", "Feeder map", caption, canvas.to_svg(figure))
+
+
+def _nearest_placed(placed: list[str], edges: Sequence[Sequence[str]]) -> Mapping[str, int]:
+    """For each bus, the number of the nearest bus along the lines that has coordinates."""
+    neighbours = defaultdict(list)
+    for a, b in edges:
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    index, queue = {bus: k for k, bus in enumerate(placed)}, deque(placed)
+    while queue:
+        bus = queue.popleft()
+        for other in neighbours[bus]:
+            if other not in index:
+                index[other] = index[bus]
+                queue.append(other)
+    return index
+
+
+def _colour_scale(study: Study, voltages: list[Floats]) -> ScalarMappable:
+    levels = np.concatenate([*voltages, study.limits, [0.99, 1.01]])
+    bounds = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(np.nanmin(levels), np.nanmax(levels))
+    return ScalarMappable(BoundaryNorm(bounds, 256), colormaps["viridis"])
+
+
+def _colour_lines(
+    axes: Axes, x: Floats, y: Floats, pairs: Any, voltage: Floats, colours: Any, large: bool
+) -> None:
+    bounds = colours.norm.boundaries
+    level = np.digitize(voltage, bounds[1:-1])
+    for k in np.unique(level[np.isfinite(voltage)]):
+        chosen = pairs[(level == k) & np.isfinite(voltage)]
+        look = {"color": colours.to_rgba(bounds[k : k + 2].mean()), "solid_capstyle": "round"}
+        _segments(axes, x, y, chosen, linewidth=1.1 if large else 2.4, rasterized=large, **look)

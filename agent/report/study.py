@@ -1,0 +1,83 @@
+"""What the report reads of a run, whichever of its tables exist."""
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...solver.arrays import Floats
+from ..runtime.folder import Run
+from ..runtime.tables import each_part
+from ..scenario.timing import Time
+from .timeline import Bins, Timeline
+
+Columns: TypeAlias = dict[str, Floats]
+
+_STEPS = ("time_s", "v_min_pu", "v_max_pu", "available_kw", "pv_kw", "pv_kvar")
+_INTERVALS = ("time_s", "solve_s", "iterations", "v_min_pu", "v_max_pu", "available_kw")
+_INTERVALS_TOO = ("curtailed_kw", "model_error_pu", "fairness_kw", "deadline_missed", "rejected")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    run: Run
+    feeder: dict[str, Any]
+    extremes: dict[str, Any]
+    timeline: Timeline
+    time: Time
+    steps: Columns  # the plant's or, with no plant, what the agent expected
+    measured: bool  # `steps` are the plant's
+    intervals: Columns  # the agent's, with flags such as "infeasible" as 0 or 1
+
+    @property
+    def bins(self) -> Bins:
+        """For `steps`."""
+        return self.timeline.bins(self.time.step_s if self.measured else self.time.interval_s)
+
+    @property
+    def limits(self) -> list[float]:
+        """The limits that most buses have."""
+        return [self.feeder[key] for key in ("v_min", "v_max") if self.feeder.get(key) is not None]
+
+
+def read_study(run: Run) -> Study:
+    time = Time.model_validate(run.summary["scenario"].get("time", {}))
+    steps, intervals = _numbers(run.table("plant", _STEPS), _STEPS), _intervals(run)
+    ends = [
+        columns["time_s"][-1] + period_s
+        for columns, period_s in ((steps, time.step_s), (intervals, time.interval_s))
+        if len(columns["time_s"])
+    ]
+    measured = len(steps["time_s"]) > 0
+    if not measured:
+        delivered = intervals["available_kw"] - intervals["curtailed_kw"]
+        steps = intervals | {"pv_kw": delivered, "pv_kvar": _total_q(run, intervals["time_s"])}
+    stop_s = min(max(ends, default=time.start_s + time.interval_s), time.stop_s or np.inf)
+    midnight = time.date and dt.datetime.combine(time.date, dt.time(), time.zone or dt.UTC)
+    timeline = Timeline(time.start_s, float(stop_s), midnight)
+    return Study(run, run.feeder, run.extremes, timeline, time, steps, measured, intervals)
+
+
+def _numbers(table: Any, names: tuple[str, ...]) -> Columns:
+    return {name: np.asarray(table[name].to_numpy(), float) for name in names}
+
+
+def _intervals(run: Run) -> Columns:
+    names = (*_INTERVALS, *_INTERVALS_TOO)
+    table = run.table("intervals", (*names, "status", "fallback"))
+    columns = _numbers(table, names)
+    for column, words in (("status", ("infeasible",)), ("fallback", ("hold", "safe"))):
+        coded = table[column].combine_chunks().dictionary_encode(null_encoding="encode")
+        known = np.array(coded.dictionary.to_pylist(), object)
+        columns |= {word: (known == word)[coded.indices.to_numpy()] * 1.0 for word in words}
+    return columns
+
+
+def _total_q(run: Run, times_s: Floats) -> Floats:
+    """The sum of the reactive setpoints, read part by part: the table can be larger than memory."""
+    total = np.zeros(len(times_s) + 1)  # the last entry takes the rows of intervals not recorded
+    for part in each_part(run.folder, "setpoints", ("time_s", "q_kvar")):
+        index = np.searchsorted(times_s, part["time_s"].to_numpy())
+        np.add.at(total, index, part["q_kvar"].to_numpy())
+    return total[:-1]

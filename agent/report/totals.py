@@ -1,0 +1,75 @@
+"""A run's totals in words, for the head of the report and the table of a comparison."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+Summary: TypeAlias = Mapping[str, Any]
+
+# Each has a folder of this name in a comparison.
+CONTROLLERS = {"none": "No control", "volt_var": "IEEE 1547", "agent": "Voltpursuit"}
+OUTSIDE = "Outside: beyond a limit by more than 0.001 pu."
+BASELINE = "IEEE 1547: category B volt-var with volt-watt, at its default settings."
+
+
+def share(part: float, whole: float) -> str:
+    """A percentage that reads as none or all only when it is."""
+    if not part or not whole:
+        return "0%"
+    ratio = part / whole
+    return "<0.01%" if ratio < 1e-4 else ">99.99%" if 0.9999 < ratio < 1 else f"{ratio:.2%}"
+
+
+def voltage(pu: float | None) -> str:
+    return "–" if pu is None else f"{pu:.4f}"
+
+
+def curtailed(summary: Summary) -> tuple[str, str]:
+    """In kWh and as a share."""
+    kwh = summary["curtailed_kwh"]
+    return f"{kwh:,.1f}", share(round(kwh, 2), summary["available_kwh"])
+
+
+def tiles(summary: Summary) -> list[tuple[str, str, str]]:
+    """A name, a figure and a remark for each headline."""
+    kwh, lost = curtailed(summary)
+    band = f"{voltage(summary['v_min_pu'])} to {voltage(summary['v_max_pu'])}"
+    found = [("Voltage, pu", band, "measured" if summary.get("steps") else "expected")]
+    if steps := summary.get("steps"):
+        outside = summary["steps_outside"]
+        found.append(("Steps outside limits", share(outside, steps), f"{outside:,} of {steps:,}"))
+    found.append(("Curtailed", lost, f"{kwh} of {summary['available_kwh']:,.0f} kWh"))
+    if intervals := summary["intervals"]:
+        infeasible = summary["infeasible_intervals"]
+        found.append(("Infeasible intervals", f"{infeasible:,}", f"of {intervals:,}"))
+    for key, name in (
+        ("tap_operations", "Tap operations"),
+        ("fallback_intervals", "Fallback intervals"),
+        ("missed_deadlines", "Missed deadlines"),
+        ("rejected_inputs", "Rejected inputs"),
+    ):
+        if summary.get(key):
+            found.append((name, f"{summary[key]:,}", ""))
+    return found
+
+
+def comparison_table(summaries: Mapping[str, Summary]) -> list[list[str]]:
+    """A heading row, then a row for each measure with a column for each controller."""
+    columns = [_measures(summary) for summary in summaries.values()]
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    return [["", *(CONTROLLERS[controller] for controller in summaries)], *rows]
+
+
+def _measures(summary: Summary) -> dict[str, str]:
+    steps, outside = summary.get("steps", 0), summary.get("steps_outside", 0)
+    kwh, lost = curtailed(summary)
+    return {
+        "Plant steps": f"{steps:,}",
+        "Steps outside limits": f"{outside:,} ({share(outside, steps)})",
+        "Steps above": f"{summary.get('steps_above', 0):,}",
+        "Steps below": f"{summary.get('steps_below', 0):,}",
+        "Highest voltage, pu": voltage(summary["v_max_pu"]),
+        "Lowest voltage, pu": voltage(summary["v_min_pu"]),
+        "Curtailed, kWh": f"{kwh} ({lost})",
+        "Reactive energy, kvarh": f"{summary.get('reactive_kvarh', 0):,.0f}",
+        "Tap operations": f"{summary.get('tap_operations', 0):,}",
+    }
