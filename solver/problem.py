@@ -94,3 +94,4 @@ class Conditions:
     window: Window | None = None
     v_min: Floats | None = None  # per probe, in place of the problem's
     v_max: Floats | None = None
+    tap_band: Floats | None = None  # per regulator: the most and the least that it should sense

@@ -1,0 +1,113 @@
+"""The optimal power flow of a feeder, interval after interval."""
+
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from .arrays import Complexes, Floats
+from .driver import Budget, fpp_sca
+from .flow import TIGHT_PU
+from .problem import Conditions, Problem
+from .reduced.dual import P_HIGH, Q_HIGH
+from .reduced.iterate import FEASIBLE_PU, Evaluator, Iterate
+from .reduced.subproblem import QP, nearest
+from .reduced.surrogate import ReducedSurrogate
+from .solution import Solution, Status
+
+if TYPE_CHECKING:
+    from .full.feeder import FullFeederSolver
+    from .full.paper import PaperFeederSolver
+
+# A solve ends when the cost can fall by no more than this share.
+COLD_GAP, WARM_GAP = 1e-6, 1e-4
+
+
+class FeederSolver:
+    """Each solve starts from the last one's setpoints, voltages, rows and multipliers.
+
+    Where no setpoints give a power flow, the full surrogate says which loads cannot be served.
+    """
+
+    def __init__(
+        self, problem: Problem, method: Literal["fast", "paper"] = "fast", qp: QP = "dual"
+    ) -> None:
+        self.problem, self._method = problem, method
+        self._model = Evaluator(problem)
+        self._surrogate = ReducedSurrogate(self._model, qp)
+        self._other: FullFeederSolver | PaperFeederSolver | None = None
+        self._state: Complexes | None = None
+        self.offset: Floats | None = None  # of the last setpoints from all sun and no vars
+
+    def update(self, problem: Problem) -> None:
+        """Go on, still warm, with the same feeder at other tap, capacitor or switch positions."""
+        before, after = self.problem.network.nodes, problem.network.nodes
+        if not np.array_equal(before.energised, after.energised):
+            self._state = None
+        self.problem, self._model, self._other = problem, Evaluator(problem), None
+        self._surrogate.adopt(self._model)
+
+    def solve(self, conditions: Conditions, budget: Budget | None = None) -> Solution:
+        began, budget = time.perf_counter(), budget or Budget()
+        model, cold = self._model, self.offset is None
+        start = None
+        if self._method == "fast":
+            model.enter(conditions)
+            for x, guess in self._starts():
+                if (start := model.at(x, guess)) is not None:
+                    break
+        if start is None:
+            self._state = None
+            return self._solver_with_voltages().solve(conditions, budget)
+        spent, bounds = budget.iterations, model.bounds
+        start = self._surrogate.begin(start, COLD_GAP if cold else WARM_GAP)
+        outcome = fpp_sca(self._surrogate, start, budget)
+        point, status = outcome.point, outcome.status
+        self.offset, self._state = point.x - model.ideal, point.state
+        if cold or status == "infeasible":
+            model.bounds = bounds
+            point, status = self._confirm(point, status)
+        count, units = model.units.inverters, point.x.view(complex)
+        return Solution(
+            status=status,
+            cost=point.cost,
+            iterations=budget.iterations - spent,
+            seconds=time.perf_counter() - began,
+            p_kw=units.real[:count].copy(),
+            q_kvar=units.imag[:count].copy(),
+            generator_kva=units[count:],
+            voltages=point.phasors[: model.limits.probes],
+            node_voltages=point.state[:-1],
+            slacks=() if point.feasible else model.limits.slacks(point.excess, FEASIBLE_PU),
+            stopped_early=budget.exhausted,
+        )
+
+    def _starts(self) -> Iterator[tuple[Floats, Complexes | None]]:
+        """Setpoints to try for a power flow: the last ones, all sun, none, then all support."""
+        ideal, regions = self._model.ideal, self._model.regions
+        if self.offset is not None:
+            yield nearest(regions, ideal + self.offset), self._state
+        yield nearest(regions, ideal), None
+        yield nearest(regions, 0.0 * ideal), None
+        yield nearest(regions, regions[:, [P_HIGH, Q_HIGH]].ravel()), None
+
+    def _confirm(self, point: Iterate, status: Status) -> tuple[Iterate, Status]:
+        """Solve the last power flow to round-off, and judge it against the limits as given."""
+        exact = self._model.at(point.x, point.state, TIGHT_PU) or point
+        if status != "infeasible":
+            return exact if exact.feasible else point, status
+        return exact, "feasible" if exact.feasible else status
+
+    def _solver_with_voltages(self) -> "FullFeederSolver | PaperFeederSolver":
+        if self._other is not None:
+            return self._other
+        if self._method == "paper":
+            from .full.paper import PaperFeederSolver
+
+            self._other = PaperFeederSolver(self.problem)
+        else:
+            from .full.feeder import FullFeederSolver
+
+            self._other = FullFeederSolver(self.problem)
+        return self._other

@@ -1,0 +1,84 @@
+"""Exact operating points: setpoints, their power flow, and how it stands to the limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Complexes, Floats
+from ..flow import PowerFlow, Sensitivity
+from ..problem import Conditions, Problem
+from .limits import Limits
+from .supply import SupplyCost
+from .units import Units
+
+FEASIBLE_PU = 1e-6  # the most by which a point that is called feasible may pass a limit
+FLOW_PU = 1e-7
+
+
+@dataclass(slots=True, eq=False)
+class Iterate:
+    x: Floats  # the units' kW and kvar, interleaved
+    power_kva: Complexes  # what every device draws
+    state: Complexes
+    phasors: Complexes
+    excess: Floats  # per limit; positive where it is broken
+    violation: float
+    feasible: bool
+    cost: float
+    gradient: Floats  # of the units' own cost
+    supply: Complexes | None  # the functional of the network's cost
+    settled: bool = False
+    sensitivity: Sensitivity | None = None
+    pull: Floats | None = None  # the gradient of the Lagrangian, at the pool's multipliers
+
+
+class Evaluator:
+    """Turns setpoints into iterates, on one network and under the conditions last given."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.flow, self.units, self.limits = (
+            PowerFlow(problem.network),
+            Units(problem),
+            Limits(problem),
+        )
+        self.supply = SupplyCost(problem) if SupplyCost.applies(problem) else None
+        cost, rated = problem.cost, self.units.ratings.sum() / 6
+        generation = abs(cost.generation.linear) + cost.generation.quadratic * rated
+        self.supply_price = generation + 0.05 * cost.losses  # roughly, of one more kW from a unit
+        self._no_inverters = np.zeros(self.units.inverters, complex)
+
+    def enter(self, conditions: Conditions) -> None:
+        self.ideal = self.units.ideal(conditions)
+        self.regions = self.units.regions(self.ideal, conditions.window)
+        self.bounds = self.limits.bounds(conditions)
+        self._given = np.concatenate([conditions.demand_kva, self._no_inverters])
+
+    def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:
+        """None if these setpoints have no power flow."""
+        power = self._given.copy()
+        power[self.units.devices] = -x.view(complex)
+        state = self.flow.settle(power, guess, tolerance)
+        if state is None:
+            return None
+        phasors, excess, worst, violation = self.limits.measure(state, self.bounds)
+        distance = x - self.ideal
+        bend = self.units.quadratic * distance
+        mean_price = bend + self.units.linear
+        cost, supply = float(mean_price.dot(distance)), None
+        if self.supply is not None:
+            supply_cost, supply = self.supply.evaluate(self.flow, power, state)
+            cost += supply_cost
+        return Iterate(
+            x, power, state, phasors, excess, violation, worst <= FEASIBLE_PU,
+            cost, mean_price + bend, supply,
+        )  # fmt: skip
+
+    def gradient(
+        self, point: Iterate, functional: Complexes, tolerance: float, warm: Complexes | None = None
+    ) -> Floats:
+        """How the quantity whose fall is ``Re(functional @ dv)`` grows with the setpoints."""
+        if point.sensitivity is None:
+            point.sensitivity = self.flow.linearised(point.power_kva, point.state)
+        across = np.zeros(self.flow.branch_count, complex) if warm is None else warm
+        by_device = point.sensitivity.gradient(functional, across, tolerance)
+        return by_device.take(self.units.devices).view(float)

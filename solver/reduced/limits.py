@@ -1,0 +1,120 @@
+"""Every limit of a feeder in one form: the magnitude of a row times the voltages, in a band.
+
+Limit 2k is the upper side of row k, and limit 2k + 1 its lower side.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Complexes, Floats, Ints
+from ..compiled import kernel
+from ..problem import Conditions, Problem
+from ..solution import Slack
+from ..sweeps import Indices
+
+NO_LIMIT = 1e3
+LINE_WEIGHT = 0.1  # when not all can be met, 10% of overload counts as 0.01 pu of voltage
+
+
+class Limits:
+    """The rows are the probes, then the regulators, then the lines if their ratings hold."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, network = problem, problem.network
+        parts = [network.probes.rows, network.regulators.rows]
+        if problem.ampacity:
+            parts.append(LINE_WEIGHT * network.lines.rows)
+        rows = sp.csr_array(sp.vstack(parts), dtype=complex)
+        self._starts, self._columns = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32)
+        self._values, self._nodes = rows.data, network.size
+        self.probes = len(network.probes.bus)
+        self._lines_from = self.probes + len(network.regulators.names)
+        self.count = 2 * rows.shape[0]
+        self._ceiling = np.where(network.live_rows(rows), -NO_LIMIT, NO_LIMIT).repeat(2)
+        self._standing = np.full(self.count, NO_LIMIT)
+        self._standing[2 * self._lines_from :: 2] = LINE_WEIGHT
+        self._standing = self._with(problem.v_min, problem.v_max, None)
+
+    def bounds(self, conditions: Conditions) -> Floats:
+        """Per limit, what its side's signed magnitude may reach."""
+        if conditions.v_min is conditions.v_max is conditions.tap_band is None:
+            return self._standing
+        return self._with(conditions.v_min, conditions.v_max, conditions.tap_band)
+
+    def measure(self, state: Complexes, bounds: Floats) -> tuple[Complexes, Floats, float, float]:
+        """Each row's phasor, each limit's excess, the largest excess and the norm of them."""
+        return _measure(self._starts, self._columns, self._values, state, bounds)
+
+    def functional(self, phasors: Complexes, limits: Ints, weights: Floats) -> Complexes:
+        """The `a` for which ``Re(a @ dv)`` is the weighted fall of these limits' excess."""
+        return _functional(
+            self._starts, self._columns, self._values, phasors, limits, weights, self._nodes
+        )
+
+    def slacks(self, excess: Floats, tolerance: float) -> tuple[Slack, ...]:
+        """The broken limits, largest first. A regulator's band is a wish, and has none."""
+        probes, lines = self._problem.network.probes, self._problem.network.lines
+        broken = np.flatnonzero(excess > tolerance)
+        found = []
+        for limit, size in zip(broken.tolist(), excess[broken].tolist(), strict=True):
+            row = limit // 2
+            if row < self.probes:
+                kind = "voltage_min" if limit % 2 else "voltage_max"
+                found.append(Slack(kind, probes.bus[row], probes.phase[row], size, "pu", size))  # type: ignore[arg-type]
+            elif (line := row - self._lines_from) >= 0:
+                share = size / LINE_WEIGHT
+                amperes = share * float(lines.rating_a[line])
+                found.append(
+                    Slack("flow", lines.names[line], lines.phase[line], amperes, "A", share)
+                )
+        return tuple(sorted(found, key=lambda slack: -slack.per_unit))
+
+    def _with(self, v_min: Floats | None, v_max: Floats | None, band: Floats | None) -> Floats:
+        bounds, end = self._standing.copy(), 2 * self.probes
+        if v_max is not None:
+            bounds[:end:2] = v_max
+        if v_min is not None:
+            bounds[1:end:2] = -v_min
+        if band is not None:
+            bounds[end : 2 * self._lines_from] = (band * [1.0, -1.0]).ravel()
+        return np.minimum(np.maximum(bounds, self._ceiling, out=bounds), NO_LIMIT, out=bounds)
+
+
+@kernel
+def _measure(
+    starts: Indices, columns: Indices, values: Complexes, state: Complexes, bounds: Floats
+) -> tuple[Complexes, Floats, float, float]:
+    phasors, excess = np.empty(len(starts) - 1, np.complex128), np.empty(len(bounds))
+    worst, squares = -NO_LIMIT, 0.0
+    for row in range(len(phasors)):
+        phasor = 0j
+        for k in range(starts[row], starts[row + 1]):
+            phasor += values[k] * state[columns[k]]
+        size = math.sqrt(phasor.real * phasor.real + phasor.imag * phasor.imag)
+        over, under = size - bounds[2 * row], -size - bounds[2 * row + 1]
+        phasors[row], excess[2 * row], excess[2 * row + 1] = phasor, over, under
+        worst = max(worst, over, under)
+        squares += max(over, 0.0) * over + max(under, 0.0) * under
+    return phasors, excess, worst, math.sqrt(squares)
+
+
+@kernel
+def _functional(
+    starts: Indices,
+    columns: Indices,
+    values: Complexes,
+    phasors: Complexes,
+    limits: Ints,
+    weights: Floats,
+    nodes: int,
+) -> Complexes:
+    functional = np.zeros(nodes + 1, np.complex128)
+    for i in range(len(limits)):
+        if weights[i] != 0.0:
+            row, sign = limits[i] // 2, 2.0 * (limits[i] % 2) - 1.0
+            direction = phasors[row].conjugate() * (sign * weights[i] / (abs(phasors[row]) + 1e-12))
+            for k in range(starts[row], starts[row + 1]):
+                functional[columns[k]] += direction * values[k]
+    return functional

@@ -1,0 +1,49 @@
+"""The sensitivity rows that are kept from one iteration and interval to the next."""
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+
+NEGLIGIBLE = 1e-4  # of a row's largest entry
+MOST_BYTES = 400e6
+
+
+class Pool:
+    """Rows of the limits that have been near to binding, with their multipliers.
+
+    The first `reserved` slots belong to no limit: they hold the curvature of the cost.
+    """
+
+    def __init__(self, limits: int, columns: int, reserved: int) -> None:
+        self.reserved = self.size = reserved
+        wanted = min(limits, 64 + columns, max(64, int(MOST_BYTES / (8 * columns + 8))))
+        self.capacity = capacity = reserved + wanted
+        self.rows = np.zeros((capacity, columns))  # the system maps pages only as they are used
+        self.spans = np.zeros((capacity, 2), np.int64)
+        self.limits = np.zeros(capacity, np.int64)
+        self.y = np.zeros(capacity)
+        self.softness = np.zeros(capacity)
+        self.holds = np.zeros(limits, bool)
+
+    def claim(self, limits: Ints, excess: Floats) -> Ints:
+        """Slots for new limits. When full, idle rows that are farthest from binding make way."""
+        fresh = np.arange(self.size, min(self.size + len(limits), self.capacity))
+        slots = fresh
+        if len(fresh) < len(limits):
+            idle = self.reserved + np.flatnonzero(self.y[self.reserved : self.size] == 0)
+            leaving = idle[np.argsort(excess[self.limits[idle]])[: len(limits) - len(fresh)]]
+            self.holds[self.limits[leaving]] = False
+            slots = np.concatenate([fresh, leaving])
+        self.size += len(fresh)
+        self.limits[slots] = limits[: len(slots)]
+        self.holds[self.limits[slots]] = True
+        return slots
+
+    def put(self, slot: int, row: Floats) -> None:
+        """Store a row, trimmed to the run of units that it depends on."""
+        sizes = np.abs(row)
+        felt = np.flatnonzero(sizes > NEGLIGIBLE * sizes.max(initial=0.0))
+        first, last = (felt[0] // 2 * 2, felt[-1] // 2 * 2 + 2) if len(felt) else (0, 0)
+        self.rows[slot, self.spans[slot, 0] : self.spans[slot, 1]] = 0.0
+        self.rows[slot, first:last] = row[first:last]
+        self.spans[slot] = first, last
