@@ -203,9 +203,10 @@ def init(
 def compare(scenario: Scenario, out: Out = None) -> None:
     """Run with no control, with volt-var and with the agent."""
     from .compare import compare
-    from .scenario import load_scenario
 
-    show(compare(load_scenario(scenario), out).to_text())
+    with terminal.progress() as progress:
+        comparison = compare(scenario, out, progress=progress)
+    show(comparison.to_text())
 
 
 @app.command()
@@ -236,14 +237,19 @@ def replay(
 
 @app.command()
 def export(
-    scenario: Scenario,
+    scenarios: Annotated[
+        list[str], typer.Argument(metavar="SCENARIO...", help="One for each feeder.")
+    ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("federation"),
+    broker: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where the broker is to listen.")
+    ] = "127.0.0.1:23404",
 ) -> None:
     """Write the files that `helics run` or a peer needs."""
     from .export import export_federation
     from .scenario import load_scenario
 
-    show(str(export_federation(load_scenario(scenario), out)))
+    show(str(export_federation([load_scenario(one) for one in scenarios], out, broker)))
 
 
 @contextlib.contextmanager

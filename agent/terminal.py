@@ -52,9 +52,8 @@ def explain(error: BaseException) -> int:
     elif isinstance(error, VoltpursuitError):
         tell(f"Error: {error}")
     elif isinstance(error, OSError):
-        tell(
-            f"Error: {': '.join(map(str, filter(None, (error.filename, error.strerror or error))))}."
-        )
+        place = f"{error.filename}: " if error.filename else ""
+        tell(f"Error: {place}{error.strerror or error}.")
     else:
         tell(f"Error: an internal fault, {type(error).__name__}: {error}")
         tell("Set VOLTPURSUIT_DEBUG=1 to see where.")

@@ -61,7 +61,9 @@ class Subscription:
     @property
     def published_type(self) -> str:
         """The type that the publisher declared; empty if there is none. Known once initialized."""
-        return str(helics.helicsInputGetPublicationType(self._topic))
+        if not helics.helicsInputGetOption(self._topic, helics.HELICS_HANDLE_OPTION_CONNECTIONS):
+            return ""  # HELICS would say "any"
+        return str(helics.helicsInputGetPublicationType(self._topic)) or "any"
 
     @property
     def published_unit(self) -> str:

@@ -85,13 +85,14 @@ class _Agent:
         link = self._link = self._open_link(make_terms(scenario, self._model, self._host))
         give_notice(self.recorder, link.join())
         clock = Clock(scenario.realtime, scenario.time.start_s)
-        for self._time_s in times(scenario.time.start_s, scenario.time.stop_s, self._interval_s):
-            reading = link.receive(self._time_s)
+        for time_s in times(scenario.time.start_s, scenario.time.stop_s, self._interval_s):
+            self._time_s = time_s
+            reading = link.receive(time_s)
             if reading is None:
                 raise PeerLeft("the plant")
-            clock.wait(self._time_s)
+            clock.wait(time_s)
             self._interval(link, reading, clock)
-            self._host.progress(self._time_s)
+            self._host.progress(time_s)
 
     def leave(self, error: str | None) -> None:
         self._monitor.stopping(error)
@@ -172,4 +173,4 @@ class _Agent:
             return NativeLink(terms, self._model)
         from ...federates.peers.link import open_link
 
-        return open_link(self._scenario.topics, terms, self._model)
+        return open_link(self._scenario.topics, terms, self._model, self._scenario.path)

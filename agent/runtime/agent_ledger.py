@@ -34,7 +34,7 @@ class Interval(NamedTuple):
 
 
 class AgentLedger:
-    """`alone` means that no plant of ours writes to the folder, so the feeder is ours to describe."""
+    """`alone` means that no plant of ours shares the folder, so we describe the feeder."""
 
     side = "agent"
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...federates.feeder import Plant, open_model, open_plant
-from ...federates.link import FederationError, PeerLeft, clock_time
+from ...federates.link import FederationError, clock_time
 from ...federates.sensors import Telemetry
 from ...solver.errors import InputError
 from ..scenario import Scenario
@@ -18,7 +18,7 @@ from .fallback import Fallback
 from .folder import Run, claim_folder, read_run
 from .plant_ledger import PlantLedger, Step
 from .recorder import Recorder
-from .session import Host, give_notice, make_terms, recorded
+from .session import Host, give_notice, is_the_end, make_terms, recorded
 
 if TYPE_CHECKING:
     from ...federates.plant_link import Answer, PlantLink
@@ -27,7 +27,7 @@ LOG = logging.getLogger("voltpursuit.plant")
 
 
 def run_plant(scenario: Scenario, folder: Path, host: Host) -> None:
-    """Simulate the feeder under the agent's setpoints, writing to a folder that has been claimed."""
+    """Simulate the feeder under the agent's setpoints, writing to a claimed folder."""
     plant, recorder = _open(scenario, folder, "agent")
     with closing(plant):
         federate = _PlantFederate(scenario, plant, recorder)
@@ -112,7 +112,7 @@ class _PlantFederate:
                 else:
                     answer = link.late_answer(following_s)
             except FederationError as error:
-                if not (isinstance(error, PeerLeft) and time.stop_s is None):
+                if not is_the_end(error, scenario):
                     self._enter("safe", time_s)
                     self._recorder.add(Step(plant.apply(self._fallback.safe), "safe"))
                 raise

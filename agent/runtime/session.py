@@ -36,7 +36,13 @@ def make_terms(scenario: Scenario, model: FeederModel, host: Host) -> Terms:
     # in the middle of some interval.
     gc.freeze()
     return Terms(
-        scenario.name, host.broker(), federation, time.start_s, time.interval_s, generators
+        scenario.name,
+        host.broker(),
+        federation,
+        time.start_s,
+        time.interval_s,
+        generators,
+        scenario.limits.min_power_factor,
     )
 
 
@@ -44,6 +50,13 @@ def give_notice(recorder: Recorder[Any], notices: tuple[str, ...]) -> None:
     recorder.notices.extend(notices)
     for notice in notices:
         LOG.info("Note: %s", notice)
+
+
+def is_the_end(failure: BaseException, scenario: Scenario) -> bool:
+    """A peer's leaving ends a run that has no end of its own: another program's, unless stated."""
+    time = scenario.time
+    unstated = scenario.topics.foreign and "stop" not in time.model_fields_set
+    return isinstance(failure, PeerLeft) and (time.stop_s is None or unstated)
 
 
 @contextmanager
@@ -58,7 +71,8 @@ def recorded(
         state = "interrupted"
         raise
     except BaseException as failure:
-        if isinstance(failure, PeerLeft) and scenario.time.stop_s is None:
+        if is_the_end(failure, scenario):
+            give_notice(recorder, ("The run ended because the other side left the federation.",))
             return
         named = isinstance(failure, VoltpursuitError)
         state, error = "failed", str(failure) if named else repr(failure)
