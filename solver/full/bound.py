@@ -1,0 +1,99 @@
+"""A proved lower bound on the cost, from the semidefinite relaxation."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..case import Case
+from ..problem import Conditions, Problem
+from .bound_lifted import Lifted, NotCovered, proved_bound
+from .bound_sdp import Relaxation
+from .case_form import case_qcqp
+
+__all__ = ["Bound", "NotCovered", "case_bound", "feeder_bound"]
+
+MAX_BUSES = 2000
+CASE_TOLERANCE_PU = 1e-8
+LOOSE = 1e-3  # a bound this far below the solver's own estimate is pointed out
+
+
+@dataclass(frozen=True)
+class Bound:
+    value: float  # no feasible point costs less; infinite when there is none
+    seconds: float
+    note: str = ""  # sentences that qualify it
+
+    @property
+    def infeasible(self) -> bool:
+        return self.value == math.inf
+
+
+def case_bound(case: Case) -> Bound:
+    """Raises `NotCovered` for a case that is too large or whose costs are not convex quadratics."""
+    started = time.perf_counter()
+    value, note = _relax(_lifted_case(case))
+    return Bound(value, time.perf_counter() - started, note)
+
+
+def feeder_bound(problem: Problem, conditions: Conditions) -> Bound:
+    """Raises `NotCovered` for a feeder that is too large or has floating nodes."""
+    from .bound_feeder import LEAST_VOLTAGE, lifted_feeder  # loads compiled code
+
+    started = time.perf_counter()
+    lifted, assumed = lifted_feeder(problem, conditions)
+    value, note = _relax(lifted)
+    if assumed:
+        note += (
+            " It holds where each device without a voltage limit of its own sees between "
+            f"{LEAST_VOLTAGE:.0%} and {1 / LEAST_VOLTAGE:.0%} of its unloaded voltage."
+        )
+    return Bound(value, time.perf_counter() - started, note.strip())
+
+
+def _relax(lifted: Lifted) -> tuple[float, str]:
+    relaxation = Relaxation(lifted)
+    value = proved_bound(lifted, np.zeros(len(lifted.disc), complex))
+    if found := relaxation.least_cost():
+        multipliers, estimate = found
+        value = max(value, proved_bound(lifted, multipliers))
+        if estimate - value <= LOOSE * max(abs(estimate), 1.0):
+            return value, ""
+    conflict = relaxation.least_violation()
+    if conflict is not None and proved_bound(lifted.without_cost(), conflict) > 0:
+        return math.inf, ""
+    return value, "The relaxation was not solved to full accuracy: the bound is valid, but loose."
+
+
+def _lifted_case(case: Case) -> Lifted:
+    buses = case.size
+    if buses > MAX_BUSES:
+        raise NotCovered(f"the bound covers up to {MAX_BUSES} buses, and this case has {buses}")
+    if np.isinf(case.buses.v_max).any():
+        number = case.buses.number[np.argmax(case.buses.v_max)]
+        raise NotCovered(f"the bound needs an upper voltage limit, and bus {number} has none")
+    qcqp, reals = case_qcqp(case), slice(2 * buses, None)
+    if qcqp.left.matrix[:, reals].count_nonzero():
+        raise NotCovered("the bound does not cover concave costs, or those above the second degree")
+    left, right = qcqp.left.matrix[:, :buses], qcqp.right.matrix[:, :buses]
+    reach = np.sqrt(case.buses.v_max**2 + CASE_TOLERANCE_PU)
+    # No unit need give more than the network can carry and the other units and the loads can take.
+    limits = np.concatenate([qcqp.x_min, qcqp.x_max, qcqp.upper[: 2 * buses]])
+    carried = ((abs(left) @ reach) * (abs(right) @ reach)).max()
+    return Lifted(
+        left=left,
+        right=right,
+        linear=qcqp.linear[:, reals],
+        lower=qcqp.lower,
+        upper=qcqp.upper,
+        disc=qcqp.disc,
+        tolerance=np.full(len(qcqp.disc), CASE_TOLERANCE_PU),
+        reach=reach,
+        t_min=qcqp.x_min[reals],
+        t_max=qcqp.x_max[reals],
+        t_reach=abs(qcqp.start[reals]) + 2 * (carried + abs(limits[np.isfinite(limits)]).sum()),
+        quadratic=qcqp.quadratic[reals],
+        price=qcqp.price[reals],
+        constant=qcqp.constant,
+    )
