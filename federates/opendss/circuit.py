@@ -85,11 +85,15 @@ def _open_disabled_switches(dss: Engine) -> None:
     """Turn `enabled=no` switches into open ones, which can close and keep the nodes' order."""
     if dss.Lines.Count() == 0:
         return
-    buses = set(dss.Circuit.AllBusNames())
+    known = set(dss.Circuit.AllNodeNames())
     for name in sorted(set(dss.Lines.AllNames()) - set(each(dss.Lines))):
         dss.Lines.Name(name)
-        ends = {bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()}
-        if (dss.Lines.IsSwitch() or name.startswith("sw")) and ends <= buses:
+        ends = set()
+        for end in dss.CktElement.BusNames():
+            bus, *nodes = end.lower().split(".")
+            nodes += map(str, range(len(nodes) + 1, dss.CktElement.NumPhases() + 1))
+            ends |= {f"{bus}.{node}" for node in nodes if node != "0"}
+        if (dss.Lines.IsSwitch() or name.startswith("sw")) and ends <= known:
             dss.CktElement.Enabled(True)
             dss.CktElement.Open(1, 0)
             dss.CktElement.Open(2, 0)

@@ -67,7 +67,10 @@ def converged(dss: Engine) -> bool:
 
 def restart(dss: Engine) -> None:
     """Forget a diverged solution: start again from the one with all loads as impedances."""
-    rebuild(dss)
+    dss.YMatrix.SolutionInitialized(False)
+    np.copyto(volts(dss), 0.0)
+    for kind in ("load", "pvsystem"):  # any edit brings an element's admittance up to date
+        dss.Text.Command(f"batchedit {kind}..* basefreq={dss.Solution.Frequency()}")
     dss.Solution.SolveDirect()
 
 

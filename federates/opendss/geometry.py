@@ -37,5 +37,7 @@ def read_geometry(dss: Engine, grid: Grid) -> Geometry:
     graph = sp.csr_array((list(edges.values()), (start, stop)), shape=(len(index),) * 2)
     origins = [index[grid.nodes.bus[node]] for node in grid.source.nodes]
     distance = dijkstra(graph, directed=False, indices=origins, min_only=True)
-    reached = {bus: round(float(distance[k]), 6) for bus, k in index.items() if distance[k] < np.inf}
+    reached = {
+        bus: round(float(distance[k]), 6) for bus, k in index.items() if distance[k] < np.inf
+    }
     return Geometry(reached, coordinates, tuple(edges))

@@ -58,7 +58,7 @@ class OpenDSSModel:
         self.network = self._first_network()
         self.state = self._read_state()
         self.notices = (*notices, *review(dss, self.network, self.state))
-        self._geometry: Geometry | None = None
+        self._geometry = read_geometry(dss, self.grid)
 
     def _settle(self) -> bool:
         """Solve, and leave finite voltages even where no power flow exists."""
@@ -180,7 +180,6 @@ class OpenDSSModel:
         return self._voltages.copy()
 
     def geometry(self) -> Geometry:
-        self._geometry = self._geometry or read_geometry(self.dss, self.grid)
         return self._geometry
 
     def close(self) -> None:

@@ -247,4 +247,6 @@ class Script:
 
 def _unquote(text: str) -> str:
     text = text.strip()
-    return text[1:-1].strip() if re.fullmatch(_QUOTED, text) or text[:1] + text[-1:] == "()" else text
+    return (
+        text[1:-1].strip() if re.fullmatch(_QUOTED, text) or text[:1] + text[-1:] == "()" else text
+    )

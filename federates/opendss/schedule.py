@@ -1,0 +1,127 @@
+"""What the loads ask for and the sun gives at each time: profiles first, else the model's shapes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from ...solver.arrays import Bools, Complexes, Floats, Ints
+from ...solver.errors import InputError
+from ..feeder import PlantSettings
+from ..profiles.series import Profile
+from ..text import did_you_mean
+from .devices import FIXED
+from .engine import TIME_MODES, each, number
+from .model import OpenDSSModel
+from .shapes import read_shapes, shaped_demand
+
+
+@dataclass(frozen=True, eq=False)
+class Assigned:
+    """Profiles given to single devices."""
+
+    present: Bools
+    profiles: tuple[Profile, ...]
+    index: Ints  # into `profiles`, for each device
+
+    def at(self, time_s: float) -> Floats:
+        return np.array([*(profile.at(time_s) for profile in self.profiles), np.nan])[self.index]
+
+
+def assign(patterns: Mapping[str, Profile], names: Sequence[str], blame: Path) -> Assigned:
+    """An exact name wins over a pattern, and a later pattern over an earlier one."""
+    index = np.full(len(names), -1)
+    position = {name: k for k, name in enumerate(names)}
+    keys = [pattern.lower() for pattern in patterns]
+    for choice, key in enumerate(keys):
+        if key not in position:
+            matches = [fnmatchcase(name, key) for name in names]
+            if not any(matches):
+                cure = did_you_mean(key, names) or "Remove it."
+                raise InputError(blame, f"profile of {key!r}", "no device has this name", cure)
+            index[matches] = choice
+    for choice, key in enumerate(keys):
+        if key in position:
+            index[position[key]] = choice
+    return Assigned(index >= 0, tuple(patterns.values()), index)
+
+
+class Schedule:
+    """Read while the circuit is still in the mode that its files chose."""
+
+    def __init__(self, model: OpenDSSModel, settings: PlantSettings, blame: Path) -> None:
+        dss, network = model.dss, model.network
+        self._demands, self._panels, self._settings = model.demands, model.panels, settings
+        self._count = len(model.demands.base_kva)
+        self._multiplier = dss.Solution.LoadMult()
+        self._yearly = TIME_MODES.get(dss.Solution.Mode()) == "yearly" and not settings.load
+        self._loads = assign(settings.loads, network.loads.names, blame)
+        self._suns = assign(settings.inverters, network.inverters.names, blame)
+        self._load_shapes = None if settings.load else read_shapes(dss, dss.Loads)
+        self._sun_shapes = None if settings.irradiance else read_shapes(dss, dss.PVsystems)
+        self._heat = read_shapes(dss, dss.PVsystems, temperature=True)
+        self._running = np.ones(len(network.inverters.names), bool)
+
+        self._generator_shapes = read_shapes(dss, dss.Generators)
+        table = [
+            (number(dss, "kw"), number(dss, "kvar"), dss.Generators.Status() == FIXED)
+            for _ in each(dss.Generators)
+        ]
+        kw, kvar, fixed = np.array(table, float).reshape(-1, 3).T
+        self._rated_kva, self._fixed = kw + 1j * kvar, fixed > 0
+        self._generation_multiplier = dss.Solution.GenMult()
+        self._resting_kva = -model.state.demand_kva[self._count :]
+
+    @property
+    def individual(self) -> Bools:
+        """The loads, generators and storage that the common multiplier alone does not move."""
+        moved = self._loads.present.copy()
+        if self._load_shapes:
+            moved[: self._count] |= self._load_shapes.present
+        if self._yearly:
+            moved[: self._count] = True
+        shaped = self._generator_shapes.present & ~self._fixed
+        moved[self._count : self._count + len(shaped)] |= shaped
+        return moved
+
+    def multiplier(self, time_s: float) -> float:
+        return self._settings.load.at(time_s) if self._settings.load else float(self._multiplier)
+
+    def demand_kva(self, time_s: float, multiplier: float) -> Complexes:
+        """Of the true loads."""
+        demand = shaped_demand(self._demands, self._load_shapes, time_s, multiplier, self._yearly)
+        if not self._loads.profiles:
+            return demand
+        factor = self._loads.at(time_s)[: self._count]
+        own = self._demands.scaled(factor, factor)
+        return np.where(self._loads.present[: self._count], own, demand)
+
+    def production_kva(self, time_s: float) -> Complexes:
+        """Of the generators and storage."""
+        shapes, rated, power = self._generator_shapes, self._rated_kva, self._resting_kva.copy()
+        values = shapes.at(time_s)
+        scaled = rated.real * values.real + 1j * rated.imag * values.imag
+        shaped = np.where(shapes.actual, values, scaled * self._generation_multiplier)
+        power[: len(rated)] = np.where(shapes.present & ~self._fixed, shaped, power[: len(rated)])
+        base = np.concatenate([rated, self._resting_kva[len(rated) :]])
+        own = base * self._loads.at(time_s)[self._count :]
+        return np.where(self._loads.present[self._count :], own, power)
+
+    def sun(self, time_s: float) -> tuple[Floats, Floats]:
+        """Irradiance and available power. Times must come in order: cut-in has a memory."""
+        panels = self._panels
+        if self._sun_shapes:
+            irradiance = panels.irradiance_w_m2 * self._sun_shapes.at(time_s).real
+        else:
+            assert self._settings.irradiance is not None
+            irradiance = np.full(len(self._running), self._settings.irradiance.at(time_s))
+        if self._suns.profiles:
+            irradiance = np.where(self._suns.present, self._suns.at(time_s), irradiance)
+        temperature = panels.temperature_c
+        if self._heat.blocks:
+            temperature = np.where(self._heat.present, self._heat.at(time_s).real, temperature)
+        available = panels.available_kw(panels.direct_kw(irradiance, temperature), self._running)
+        self._running = available > 0
+        return irradiance, available
