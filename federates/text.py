@@ -17,6 +17,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or an Office document",
     b"\xd0\xcf\x11\xe0": "an Office document",
@@ -28,7 +31,11 @@ _NOT_TEXT = {
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or a Western code page, with "\\n" line ends."""
-    data = read_bytes(path, max_bytes)
+    return decode_text(read_bytes(path, max_bytes), path)
+
+
+def decode_text(data: bytes, path: Path) -> str:
+    """As `read_text`, for content that was read from `path` already."""
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
             raise InputError(path, "", f"this is {kind}", "Save or unpack it as plain text.")
@@ -38,6 +45,7 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
         problem = f"the {error.encoding.upper()} text is damaged or cut short"
         raise InputError(path, f"byte {error.start}", problem, "Save it again as UTF-8.") from None
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")  # DOS ends a file with Ctrl-Z
+    text = text.replace("\x00\r", "\r").replace("\x00\n", "\n")  # some editors end a line with one
     if "\x00" in text:
         raise InputError(path, "", "this is not a text file", "Save it as plain text.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -74,12 +82,10 @@ def _decode(data: bytes) -> str:
     if encoding != "utf-8":
         return data.decode(encoding)
     data = data.removeprefix(codecs.BOM_UTF8)
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    try:
+        return data.decode()
+    except UnicodeDecodeError:  # a code page, or UTF-8 with letters pasted in from one
+        return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
 
 def find_file(base: Path, name: str) -> Path:
