@@ -1,0 +1,146 @@
+"""A model running in GridLAB-D, seen as a network and its measurements."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...solver.arrays import Complexes, Floats
+from ...solver.network import BASE_KVA, Network
+from ..feeder import FeederSource
+from ..probes import build_probes
+from . import pv
+from .buses import Buses
+from .circuit import Circuit, Devices
+from .controls import find_controls
+from .elements import fixed_stamps
+from .glm import Document, GlmObject
+from .loads import Demands, find_parts
+from .simulator import Change, Simulator
+from .staging import IMPEDANCES, Edits
+
+# A solution outside this range is GridLAB-D's solver gone astray, though it reports success.
+PLAUSIBLE_PU = (0.3, 2.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The lists that fix the order of every array."""
+
+    buses: Buses
+    demands: Demands
+    systems: list[pv.System]
+    devices: Devices
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    network: Network
+    v: Complexes  # per node, in per unit
+    positions: Floats
+    demand_kva: Complexes
+    mismatch_kva: Complexes  # per node: the power that no load or inverter accounts for
+    inverter_kva: Complexes  # per PV system: the output of the model's inverter object, or NaN
+    irradiance_w_m2: Floats  # per PV system: on the model's own panels, or NaN
+
+
+class Session:
+    """`layout` is that of an earlier session of the same model, whose order is then kept."""
+
+    def __init__(
+        self,
+        document: Document,
+        source: FeederSource,
+        edits: Edits = Edits(),  # noqa: B008 - frozen
+        start_s: int | None = None,
+        layout: Layout | None = None,
+    ) -> None:
+        dump = GlmObject("impedance_dump", document.origin, {"filename": IMPEDANCES})
+        edits = replace(edits, added=[*pv.ports(document, source), dump])
+        self.simulator = simulator = Simulator(document, edits, start_s)
+        try:
+            self.layout = layout = layout or _lay_out(document, source, simulator)
+            self.controls = find_controls(document, simulator, layout.buses)
+            own = [(s.inverter.name, s.panels[0].name) for s in layout.systems if s.inverter]
+            groups = [
+                layout.buses.voltages,
+                [part.reading for part in layout.demands.given],
+                [control.reading for control in self.controls],
+                [(inverter, "VA_Out") for inverter, _ in own],
+                [(panel, "Insolation") for _, panel in own],
+            ]
+            simulator.watch([pair for group in groups for pair in group])
+        except BaseException:
+            simulator.close()
+            raise
+        self._cuts = np.cumsum([len(group) for group in groups[:-1]])
+        self._pv_across = layout.devices.inverters.branches.incidence(len(groups[0]))
+        self._circuit: Circuit | None = None
+        self._last: tuple[Floats, Network] | None = None
+
+    @property
+    def circuit(self) -> Circuit:
+        assert self._circuit, "the circuit is known after the first solution"
+        return self._circuit
+
+    def solve(
+        self, changes: Sequence[Change], seconds: int, injected_kva: Complexes
+    ) -> Solved:
+        """`injected_kva` is what each PV system's port gives; NaN where its inverter object does."""
+        layout = self.layout
+        values = self.simulator.solve(changes, seconds)
+        volts, loads, settings, output, insolation = np.split(values, self._cuts)
+        v = volts * layout.buses.to_pu
+        positions = np.array([c.position(x) for c, x in zip(self.controls, settings, strict=True)])
+        network = self._network(v, positions)
+        v = self._checked(v, network)
+
+        added = np.full(len(layout.systems) - len(output), np.nan)
+        inverter_kva = np.concatenate([output / 1000, added])
+        pv_kva = np.where(np.isnan(injected_kva), inverter_kva, injected_kva)
+        demand_kva = layout.demands.rated_kva(loads, v)
+        mismatch = self._mismatch(network, v, demand_kva, pv_kva)
+        metered = network.loads.branches.start[len(loads) :]
+        demand_kva[len(loads) :], mismatch[metered] = mismatch[metered], 0
+        irradiance = np.concatenate([insolation.real * pv.W_M2_PER_W_FT2, added])
+        return Solved(network, v, positions, demand_kva, mismatch, inverter_kva, irradiance)
+
+    def _network(self, v: Complexes, positions: Floats) -> Network:
+        if self._circuit is None:
+            buses = self.layout.buses
+            stamps = fixed_stamps(self.simulator, buses)
+            self._circuit = Circuit(buses, stamps, self.controls, self.layout.devices, v)
+        if self._last is None or not np.array_equal(self._last[0], positions):
+            self._last = positions, self._circuit.network_at(positions)
+        return self._last[1]
+
+    def _checked(self, v: Complexes, network: Network) -> Complexes:
+        nodes, size = network.nodes, abs(v)
+        astray = nodes.energised & ~((size > PLAUSIBLE_PU[0]) & (size < PLAUSIBLE_PU[1]))
+        if astray.any():
+            k = int(np.argmax(astray))
+            where = f"{size[k]:.3g} pu at bus {nodes.bus[k]}, phase {nodes.phase[k]}"
+            raise self.simulator.failure(f"diverged to {where}")
+        return np.where(nodes.energised, v, 0)
+
+    def _mismatch(
+        self, network: Network, v: Complexes, demand_kva: Complexes, pv_kva: Complexes
+    ) -> Complexes:
+        branches, across = network.inverters.branches, self._pv_across @ v
+        live = network.live_branches(branches)
+        given = pv_kva[branches.device] * branches.share / np.where(live, across, np.inf)
+        supplied = self._pv_across.T @ given.conj() - BASE_KVA * (network.admittance @ v)
+        mismatch = v * (supplied - self.layout.demands.node_currents(demand_kva, v)).conj()
+        mismatch[network.source.nodes] = 0
+        return np.asarray(mismatch)
+
+
+def _lay_out(document: Document, source: FeederSource, simulator: Simulator) -> Layout:
+    buses = Buses(document, simulator)
+    demands = Demands(find_parts(document, simulator, buses, pv.own_inverters(document)), buses)
+    ungrounded = buses.ungrounded((part.bus, part.terminal) for part in demands.given)
+    systems = pv.find_systems(document, source, simulator, buses, ungrounded)
+    served = {part.bus for part in demands.parts} | {system.bus for system in systems}
+    probes = build_probes(buses.nodes, served, ungrounded)
+    devices = Devices(demands.loads, pv.as_inverters(systems, buses), probes)
+    return Layout(buses, demands, systems, devices)

@@ -1,0 +1,181 @@
+"""The private copy of a model that GridLAB-D runs. The user's files are only ever read."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..text import read_text
+from .classes import CONNECTIONS, LINKS, NODES, OBSERVERS, SWITCHES, bus_of
+from .glm import Block, Document, GlmObject
+from .macros import Origin
+from .worker import MODEL, SENTINEL
+
+IMPEDANCES = "impedances.xml"
+
+_OPENING = """\
+#set relax_naming_rules=1
+#set randomseed=1
+clock {
+starttime '2000-01-01 00:00:00';
+}"""
+_CLOSING = """\
+module assert;
+module powerflow {
+solver_method NR;
+NR_iteration_limit 50;
+enable_subsecond_models false;
+}
+#set iteration_limit=200
+#set minimum_timestep=1
+#set threadcount=1
+#set show_progress=0
+#set dateformat=ISO
+#set double_format=%+.15lg
+#set complex_format=%+.15lg%+.15lg%c
+#set complex_output_format=RECT"""
+# Settings that write files, wait, or hide or multiply GridLAB-D's messages.
+_UNWANTED = re.compile(
+    r"(?:#set\s+)?(?:\w+::)?(?:\w*(?:file|dump|checkpoint|realtime|pause|deltamode)\w*|workdir|tmp"
+    r"|NR_matrix_\w+|solver_method|enable_subsecond_models|verbose|quiet|debug\w*|environment)\b"
+)
+_UNWANTED_BLOCK = re.compile(r"script\b|module\s+(?:connection|mysql)\b")
+_DATA_FILES = {"player": "file", "shaper": "file", "climate": "tmyfile", "csv_reader": "filename"}
+
+
+@dataclass(frozen=True)
+class Edits:
+    """How the copy differs from the model, beyond what every copy needs."""
+
+    values: Mapping[GlmObject, Mapping[str, str | None]] = field(default_factory=dict)
+    removed: frozenset[GlmObject] = frozenset()
+    added: Sequence[GlmObject] = ()
+
+
+def notices(document: Document) -> list[str]:
+    """What the copy leaves out or changes, where the user could be surprised."""
+    told = list(document.expansion.notices)
+    blocks = [item.text for item in document.items if isinstance(item, Block)]
+    if silent := sorted({item.kind for item in document.of_kind(*OBSERVERS, *CONNECTIONS)}):
+        told.append(f"the model's {', '.join(silent)} objects are not run")
+    if any(text.startswith("script") for text in blocks):
+        told.append("the model's scripts are not run")
+    if not any(re.search(r"solver_method[\s=\"]+NR", text) for text in blocks):
+        told.append("the model is solved with GridLAB-D's NR method in place of FBS")
+    return told
+
+
+def stage(document: Document, edits: Edits, folder: Path) -> dict[int, Origin]:
+    """Write the copy and its data files. Returns where each of its lines came from."""
+    lines = list(_Copy(document, edits, folder).lines())
+    (folder / MODEL).write_text("".join(f"{text}\n" for text, _ in lines), encoding="utf-8")
+    return {number: origin for number, (_, origin) in enumerate(lines, 1)}
+
+
+def sources(document: Document) -> list[GlmObject]:
+    """The swing buses. A model for the FBS method may mark none: its root is then the source."""
+    nodes = document.of_kind(*NODES)
+    marked = [node for node in nodes if node.text("bustype") == "SWING"]
+    if not marked:
+        links = document.of_kind(*LINKS)
+        ends = [[document.find(link.text(end)) for link in links] for end in ("from", "to")]
+        feeding, fed = ({bus_of(document, node) for node in side if node} for side in ends)
+        marked = [node for node in nodes if node in feeding and node not in fed]
+        if len(marked) != 1:
+            cure = "Give the node at the substation `bustype SWING;`."
+            raise document.origin.error("the model has no swing bus", cure)
+    return list(dict.fromkeys(bus_of(document, node) or node for node in marked))
+
+
+class _Copy:
+    def __init__(self, document: Document, edits: Edits, folder: Path) -> None:
+        self._document, self._edits, self._folder = document, edits, folder
+        self._sources = set(sources(document))
+        self._data: dict[Path, str] = {}
+        self._nested: defaultdict[GlmObject | None, list[GlmObject]] = defaultdict(list)
+        self._free: set[GlmObject] = set()  # written at the top level
+        for item in document.objects:
+            if item.inside is None or "parent" in self._changes(item):
+                self._free.add(item)
+            else:
+                self._nested[item.inside].append(item)
+
+    def lines(self) -> Iterator[tuple[str, Origin]]:
+        ours = self._document.origin
+        yield from ((text, ours) for text in _OPENING.split("\n"))
+        for item in self._document.items:
+            if isinstance(item, Block):
+                yield from _kept(item)
+            elif item in self._free:
+                yield from self._object(item)
+        yield from ((text, ours) for text in _CLOSING.split("\n"))
+        for item in self._edits.added:
+            yield from self._object(item)
+        values = {"name": SENTINEL, "parent": next(iter(self._sources)).values["name"]}
+        values |= {"target": "nominal_voltage", "value": "0", "within": "1e30"}
+        yield from self._object(GlmObject("double_assert", ours, values))
+        if self._document.of_kind(*SWITCHES):
+            # Without it, the nodes behind an open switch make the matrix singular.
+            values = {"check_mode": "ONCHANGE", "strictly_radial": "false"}
+            values |= {"reliability_mode": "true", "grid_association": "true"}
+            yield from self._object(GlmObject("fault_check", ours, values))
+
+    def _changes(self, item: GlmObject) -> dict[str, str | None]:
+        changes = dict(self._edits.values.get(item, {}))
+        if item.kind in NODES:
+            # NR takes children but no grandchildren, and no link as a parent.
+            bus, parent = bus_of(self._document, item), self._document.parent(item)
+            if bus and parent and bus is not parent:
+                changes["parent"] = None if bus is item else bus.values["name"]
+            if item in self._sources or item.text("bustype") == "SWING":
+                changes["bustype"] = "SWING" if item in self._sources else None
+        return changes
+
+    def _object(self, item: GlmObject) -> Iterator[tuple[str, Origin]]:
+        if self._left_out(item):
+            return
+        values = item.values | self._changes(item)
+        if (key := _DATA_FILES.get(item.kind, "")) in values:
+            values[key] = self._copy_data(item.text(key), item.origins[key])
+        yield from _written(item, values)
+        for child in self._nested[item]:
+            yield from self._object(child)
+        yield "}" if item.inside is None or item in self._free else "};", item.origin
+
+    def _left_out(self, item: GlmObject) -> bool:
+        silent = (*OBSERVERS, *CONNECTIONS)
+        if item.origin is self._document.origin:  # one of ours
+            return False
+        if item.kind == "player" and (parent := self._document.parent(item)):
+            return parent.kind in silent or item in self._edits.removed
+        return item.kind in silent or item in self._edits.removed
+
+    def _copy_data(self, name: str, origin: Origin) -> str:
+        """A copy in the one encoding, and under a name, that GridLAB-D is sure to read."""
+        path = self._document.expansion.locate(name, origin)
+        if path not in self._data:
+            self._data[path] = f"data{len(self._data)}_" + re.sub(r"[^a-z0-9.]", "_", path.name.lower())
+            text = read_text(path).rstrip() + "\n"
+            (self._folder / self._data[path]).write_text(text, encoding="utf-8")
+        return f'"{self._data[path]}"'
+
+
+def _written(item: GlmObject, values: Mapping[str, str | None]) -> Iterator[tuple[str, Origin]]:
+    yield f"object {item.kind}{':' if item.number else ''}{item.number} {{", item.origin
+    for key, value in values.items():
+        if value is not None:
+            yield f"{key} {value};", item.origins.get(key, item.origin)
+
+
+def _kept(block: Block) -> Iterator[tuple[str, Origin]]:
+    text = block.text
+    if _UNWANTED_BLOCK.match(text) or (text.startswith("#") and _UNWANTED.match(text)):
+        return
+    for line, origin in block.lines:
+        if not text.startswith(("module", "clock")):
+            yield line, origin
+            continue
+        for statement in re.findall(r"(?:\$\{[^}]*\}|[^;{])+[;{]?|[;{]", line):
+            if not _UNWANTED.match(statement.strip()):
+                yield statement.strip(), origin

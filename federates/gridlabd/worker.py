@@ -1,0 +1,136 @@
+"""GridLAB-D in a process of its own, under a guard. This file runs as a script.
+
+GridLAB-D keeps global state, exits on some errors and holds Python's lock while it hangs. So the
+worker cannot watch its owner. The guard does: it passes requests on, and when its input closes,
+for whatever reason, it kills the worker and removes the working folder.
+"""
+
+import os
+import pickle
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from datetime import datetime, timedelta
+from typing import Any
+
+MODEL = "model.glm"
+LOG = "gridlabd.log"
+SENTINEL = "voltpursuit_sentinel"  # an assert object: its `once` changes when a time is committed
+_NEVER = "2200-01-01 00:00:00"
+_TIME = "%Y-%m-%d %H:%M:%S"
+_STATES = {"CLOSED": 1.0, "GOOD": 1.0, "TRUE": 1.0, "OPEN": 0.0, "BLOWN": 0.0, "FALSE": 0.0}
+_POLAR = re.compile(r"(.*[^e])([+-].*)([dr])")
+
+
+def number(text: str) -> complex:
+    """The value of a property such as "+120-3j V", "2400+30d" or "CLOSED"; NaN if it has none."""
+    word = text.partition(" ")[0]
+    try:
+        return complex(word)
+    except ValueError:
+        if word in _STATES:
+            return _STATES[word]
+    try:
+        if polar := _POLAR.fullmatch(word):
+            from cmath import pi, rect
+
+            return rect(float(polar[1]), float(polar[2]) * (pi / 180 if polar[3] == "d" else 1))
+        return complex(word.removesuffix("i") + "j")
+    except ValueError:
+        return complex("nan")
+
+
+class Engine:
+    """The requests that a worker answers."""
+
+    def __init__(self) -> None:
+        import gridlabd
+
+        self._core = gridlabd.DirectGridLabD()
+        self._success = gridlabd.GLDErrorCode.SUCCESS
+        self._watched: list[tuple[str, str]] = []
+
+    def _check(self, code: Any) -> None:
+        if code != self._success:
+            raise RuntimeError
+
+    def start(self, after_midnight_s: int | None) -> None:
+        """Load the model, and initialise it at its own start or at a time of its first day."""
+        self._check(self._core.load_glm([MODEL]))
+        start = self._core.get_time()[1]
+        if after_midnight_s is not None:
+            midnight = datetime.strptime(start[:10], "%Y-%m-%d")
+            start = (midnight + timedelta(seconds=after_midnight_s)).strftime(_TIME)
+        for name, value in (("starttime", start), ("clock", start), ("stoptime", _NEVER)):
+            self._core.set_global(name, value)
+        self._check(self._core.step_to(start)[0])  # initialises, and does not solve
+
+    def read(self, properties: list[tuple[str, str]]) -> list[str]:
+        return [self._core.get_property(*pair)[1] for pair in properties]
+
+    def watch(self, properties: list[tuple[str, str]]) -> None:
+        self._watched = properties
+
+    def solve(self, changes: list[tuple[str, str, str]], seconds: int) -> list[complex]:
+        """Set properties, move the clock on by `seconds` (which may be 0) and solve.
+
+        `step_to` would not do: it solves at the model's next event, however far past the target,
+        and then only turns the clock back. `step` stops where it is told, but after one pass.
+        Passes are repeated until the objects agree and commit, or GridLAB-D gives up.
+        """
+        for change in changes:
+            self._check(self._core.set_property(*change))
+        if seconds:
+            self._step(seconds)
+        self._core.set_property(SENTINEL, "once", "ONCE_TRUE")
+        now = self._core.get_time()[1]
+        before = datetime.strptime(now[:19], _TIME) - timedelta(seconds=1)
+        while self._core.get_property(SENTINEL, "once")[1] == "ONCE_TRUE":
+            self._core.set_global("clock", before.strftime(_TIME) + now[19:])
+            self._step(1)
+        return [number(text) for text in self.read(self._watched)]
+
+    def _step(self, seconds: int) -> None:
+        self._check(self._core.set_time_step(seconds))
+        self._check(self._core.step()[0])
+
+
+def work() -> None:
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what GridLAB-D prints goes to the log
+    engine = Engine()
+    try:
+        while True:
+            name, arguments = pickle.load(sys.stdin.buffer)
+            os.ftruncate(2, 0)  # the log holds what the present request caused, and no more
+            pickle.dump(getattr(engine, name)(*arguments), replies)
+            replies.flush()
+    except (EOFError, RuntimeError):
+        os._exit(1)
+
+
+def guard(folder: str) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    with open(os.path.join(folder, LOG), "ab") as log:
+        command = [sys.executable, "-P", __file__]
+        worker = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log, cwd=folder)
+    assert worker.stdin
+    try:
+        os.close(1)  # the owner then sees the end of the replies when the worker dies
+        while data := os.read(0, 1 << 16):
+            worker.stdin.write(data)
+            worker.stdin.flush()
+    except BrokenPipeError:
+        while os.read(0, 1 << 16):  # the owner still has to read the log
+            pass
+    finally:
+        worker.kill()
+        worker.wait()
+        shutil.rmtree(folder, ignore_errors=True)
+        os._exit(0)
+
+
+if __name__ == "__main__":
+    guard(sys.argv[1]) if sys.argv[1:] else work()
