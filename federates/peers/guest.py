@@ -1,12 +1,14 @@
 """A federate that looks at what its peers offer before it subscribes."""
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import helics
 
-from ..federate import Federate
+from ..federate import LEAVE_S, Federate
+from ..link import FederationError
 from ..text import nearest
 from .channels import listing
 
@@ -63,6 +65,13 @@ class Guest(Federate):
             for entry in (details.get("publications", []) if isinstance(details, dict) else [])
             if entry.get("name") and entry["name"] not in own
         )
+
+    def refuse(self, reason: str) -> None:
+        """Halt a federation that has not started. Peers would wait for ever if we just left."""
+        with contextlib.suppress(FederationError):
+            self._call(
+                lambda: helics.helicsFederateGlobalError(self._handle, 1, reason), LEAVE_S, "", ""
+            )
 
     def unheard(self) -> list[str]:
         """Our publications that nobody subscribes to. Known once executing."""

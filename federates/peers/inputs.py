@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -41,7 +42,10 @@ class _Source:
             return self.topic.complex(), set()
         if self.type == "double_vector":
             return self.topic.vector().tolist(), set()
-        return parse_text(self.topic.text())  # complex vectors too: as text they are JSON pairs
+        text = self.topic.text()
+        if self.type == "complex_vector":  # as text it is JSON pairs, but for nan and inf
+            text = re.sub(r"-?(?:nan|inf)", "NaN", text)
+        return parse_text(text)
 
 
 class _Column:
@@ -71,6 +75,8 @@ class _Column:
             return f"lacks {listing(absent)}" if absent else ""
         if isinstance(value, list):
             pairs = table.part == "apparent" and all(isinstance(x, float) for x in value)
+            if len(value) == 2 * count and all(isinstance(x, complex) for x in value):
+                value = value[:count]  # HELICS's Python binding doubles the length, with garbage
             if len(value) != count * (1 + pairs):
                 return f"holds {len(value)} numbers, not {count * (1 + pairs)}"
             self.values[where] = np.array(value).view(complex) if pairs else value

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ...solver.errors import InputError
 from ..feeder import FeederModel
 from ..link import AgentLink, Reading, Terms
 from ..signals import Setpoints
@@ -44,7 +45,11 @@ class PeerLink:
         self._status = guest.publication(f"{own}/status", "string")
         self._slack = guest.publication(f"{own}/largest_slack_pu", "double", "pu")
         directory = guest.survey([*self._outlets, self._status.key, self._slack.key])
-        notices = self._dialect.subscribe(directory, guest.subscription)
+        try:
+            notices = self._dialect.subscribe(directory, guest.subscription)
+        except InputError as error:
+            guest.refuse(f"{own}: {error}")
+            raise
         guest.initialize()
         guest.execute()
         if unheard := [repr(key) for key in guest.unheard() if key in self._outlets]:

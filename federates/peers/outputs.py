@@ -69,7 +69,7 @@ def _message(table: Table, elements: list[Element], kva: Complexes) -> Any:
     for element in elements:
         power = complex(kva[element.index])
         if part == "ratio":
-            value: complex = power.real / element.base.real
+            value: complex = power.real / float(element.base.real)
         else:
             power *= element.share
             value = {"active": power.real, "reactive": power.imag}.get(part, power)

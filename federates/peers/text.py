@@ -21,6 +21,8 @@ def parse_number(text: str) -> tuple[complex, str]:
     text = text.strip().strip("()")
     if text.lower() in _STATES:
         return _STATES[text.lower()], ""
+    if text.endswith("j") and re.fullmatch(rf"[+-]?{_REAL}j", text):  # as Python writes it
+        return complex(text), ""
     found = _NUMBER.fullmatch(text)
     if found is None:
         return UNREADABLE, ""
