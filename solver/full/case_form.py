@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..case import Case, Curve, Piecewise
 from ..solution import Solution, Status
 from .qcqp import QCQP, Builder, Forms, Label
@@ -23,11 +23,13 @@ def case_qcqp(case: Case) -> QCQP:
     imaginary = builder.variables(0 * flat, np.where(held, 0, -np.inf), np.where(held, 0, np.inf))
     v = builder.sum(real, imaginary.times(1j))
     p = builder.variables(_shared_demand(case), units.p_min_mw / base, units.p_max_mw / base)
-    q = builder.variables(np.zeros(len(p)), units.q_min_mvar / base, units.q_max_mvar / base)
+    tied, ratio = _power_factors(case)
+    reactive = ratio * builder.at_start(p).real
+    q = builder.variables(reactive, units.q_min_mvar / base, units.q_max_mvar / base)
     dispatch = builder.sum(p, q.times(1j))
     _add_buses(builder, case, v, dispatch)
     _add_circuits(builder, case, v)
-    _add_power_factors(builder, case, p, q)
+    builder.rows(0.0, 0.0, linear=builder.sum(q, p.times(-ratio)).take(tied))
     _add_costs(builder, units.cost, p, base)
     _add_costs(builder, units.reactive_cost, q, base)
     return builder.build(v, dispatch, buses=case.size)
@@ -113,14 +115,15 @@ def _add_circuits(builder: Builder, case: Case, v: Forms) -> None:
         )
 
 
-def _add_power_factors(builder: Builder, case: Case, p: Forms, q: Forms) -> None:
+def _power_factors(case: Case) -> tuple[Bools, Floats]:
+    """Which units are dispatchable loads of constant power factor, and their Q over P."""
     units = case.units
-    one_sided = (units.q_min_mvar == 0) != (units.q_max_mvar == 0)
-    finite = np.isfinite(units.p_min_mw) & np.isfinite(units.q_min_mvar)
-    finite &= np.isfinite(units.q_max_mvar)
-    loads = np.flatnonzero((units.p_min_mw < 0) & (units.p_max_mw == 0) & one_sided & finite)
-    ratio = (units.q_min_mvar[loads] + units.q_max_mvar[loads]) / units.p_min_mw[loads]
-    builder.rows(0.0, 0.0, linear=builder.sum(q.take(loads), p.take(loads).times(-ratio)))
+    tied = (units.p_min_mw < 0) & (units.p_max_mw == 0)
+    tied &= (units.q_min_mvar == 0) != (units.q_max_mvar == 0)
+    tied &= np.isfinite([units.p_min_mw, units.q_min_mvar, units.q_max_mvar]).all(axis=0)
+    ratio = np.zeros(len(tied))
+    ratio[tied] = (units.q_min_mvar[tied] + units.q_max_mvar[tied]) / units.p_min_mw[tied]
+    return tied, ratio
 
 
 def _add_costs(builder: Builder, curves: tuple[Curve, ...], power: Forms, base: float) -> None:

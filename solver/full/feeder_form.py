@@ -24,7 +24,7 @@ LAW_STEP_PU = 1e-6
 def feeder_qcqp(problem: Problem, conditions: Conditions) -> QCQP:
     """Rows: the active, then the reactive balances of `drawing_branches`, then all others."""
     builder, network = Builder(), problem.network
-    loads = drawing_branches(problem, conditions)
+    loads = drawing_branches(problem)
     inverters = _kept(network.inverters.branches, network.live_branches(network.inverters.branches))
     index = np.array([generator.load for generator in problem.generators], np.int64)
     unit = np.full(len(network.loads.names), -1)
@@ -84,10 +84,10 @@ def feeder_solution(
     )
 
 
-def drawing_branches(problem: Problem, conditions: Conditions) -> Branches:
-    """The energised branches of the loads that have a demand and are not dispatched."""
+def drawing_branches(problem: Problem) -> Branches:
+    """The energised branches of the loads that are not dispatched."""
     network = problem.network
-    drawing = conditions.demand_kva != 0
+    drawing = np.ones(len(network.loads.names), bool)
     drawing[[generator.load for generator in problem.generators]] = False
     branches = network.loads.branches
     return _kept(branches, drawing[branches.device] & network.live_branches(branches))

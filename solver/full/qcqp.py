@@ -2,8 +2,9 @@
 
 The variables x are real and per unit. Each row has two complex affine forms of x, a and b, and is
 either ``lower <= Re(a * conj(b)) + linear @ x <= upper`` or, for a disc,
-``abs(a * conj(b)) <= upper``. So a row has rank two, and splits into convex and concave parts with
-no eigenvalues. The cost is ``quadratic @ x**2 + price @ x + constant``, and is convex.
+``abs(a * conj(b)) + linear @ x <= upper``. So a row has rank two, and splits into convex and
+concave parts with no eigenvalues.
+The cost is ``quadratic @ x**2 + price @ x + constant``, and is convex.
 """
 
 import math
@@ -89,7 +90,7 @@ class QCQP:
     def values(self, x: Floats) -> Floats:
         a = self.left(x)
         product = a * self.right(x).conj()
-        values = np.where(self.disc, abs(product), product.real + self.linear @ x)
+        values = np.where(self.disc, abs(product), product.real) + self.linear @ x
         return values if self.law is None else values + self.law(abs(a))[0]
 
     def excess(self, values: Floats) -> Floats:

@@ -1,0 +1,78 @@
+"""The result of `solve` for a person to read."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+MAX_ROWS = 25
+MEANINGS = {
+    "optimal": "feasible and locally optimal",
+    "feasible": "within every limit, but stopped before the cost settled",
+    "infeasible": "no feasible point found; this is the least-violating one",
+    "failed": "the solver broke down, and this point is no solution",
+}
+
+
+def describe(name: str, data: dict[str, Any]) -> list[str]:
+    """Lines for the keys of the JSON, all but the slacks."""
+    facts = [("Cost", f"{data['cost']:.7g}")]
+    if math.isfinite(data.get("lower_bound", math.nan)):
+        gap = f" (gap {data['gap']:.3%})" if math.isfinite(data["gap"]) else ""
+        facts.append(("Lower bound", f"{data['lower_bound']:.7g}{gap}"))
+    facts += [
+        ("Subproblems", f"{data['iterations']} in {data['seconds']:.3g} s"),
+        ("Mismatch", f"{data['mismatch_mva']:.1e} MVA"),
+    ]
+    if data["voltages"]:
+        for label, pick in ("Lowest voltage", min), ("Highest voltage", max):
+            at = pick(data["voltages"], key=lambda voltage: voltage["magnitude_pu"])
+            facts.append((label, f"{at['magnitude_pu']:.4f} pu at {place(at['bus'], at['phase'])}"))
+    if setpoints := data["setpoints"]:
+        available = sum(setpoint["available_kw"] for setpoint in setpoints)
+        curtailed = max(available - sum(setpoint["p_kw"] for setpoint in setpoints), 0.0)
+        facts.append(("Curtailed", f"{curtailed:.1f} of {available:.1f} kW"))
+    if "fairness_kw" in data:
+        facts.append(("Price of fairness", f"{data['fairness_kw']:.1f} kW more curtailed"))
+    lines = [f"{name}: {data['status']} ({MEANINGS[data['status']]})", ""]
+    lines += table(facts, text_columns=2)
+    inverters = {
+        "inverter": "Inverter",
+        "p_kw": "kW",
+        "q_kvar": "kvar",
+        "available_kw": "Available",
+    }
+    lines += _listing(setpoints, inverters, 1)
+    lines += _listing(
+        data["generators"], {"bus": "Generator at", "p_mw": "MW", "q_mvar": "MVAr"}, 3
+    )
+    return lines
+
+
+def place(bus: str, phase: str) -> str:
+    return f"bus {bus}, phase {phase}" if phase else f"bus {bus}"
+
+
+def table(rows: Sequence[Sequence[str]], text_columns: int) -> list[str]:
+    """Indented lines, with the first columns aligned left and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligned = (
+        [
+            cell.ljust(width) if column < text_columns else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        for row in rows
+    )
+    return ["  " + "  ".join(cells).rstrip() for cells in aligned]
+
+
+def _listing(records: list[dict[str, Any]], headings: dict[str, str], decimals: int) -> list[str]:
+    if not records:
+        return []
+    name, *numbers = headings
+    rows = [
+        [record[name], *(f"{record[key]:z.{decimals}f}" for key in numbers)]
+        for record in records[:MAX_ROWS]
+    ]
+    hidden = len(records) - len(rows)
+    more = [f"  and {hidden} more; --json lists them all"] if hidden else []
+    return ["", *table([list(headings.values()), *rows], text_columns=1), *more]

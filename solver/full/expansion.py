@@ -1,0 +1,89 @@
+"""The derivatives of a QCQP at one point.
+
+A step moves the bus voltages of a case in magnitude and angle. Turning a whole region by ten
+degrees changes none of its flows, which a straight step in real and imaginary parts cannot know.
+Every other variable moves in a straight line.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Complexes, Floats, Sparse
+from .qcqp import QCQP
+
+TINY = 1e-12
+SMALLEST_VOLTAGE_PU = 0.01
+
+
+def moved(qcqp: QCQP, x: Floats, step: Floats) -> Floats:
+    """The point that `step` leads to, inside the hard bounds."""
+    following, n = x + step, qcqp.buses
+    v = x[:n] + 1j * x[n : 2 * n]
+    magnitude = np.maximum(abs(v) + step[:n], SMALLEST_VOLTAGE_PU)
+    v = magnitude * np.exp(1j * (np.angle(v) + step[n : 2 * n]))
+    following[:n], following[n : 2 * n] = v.real, v.imag
+    return np.clip(following, qcqp.x_min, qcqp.x_max)
+
+
+def scaled_rows(matrix: Sparse, factors: Floats | Complexes) -> Sparse:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+class Expansion:
+    """Values, gradients and curvature of the rows, by the coordinates of a step."""
+
+    def __init__(self, qcqp: QCQP, x: Floats) -> None:
+        self.qcqp, self.x = qcqp, x
+        self._a, self._b = qcqp.left(x), qcqp.right(x)
+        self.products = self._a * self._b.conj()
+        self.values = qcqp.values(x)
+        # A disc's value is the real part of its product, once that is turned onto the real axis.
+        self._turn = np.where(qcqp.disc, np.exp(-1j * np.angle(self.products)), 1.0)
+        self._left, self._right = qcqp.left.matrix, qcqp.right.matrix
+        if qcqp.buses:
+            tangents = self._tangents()
+            self._left, self._right = self._left @ tangents, self._right @ tangents
+
+    @cached_property
+    def product_jacobian(self) -> Sparse:
+        by_left = scaled_rows(self._left, self._b.conj())
+        return by_left + scaled_rows(self._right.conj(), self._a)
+
+    @cached_property
+    def jacobian(self) -> Sparse:
+        jacobian = scaled_rows(self.product_jacobian, self._turn).real + self.qcqp.linear
+        if self.qcqp.law is None:
+            return jacobian
+        slope = self.qcqp.law(abs(self._a))[1]
+        return jacobian + scaled_rows(self._left, slope * np.exp(-1j * np.angle(self._a))).real
+
+    def hessian(self, multipliers: Floats) -> Sparse:
+        """The curvature of the multiplier-weighted sum of the rows, in which most terms cancel."""
+        half = (self._left.T @ scaled_rows(self._right.conj(), multipliers * self._turn)).real
+        if n := self.qcqp.buses:
+            gradient = self.jacobian.T @ multipliers
+            magnitude = abs(self.x[:n] + 1j * self.x[n : 2 * n])
+            bus = np.arange(n)
+            bends = np.concatenate([gradient[n : 2 * n] / magnitude, -gradient[:n] * magnitude / 2])
+            places = np.concatenate([bus, bus + n]), np.tile(bus + n, 2)
+            half = half + sp.csr_array((bends, places), shape=half.shape)
+        return sp.csr_array(half + half.T)
+
+    def rim_hessian(self, multipliers: Floats) -> Sparse:
+        """The curvature that discs add when their rims are replaced by tangents."""
+        rows = np.flatnonzero(self.qcqp.disc & (multipliers > 0))
+        along = scaled_rows(self.product_jacobian[rows], self._turn[rows]).imag
+        bend = multipliers[rows] / np.maximum(abs(self.products[rows]), TINY)
+        return along.T @ scaled_rows(along, bend)
+
+    def _tangents(self) -> Sparse:
+        n, size = self.qcqp.buses, len(self.x)
+        v = self.x[:n] + 1j * self.x[n : 2 * n]
+        unit, real, rest = v / abs(v), np.arange(n), np.arange(2 * n, size)
+        data = np.concatenate([unit.real, unit.imag, -v.imag, v.real, np.ones(len(rest))])
+        rows = np.concatenate([real, real + n, real, real + n, rest])
+        columns = np.concatenate([real, real, real + n, real + n, rest])
+        return sp.csr_array((data, (rows, columns)), shape=(size, size))

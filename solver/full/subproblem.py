@@ -1,0 +1,180 @@
+"""The convex subproblem of the full surrogate: linearised rows, each with a slack."""
+
+import time
+from dataclasses import dataclass
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..arrays import Bools, Floats, Sparse
+from .expansion import Expansion, scaled_rows
+
+# Weights tried in turn on the distance from the equalities, and from the limits that bind.
+STIFFNESSES = ((0.0, 0.0), (1e1, 0.0), (1e3, 0.0), (1e3, 1e0), (1e3, 1e2), (1e4, 1e4))
+DAMPING_GROWTH = 4.0
+LARGEST_DAMPING = 1e8
+USABLE = ("Solved", "AlmostSolved", "InsufficientProgress", "MaxIterations")
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """Multipliers of the rows and then of the variables' bounds: positive at an upper limit."""
+
+    multipliers: Floats
+    binding: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Minimise ``gradient @ d + d @ hessian @ d / 2 + price @ s + weight @ s**2 / 2``.
+
+    The step is d and the slacks are s. A row with infinite weight has no slack.
+    """
+
+    expansion: Expansion
+    gradient: Floats
+    hessian: Sparse
+    price: Floats
+    weight: Floats
+    cones: Bools  # the discs that are kept round
+    flat: Bools  # the rows that are linearised; all others are left out
+    last: Duals
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    direction: Floats
+    values: Floats  # of the rows, as the model predicts them
+    duals: Duals
+    damping: float  # what it took to make the model convex, if that was more than asked
+    held: bool  # a limit stopped binding, but the convexification kept the step close to it
+
+
+def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -> Step | None:
+    """The model's minimum with ``damping * metric`` added to its curvature, or None."""
+    expansion, qcqp = model.expansion, model.expansion.qcqp
+    size, count = len(expansion.x), len(expansion.values)
+    slacked = np.flatnonzero(np.isfinite(model.weight) & (model.flat | model.cones))
+    unit = 1 / np.sqrt(model.weight[slacked])  # of a slack variable, which then has weight one
+    slacks = sp.csr_array((-unit, (slacked, np.arange(len(unit)))), shape=(count, len(unit)))
+    rows = sp.block_array([[expansion.jacobian, slacks], [sp.eye_array(size), None]], format="csr")
+    values = np.concatenate([expansion.values, expansion.x])
+    below = np.concatenate([qcqp.lower, qcqp.x_min]) - values
+    above = np.concatenate([qcqp.upper, qcqp.x_max]) - values
+    flat = np.append(model.flat, np.ones(size, bool))
+    equal = flat & (below == above)
+    binding = flat & model.last.binding & ~equal
+
+    hessian = sp.block_diag([model.hessian, sp.eye_array(len(unit))], format="csr")
+    metric = sp.block_diag([metric, sp.csr_array((len(unit), len(unit)))], format="csr")
+    convex = _convexified(hessian, metric, damping, rows, equal, binding)
+    if convex is None:
+        return None
+    hessian, stiffness, damping = convex
+    anchor = np.where(equal | binding, np.where(model.last.multipliers > 0, above, below), 0.0)
+    gradient = np.concatenate([model.gradient, model.price[slacked] * unit])
+    gradient -= rows.T @ (stiffness * anchor)
+
+    upper, lower = flat & ~equal & np.isfinite(above), flat & ~equal & np.isfinite(below)
+    cone_rows, cone_sides = _cones(model, slacks)
+    counts = np.cumsum([equal.sum(), upper.sum(), lower.sum()])
+    solution = clarabel.DefaultSolver(
+        sp.csc_matrix(sp.triu(hessian)),
+        gradient,
+        sp.csc_matrix(sp.vstack([rows[equal], rows[upper], -rows[lower], cone_rows])),
+        np.concatenate([above[equal], above[upper], -below[lower], cone_sides]),
+        [
+            clarabel.ZeroConeT(counts[0]),
+            clarabel.NonnegativeConeT(counts[2] - counts[0]),
+            *[clarabel.SecondOrderConeT(3)] * int(model.cones.sum()),
+        ],
+        _settings(deadline),
+    ).solve()
+    found = np.array(solution.x)
+    if str(solution.status) not in USABLE or not np.isfinite(found).all():
+        return None
+
+    duals, gaps = (np.split(np.array(side), counts) for side in (solution.z, solution.s))
+    multipliers, binds = np.zeros(len(values)), equal.copy()
+    multipliers[equal] = duals[0]
+    for side, kept, sign in (1, upper, 1.0), (2, lower, -1.0):
+        touching = duals[side] > gaps[side]
+        multipliers[kept] += sign * duals[side] * touching
+        binds[kept] |= touching
+    cones, (radius, *point) = np.flatnonzero(model.cones), gaps[3].reshape(-1, 3).T
+    binds[cones] = duals[3][::3] > radius - np.hypot(*point)
+    multipliers[cones] = duals[3][::3] * binds[cones]
+    direction = found[:size]
+    predicted = expansion.values + expansion.jacobian @ direction
+    radii = abs(expansion.products + expansion.product_jacobian @ direction)
+    radii += qcqp.linear @ (expansion.x + direction)
+    predicted = np.where(qcqp.disc & ~model.flat, radii, predicted)
+    held = bool((binding & ~binds & (stiffness > 0)).any())
+    return Step(direction, predicted, Duals(multipliers, binds), damping, held)
+
+
+def _convexified(
+    hessian: Sparse, metric: Sparse, damping: float, rows: Sparse, equal: Bools, binding: Bools
+) -> tuple[Sparse, Floats, float] | None:
+    """Make the curvature positive while changing it least where the step is free to go.
+
+    The squared distance from an equality is zero at every solution, and that from a limit is
+    zero as long as the limit binds, so either can be added at no cost. Damping, which slows
+    every direction, comes last.
+    """
+    scale = 1 / np.maximum(np.sqrt(rows.multiply(rows).sum(axis=1)), 1.0)
+    across, beside = (rows.T @ scaled_rows(rows, scale * kept) for kept in (equal, binding))
+
+    def stiffened(level: int) -> Sparse:
+        on_equal, on_binding = STIFFNESSES[level]
+        return hessian + damping * metric + on_equal * across + on_binding * beside
+
+    while not _is_positive(stiffened(-1)):
+        damping *= DAMPING_GROWTH
+        if damping > LARGEST_DAMPING:
+            return None
+    low, high = 0, len(STIFFNESSES) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if _is_positive(stiffened(middle)) else (middle + 1, high)
+    convex = sp.csr_array(stiffened(low))
+    convex.eliminate_zeros()
+    return convex, scale * (STIFFNESSES[low][0] * equal + STIFFNESSES[low][1] * binding), damping
+
+
+def _is_positive(matrix: Sparse) -> bool:
+    """Whether elimination down the diagonal meets only positive pivots."""
+    try:
+        factors = splu(
+            sp.csc_array(matrix),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        return False
+    return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())
+
+
+def _cones(model: Model, slacks: Sparse) -> tuple[Sparse, Floats]:
+    """For each round disc, the rows of its radius and of the two parts of its product."""
+    expansion, cones = model.expansion, np.flatnonzero(model.cones)
+    jacobian, products = expansion.product_jacobian[cones], expansion.products[cones]
+    linear = expansion.qcqp.linear[cones]
+    radii = expansion.qcqp.upper[cones] - linear @ expansion.x
+    blocks = [[linear, slacks[cones]], [-jacobian.real, None], [-jacobian.imag, None]]
+    sides = np.concatenate([radii, products.real, products.imag])
+    order = np.arange(len(sides)).reshape(3, -1).T.ravel()
+    return sp.block_array(blocks, format="csr")[order], sides[order]
+
+
+def _settings(deadline: float) -> "clarabel.DefaultSettings":
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_iter = 80
+    settings.max_threads = 1
+    settings.direct_solve_method = "qdldl"
+    settings.time_limit = max(deadline - time.monotonic(), 0.0)
+    return settings

@@ -1,0 +1,71 @@
+"""Solves a transmission case from a flat start."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..arrays import Floats, Sparse
+from ..case import Case
+from ..driver import Budget, fpp_sca
+from ..solution import Solution
+from .case_form import case_qcqp, case_solution
+from .qcqp import QCQP
+from .surrogate import FullSurrogate
+
+MAX_SUBPROBLEMS = 600
+RESTARTS = 12
+RESTARTED_BUSES = 1500  # all restarts together cover about this many, but there are at least two
+SEED = 2016
+
+
+def solve_case(case: Case, budget: Budget | None = None) -> Solution:
+    began, budget = time.perf_counter(), budget or Budget(MAX_SUBPROBLEMS)
+    qcqp = case_qcqp(case)
+    surrogate = FullSurrogate(
+        qcqp,
+        step_metric(case, qcqp),
+        np.ones(len(qcqp.lower)),
+        _starts(case, qcqp),
+        budget.deadline,
+    )
+    outcome = fpp_sca(surrogate, surrogate.at(qcqp.start), budget)
+    seconds = time.perf_counter() - began
+    return case_solution(
+        case, qcqp, outcome.point.x, outcome.status, budget.iterations, seconds, budget.exhausted
+    )
+
+
+def _laplacian(case: Case) -> Sparse:
+    across = case.at_buses(case.circuits.start) - case.at_buses(case.circuits.end)
+    return across.T @ sp.diags_array(1 / abs(case.circuits.impedance)) @ across
+
+
+def step_metric(case: Case, qcqp: QCQP) -> Sparse:
+    """A step is long if it changes the voltage across a circuit, for that is what bends flows."""
+    laplacian, own = _laplacian(case), sp.eye_array(case.size)
+    others = sp.eye_array(len(qcqp.start) - 2 * case.size)
+    return sp.block_diag([laplacian + own, laplacian + 1e-3 * own, 0.01 * others], format="csr")
+
+
+def _starts(case: Case, qcqp: QCQP) -> Iterator[Floats]:
+    """Random dispatches, with the angles of their lossless power flows."""
+    n, units = case.size, len(case.units.bus)
+    random = np.random.default_rng(SEED)
+    island, held = case.islands()
+    angles = splu(sp.csc_array(_laplacian(case) + 1e-6 * sp.eye_array(n)))
+    demand = case.buses.demand_mva.real / case.base_mva
+    for _ in range(np.clip(RESTARTED_BUSES // n, 2, RESTARTS)):
+        x = qcqp.start.copy()
+        low, high = qcqp.x_min[2 * n :][:units], qcqp.x_max[2 * n :][:units]
+        reach = abs(demand).sum() + 1
+        low = np.maximum(low, -reach)
+        p = low + (np.minimum(high, low + 2 * reach) - low) * random.beta(0.5, 0.5, units)
+        injected = case.at_buses(case.units.bus).T @ p - demand
+        injected -= (np.bincount(island, injected) / np.bincount(island))[island]
+        angle = angles.solve(injected)
+        v = x[:n] * np.exp(1j * (angle - angle[held][island]))
+        x[:n], x[n : 2 * n], x[2 * n : 2 * n + units] = v.real, v.imag, p
+        yield x
