@@ -1,5 +1,7 @@
 """IEEE 1547 volt-var and volt-watt, run by OpenDSS's own InvControl."""
 
+from collections import Counter
+
 import numpy as np
 
 from ...solver.network import GROUND, Network
@@ -26,7 +28,12 @@ def start_volt_var(dss: Engine, network: Network, vars_at_night: bool) -> None:
                 dss.Circuit.Disable(f"{kind}.{name}")
         dss.Solution.ControlMode(_STATIC)
     inverters, branches = network.inverters, network.inverters.branches
-    labels = dss.Circuit.YNodeOrder()
+    # MonBus counts a bus's nodes in the order in which they were made, whatever their numbers.
+    seen: Counter[str] = Counter()
+    places = []
+    for bus in network.nodes.bus:
+        seen[bus] += 1
+        places.append(seen[bus])
     _curve(dss, "vp_watt", VOLT_WATT)
     _curve(dss, "vp_no_var", ((1.0, 0.0),))
     for index, name in enumerate(inverters.names):
@@ -38,8 +45,8 @@ def start_volt_var(dss: Engine, network: Network, vars_at_night: bool) -> None:
         watched, bases = [], []
         for k in np.flatnonzero(branches.device == index):
             start, end = branches.start[k], branches.end[k]
-            other = "" if end == GROUND else "." + labels[end].rpartition(".")[2]
-            watched.append(labels[start].lower() + other)
+            other = "" if end == GROUND else f".{places[end]}"
+            watched.append(f"{network.nodes.bus[start]}.{places[start]}{other}")
             bases.append(float(branches.rated_pu[k] * network.nodes.base_v[start]))
         if not vars_at_night or inverters.vars_from_kw[index] > 0:
             dss.Text.Command(f'edit "pvsystem.{name}" varfollowinverter=yes')
