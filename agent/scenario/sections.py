@@ -3,6 +3,7 @@
 from typing import Annotated, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     NonNegativeFloat,
@@ -12,7 +13,7 @@ from pydantic import (
 )
 
 from ...federates.profiles.clock import MomentText
-from ...federates.profiles.settings import ProfileSource
+from ...federates.profiles.settings import MAX_IRRADIANCE, MOST_KW_M2, ProfileSource
 from ...federates.section import Section
 
 
@@ -48,12 +49,21 @@ class Plant(Section):
     impedance_scale: float = Field(1.0, ge=0.01, le=100.0)
 
 
+def _plausible_sun(source: ProfileSource) -> ProfileSource:
+    if source.value and not MOST_KW_M2 < source.value <= MAX_IRRADIANCE:
+        raise ValueError(f"{source.value:g} is not an irradiance in W/m². Write 1000 for full sun.")
+    return source
+
+
+Irradiance = Annotated[ProfileSource, AfterValidator(_plausible_sun)]
+
+
 class Profiles(Section):
     """Sun and load over time. Names and glob patterns give devices a profile of their own."""
 
-    irradiance: ProfileSource | None = None
+    irradiance: Irradiance | None = None
     load: ProfileSource | None = None
-    inverters: dict[str, ProfileSource] = Field(default_factory=dict)
+    inverters: dict[str, Irradiance] = Field(default_factory=dict)
     loads: dict[str, ProfileSource] = Field(default_factory=dict)
 
 

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator
 from ..text import did_you_mean
 
 DAY_S = 86400.0
+EPOCH = dt.date(1970, 1, 1)
 
 _MOMENT = re.compile(
     r"(?:(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)|(?P<days>\d{1,5}) ?d(?:ays?)?)?"

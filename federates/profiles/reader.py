@@ -1,24 +1,78 @@
-"""From a scenario's profile table to the series that a plant plays."""
+"""From a scenario's profile tables to the series that a plant plays."""
 
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from ...solver.errors import InputError
-from ..text import read_text
-from .clock import Span, parse_moment
+from .alignment import run_times
+from .clock import Span
+from .coverage import Timeline, covering
+from .formats import open_table
+from .numbers import looks_numeric, read_numbers
 from .series import Profile
 from .settings import ProfileSource, Quantity
+from .table import Table
+from .times import TimeColumns
+from .units import scaled, unit_in
+
+_ABOUT_VALUES = {"file", "column", "unit", "scale", "peak", "missing", "max_gap_s", "repeat"}
+_WORDS = {
+    "irradiance": r"irrad|\b(ghi|poa|gti|global|solar|insolation|sun)\b",
+    "load": r"load|mult|demand",
+}
+_OTHER_WORDS = r"\b(flag|source|uncert\w*|quality|qc|std|temp\w*|dni|dhi|direct|diffuse|angle)\b"
 
 
 def read_profiles(
-    path: Path, wanted: list[tuple[ProfileSource, Quantity]], span: Span
+    path: Path, wanted: Sequence[tuple[ProfileSource, Quantity]], span: Span
 ) -> list[Profile]:
-    """The profiles that one file holds."""
-    rows = [line.split(",") for line in read_text(path).splitlines()[1:] if line]
-    try:
-        times = np.array([parse_moment(row[0]).seconds for row in rows])
-        values = np.array([float(row[1]) for row in rows])
-    except (ValueError, IndexError) as error:
-        raise InputError(path, "", str(error), "Write a time and a value on each row.") from None
-    return [Profile(times, values) for _ in wanted]
+    """The profiles that one file holds. The file and its times are read once for all of them."""
+    table = open_table(path, wanted[0][0].decimal)
+    time_columns = TimeColumns(table)
+    timelines: dict[str, tuple[Timeline, set[int], tuple[str, ...]]] = {}
+    profiles = []
+    for source, quantity in wanted:
+        about_times = source.model_dump_json(exclude=_ABOUT_VALUES)
+        if about_times not in timelines:
+            stamps, used = time_columns.read(source)
+            times_s, date, notices = run_times(table, stamps, source, span)
+            timelines[about_times] = Timeline.sorting(table, times_s, date), used, notices
+        timeline, used, notices = timelines[about_times]
+        column = _value_column(table, used, source, quantity)
+        words = [code for code in source.missing if isinstance(code, str)]
+        numbers = read_numbers(table, column, source.decimal, words)
+        profile = covering(timeline, scaled(table, column, numbers, source, quantity), source, span)
+        told = tuple(f"{path.name}: {text}" for text in (*notices, *profile.notices))
+        profiles.append(replace(profile, notices=told))
+    return profiles
+
+
+def _value_column(table: Table, used: set[int], source: ProfileSource, quantity: Quantity) -> int:
+    """The column that the scenario names, or the only one that can be meant."""
+    if source.column is not None:
+        return table.find(source.column, "column")
+    columns = [c for c in range(table.width) if c not in used and looks_numeric(table, c)]
+    if not columns:
+        problem = "no column beside the times holds numbers"
+        raise table.fault(None, problem, f"Add a column of {quantity}.")
+    columns = [column for column in columns if table.labels[column]] or columns
+    if len(columns) > 1:
+        columns = [c for c in columns if _suggests(table.heading(c), quantity)] or columns
+    if len(columns) > 1:
+        names = ", ".join(map(table.name, columns[:8])) + (", ..." if len(columns) > 8 else "")
+        first = columns[0]
+        example = f'"{table.labels[first][-1]}"' if table.labels[first] else first + 1
+        cure = f"Name one, as in column = {example}."
+        if not table.labels[first] and table.width == 2:
+            cure += ' If the comma is a decimal mark, add decimal = ",".'
+        raise table.fault(None, f"several columns could be the {quantity}: {names}", cure)
+    return columns[0]
+
+
+def _suggests(heading: str, quantity: Quantity) -> bool:
+    words = heading.lower().replace("_", " ")
+    if re.search(_OTHER_WORDS, words) or "kwh" in words:
+        return False
+    named = bool(re.search(_WORDS[quantity], words))
+    return named or (quantity == "irradiance" and unit_in(heading) in ("W/m2", "kW/m2"))

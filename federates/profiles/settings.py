@@ -3,7 +3,14 @@
 import datetime as dt
 from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from ..section import Section
 from .clock import MomentText, ZoneText
@@ -11,21 +18,31 @@ from .clock import MomentText, ZoneText
 Quantity: TypeAlias = Literal["irradiance", "load"]
 Column: TypeAlias = PositiveInt | Annotated[str, Field(min_length=1)]
 
+# What one of each unit is in W/m², or as a multiplier. A power gives only a shape.
+UNITS: dict[Quantity, dict[str, float]] = {
+    "irradiance": {"W/m2": 1.0, "kW/m2": 1000.0, "W/ft2": 1 / 0.3048**2, "pu": 1000.0, "%": 10.0},
+    "load": {"pu": 1.0, "%": 0.01},
+}
+POWER_UNITS = ("W", "kW", "MW")
+MAX_IRRADIANCE = 2000.0
+MOST_KW_M2 = 2.0  # irradiance that never passes this is taken to be in the wrong unit
+
 
 class ProfileSource(Section):
     """A file and how to read it, or a constant. A bare path or number stands for the table."""
 
     file: str | None = Field(None, min_length=1)
     value: float | None = None
-    column: Column | None = Field(None, union_mode="smart")  # a heading, or a number from 1
+    column: Column | None = None  # a heading, or a number from 1
     unit: str | None = None
-    scale: float | None = None
+    scale: float | None = Field(None, ge=-1e12, le=1e12)
     peak: NonNegativeFloat | None = None  # scale the values so that the largest is this
     time_column: Column | None = None
     time_unit: Literal["s", "min", "h", "hhmm"] | None = None  # of times that are plain numbers
-    step_s: PositiveFloat | None = None  # of a file without times
+    step_s: float | None = Field(None, ge=1e-3, le=1e8)  # of a file without times
     start: MomentText | None = None  # when a file without times, or with elapsed times, begins
-    date: dt.date | None = None  # the day of the file that plays on the run's first day
+    # the day of the file that plays on the run's first day
+    date: dt.date | None = Field(None, ge=dt.date(1800, 1, 1), le=dt.date(2200, 12, 31))
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     timezone: ZoneText | None = None  # of stamps that do not state their own
     shift_s: float = Field(0.0, ge=-1e9, le=1e9)  # added to every time
@@ -43,10 +60,26 @@ class ProfileSource(Section):
             return {"value": data}
         return data
 
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, unit: str | None) -> str | None:
+        known = {name.lower(): name for name in (*UNITS["irradiance"], *POWER_UNITS)}
+        spelt = (unit or "").lower().replace("²", "2").replace("^", "").replace(" ", "")
+        if unit is not None and spelt not in known:
+            raise ValueError(f"{unit!r} is not a unit. Write one of {', '.join(known.values())}.")
+        return known.get(spelt)
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _one_or_many(cls, codes: object) -> object:
+        return [codes] if isinstance(codes, str | int | float) else codes
+
     @model_validator(mode="after")
     def _one_meaning(self) -> Self:
         if (self.file is None) == (self.value is None):
             raise ValueError('a profile is a file or a constant. Write { file = "name.csv" }.')
+        if self.value is not None and self.model_dump(exclude_defaults=True).keys() != {"value"}:
+            raise ValueError("value is a constant and takes no other key. Remove the others.")
         if self.scale is not None and self.peak is not None:
             raise ValueError("scale and peak both set the size. Keep one of them.")
         return self

@@ -1,0 +1,192 @@
+"""Finds the columns that tell the time, and reads them."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from ...solver.arrays import Floats
+from .clock import DAY_S, EPOCH, parse_moment
+from .numbers import looks_numeric, read_numbers
+from .settings import ProfileSource
+from .stamps import CLOCK, DATE, ZONE_HOURS, Stamps, read_stamps
+from .table import Table, bare, plain
+
+SPREADSHEET_DAYS = 25569  # from a spreadsheet's day 0 to 1970
+
+_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+_ELAPSED = "(?:time|t|elapsed|elapsedtime|timestamp)?(?:in)?"
+_ROLES = {
+    "year": "year|yr|yyyy",
+    "month": "month|mo|mon",
+    "day": "day|dy|dd",
+    "doy": "doy|dayofyear|julianday|jday",
+    "h": f"{_ELAPSED}(?:hours?|hrs?|h|hh)(?:ofday|ofyear|ending)?",
+    "min": f"{_ELAPSED}(?:minutes?|mins?)",
+    "s": f"{_ELAPSED}(?:seconds?|secs?)|(?:time|t|elapsed|timestamp)s",
+    "hhmm": "(?:time)?hhmm|(?:[pmceh]|ak)st",
+    "time": "t|zeit|(?:local|unix|utc)?(?:date|time|datetime|timestamp|epoch)(?:utc|local|ms)?",
+    "index": r"unnamed\d+|index|indexlevel\d|row|record|step",
+}
+
+
+class TimeColumns:
+    """What each column of a table says about time. `used` are those that hold no values."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.roles: dict[str, int] = {}
+        self.used: set[int] = set()
+        for column in range(table.width):
+            if role := self._role(column):
+                self.roles.setdefault(role, column)
+                self.used.add(column)
+        if "h" not in self.roles and self.roles.keys() & {"stamp", "clock"}:
+            self.used.discard(self.roles.pop("min", -1))  # beside "max", it is no minute
+
+    def _role(self, column: int) -> str | None:
+        cells = self.table.sample(column)[:20]
+        dates, clocks = (sum(bool(p.search(cell)) for cell in cells) for p in (DATE, CLOCK))
+        steps = sum(bool(re.fullmatch(r"\+\d+[smhd]", cell)) for cell in cells)
+        if 2 * (max(dates, clocks) + steps) > len(cells):
+            return "stamp" if (dates and clocks) or steps else "date" if dates else "clock"
+        labels = self.table.labels[column]
+        for name in map(plain, (self.table.heading(column), *labels, *map(bare, labels))):
+            for role, pattern in _ROLES.items():
+                if re.fullmatch(pattern, name) and looks_numeric(self.table, column):
+                    return role
+        return None
+
+    def read(self, source: ProfileSource) -> tuple[Stamps, set[int]]:
+        """The time of each row, and the columns that hold no values."""
+        table, roles = self.table, dict(self.roles)
+        unnamed = not roles.keys() - {"index"} and source.time_unit and table.width > 1
+        if source.time_column is not None or unnamed:
+            column = table.find(source.time_column or 1, "time_column")
+            role = self._role(column) or "time"
+            days = ("date", "year", "month", "day", "doy") if role != "stamp" else ()
+            roles = {name: roles[name] for name in days if name in roles}
+            roles["time" if role == "index" else role] = column
+        used = self.used | set(roles.values())
+        written = roles.keys() & {"stamp", "clock"}
+        if written and (source.step_s or source.start):
+            problem = f"the file has times of its own in {table.name(roles[min(written)])}"
+            raise table.fault(None, problem, "Remove step_s and start; shift_s moves a profile.")
+        if source.step_s is not None:
+            return _from_start(source.step_s * np.arange(table.rows), source), used
+        if "stamp" in roles:
+            stamps = read_stamps(table, roles["stamp"], source.date_order)
+            return self._zoned(stamps, roles["stamp"]), used
+        days = self._days(roles, source)
+        clock = self._clock(roles, source, days is not None)
+        if days is None and clock is None:
+            raise table.fault(None, "the file has no times", self._cure_for_no_times())
+        if days is None or clock is None or clock.dated:
+            return clock or days or Stamps(np.zeros(0), False), used
+        return days.plus(clock), used
+
+    def _cure_for_no_times(self) -> str:
+        rows = self.table.rows
+        whole = 365 * DAY_S if rows % 8760 == 0 else DAY_S
+        guess = whole / rows if whole % rows == 0 else 60
+        cure = (
+            f'Add the time between rows, as in step_s = {guess:g}, and start = "00:00" or another'
+        )
+        if self.table.width > 1:
+            return f'{cure}; or, if a column holds the time, add time_column and time_unit = "h".'
+        return f"{cure}."
+
+    def _zoned(self, stamps: Stamps, column: int) -> Stamps:
+        """Apply a time zone that the heading names, as in "Time (UTC)" or "MST"."""
+        heading = self.table.heading(column).lower()
+        zones = [word for word in re.findall("[a-z]{3,4}", heading) if word in ZONE_HOURS]
+        if (
+            stamps.offset_s is not None
+            or not zones
+            or not re.search(rf"(^|[\W_]){zones[0]}\b", heading)
+        ):
+            return stamps
+        hours = float(ZONE_HOURS[zones[0]])
+        if shift := re.search(r"(?:utc|gmt) ?([+-])(\d\d?)(?::?(\d\d))?", heading):
+            hours = float(f"{shift[1]}1") * (int(shift[2]) + int(shift[3] or 0) / 60)
+        return replace(stamps, offset_s=np.full(len(stamps.seconds), 3600.0 * hours))
+
+    def _numbers(self, column: int, source: ProfileSource) -> Floats:
+        values = read_numbers(self.table, column, source.decimal).values
+        if len(absent := np.flatnonzero(~(np.abs(values) < 1e19))):
+            problem = f"the row has no time under {self.table.name(column)}"
+            raise self.table.fault(absent[0], problem, "Fill it in, or remove the row.")
+        return values
+
+    def _days(self, roles: dict[str, int], source: ProfileSource) -> Stamps | None:
+        if "date" in roles:
+            return read_stamps(self.table, roles["date"], source.date_order)
+        if "time" in roles and re.fullmatch(r"(19|20)\d{6}", self.table.sample(roles["time"])[0]):
+            return read_stamps(self.table, roles.pop("time"), source.date_order)
+        parts = {
+            role: self._numbers(roles[role], source).clip(-1, 9999).astype(np.int64)
+            for role in ("year", "month", "day", "doy")
+            if role in roles
+        }
+        if "doy" not in parts and "day" not in parts:
+            return None
+        if "year" not in parts and "month" not in parts:  # days that are only counted
+            counted = parts.get("doy", parts.get("day", np.zeros(1)))
+            return Stamps(DAY_S * (counted - counted.min()), False)
+        by_month = "month" in parts and "day" in parts
+        day = parts["day"] if by_month or "doy" not in parts else parts["doy"]
+        month = parts["month"] if by_month else np.ones_like(day)
+        year = parts.get(
+            "year", np.full_like(day, 1972 if any((month == 2) & (day == 29)) else 1970)
+        )
+        first = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+        dates = first.astype("datetime64[D]") + (day - 1)
+        wrong = dates.astype(first.dtype) != first if by_month else day > 366
+        if len(rows := np.flatnonzero(wrong | (day < 1) | (month < 1) | (month > 12))):
+            raise self.table.fault(rows[0], "the date is not in the calendar", "Correct it.")
+        days = dates.astype(np.int64)
+        dated = "year" in parts
+        return Stamps(DAY_S * (days if dated else days - days.min()), dated)
+
+    def _clock(self, roles: dict[str, int], source: ProfileSource, in_day: bool) -> Stamps | None:
+        if "clock" in roles:
+            return self._zoned(read_stamps(self.table, roles["clock"], None), roles["clock"])
+        units = [unit for unit in ("h", "min", "s") if unit in roles]
+        if len(units) > 1 and (in_day or self._numbers(roles[units[1]], source).max() < 60):
+            parts = [_SECONDS[unit] * self._numbers(roles[unit], source) for unit in units]
+            return Stamps(np.sum(parts, axis=0), False)
+        role = next((role for role in ("hhmm", *reversed(units), "time") if role in roles), None)
+        if role is None:
+            return None
+        column = roles[role]
+        values, unit = self._numbers(column, source), source.time_unit or role
+        if unit == "hhmm":
+            if len(rows := np.flatnonzero((values % 100 >= 60) | (values > 2400) | (values < 0))):
+                problem = f"{values[rows[0]]:g} is not a time of day as HHMM"
+                raise self.table.fault(rows[0], problem, "Correct it, or add another time_unit.")
+            return self._zoned(Stamps(values // 100 * 3600 + values % 100 * 60, False), column)
+        if unit in ("time", "s") and values.min() > 3e8:  # since 1970, in s, ms, µs or ns
+            scale = 1000.0 ** np.floor(np.log10(values.min() / 3e8) / 3)
+            return Stamps(values / scale, True, np.zeros(len(values)))
+        if unit != "time":
+            # Hours written to a few decimals, such as 0.0167, mean whole seconds.
+            seconds = values * _SECONDS[unit]
+            seconds = seconds if unit == "s" else _whole_if_coarse(seconds)
+            return Stamps(seconds, False) if in_day else _from_start(seconds, source)
+        step = np.median(np.abs(np.diff(values))) if len(values) > 1 else 1.0
+        if values.min() > SPREADSHEET_DAYS and values.max() < 80_000 and 0 < step < 0.042:
+            return Stamps(np.round((values - SPREADSHEET_DAYS) * DAY_S), True)
+        problem = f"the times under {self.table.name(column)} are numbers without a unit"
+        raise self.table.fault(None, problem, 'Add time_unit = "s", "min", "h" or "hhmm".')
+
+
+def _whole_if_coarse(seconds: Floats) -> Floats:
+    steps = np.abs(np.diff(seconds))
+    return np.round(seconds) if len(steps) and np.median(steps) > 4 else seconds
+
+
+def _from_start(elapsed_s: Floats, source: ProfileSource) -> Stamps:
+    start = parse_moment(source.start or "00:00")
+    if start.date is None:
+        return Stamps(start.seconds + elapsed_s, False)
+    return Stamps(DAY_S * (start.date - EPOCH).days + start.seconds + elapsed_s, True)
