@@ -11,6 +11,7 @@ from ...solver.arrays import Floats
 from ..runtime.tables import each_part
 from . import canvas
 from .canvas import BLUE, GREY, PURPLE, RED, Chart
+from .series import thinning
 from .study import Study
 from .timeline import Bins
 
@@ -132,4 +133,5 @@ def alarm_timeline(study: Study, alarms: list[Alarm]) -> Chart | None:
             " Height shows the size of the slack, and the largest is on the right."
             " “Infeasible” is a local finding: the solver found no setpoints that meet every limit."
         )
+    caption += thinning(bins, "largest")
     return Chart("alarms", "Alarm timeline", caption, canvas.to_svg(figure))

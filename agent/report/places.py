@@ -119,7 +119,9 @@ def feeder_map(study: Study, alarms: list[Alarm]) -> Chart | None:
                 axes.plot(x[points], y[points], ls="", label=label, rasterized=large, **size)
     if alarmed and alarmed[0] in index:
         point = x[index[alarmed[0]]], y[index[alarmed[0]]]
-        both[-1].annotate(canvas.short(alarmed[0]), point, (5, -9), textcoords="offset points")
+        side, offset = ("right", -6) if point[0] > x.mean() else ("left", 6)
+        name, box = canvas.short(alarmed[0]), {"color": "white", "alpha": 0.8, "pad": 1}
+        both[-1].annotate(name, point, (offset, -10), textcoords="offset points", ha=side, bbox=box)
     figure.legend(*both[0].get_legend_handles_labels(), loc="lower center", ncols=3)
     caption = "A bus with no coordinates is drawn at the nearest one that has them."
     if snapshots:

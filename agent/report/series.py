@@ -8,6 +8,7 @@ from . import canvas
 from .canvas import ALARM, BLUE, GREEN, GREY, ORANGE, PURPLE, Chart
 from .study import Study
 from .timeline import Bins, duration_text
+from .totals import share
 
 INVERTERS = 25
 
@@ -34,10 +35,11 @@ def envelope(study: Study) -> Chart | None:
     intervals = study.intervals
     if intervals["infeasible"].any():
         bins = study.timeline.bins(study.time.interval_s)
-        shade = bins.reduce(intervals["time_s"], intervals["infeasible"], "max")
+        shade = bins.reduce(intervals["time_s"], intervals["infeasible"], "mean")
         look = {"color": ALARM, "zorder": 0, "transform": axes.get_xaxis_transform()}
         axes.set_ylim(axes.get_ylim())
-        canvas.blocks(axes, bins, 0.0, shade, label="Infeasible", **look)
+        label = "Share of intervals infeasible" if bins.thinned else "Infeasible"
+        canvas.blocks(axes, bins, 0.0, shade, label=label, **look)
     canvas.time_axis(axes, study.timeline)
     canvas.label_y(axes, "Voltage (pu)")
     canvas.legend(axes)
@@ -102,7 +104,8 @@ def curtailment(study: Study) -> Chart | None:
         where = left.get_yaxis_transform()
         left.text(-0.02, row, canvas.short(name), ha="right", va="center", transform=where)
         if round(lost := energy["curtailed_kwh"], 2):
-            left.text(lost, row, f" {lost / energy['available_kwh']:.2%}", va="center", size=7.5)
+            text = share(lost, energy["available_kwh"])
+            left.text(lost + 0.015 * left.get_xlim()[1], row, text, va="center", size=7.5)
     caption = "Percentages are of each inverter's own available energy."
     if len(order) < len(inverters):
         caption += f" These are the {len(order)} most curtailed of {len(inverters):,} inverters."

@@ -1,0 +1,50 @@
+"""The live page in Chromium."""
+
+import numpy as np
+from playwright.sync_api import expect
+
+from browser import chromium, visit
+from monitoring_rig import decision, get, low_voltage, tell
+from voltpursuit.agent.monitoring import Metrics, Monitor
+from voltpursuit.federates.signals import Setpoints
+
+expect.set_options(timeout=30_000)
+
+
+def test_the_page_follows_the_agent_and_keeps_names_as_text(program):
+    monitor = Monitor("<b>f", Metrics(port=0), inverters=["<b>pv", "pv2"], limits_pu=(0.95, 1.05))
+    with monitor, chromium(program) as browser, visit(browser, monitor.url) as page:
+        status = page.locator("#status")
+        expect(status).to_have_text("starting: no interval yet")
+
+        tell(monitor, decision(68340))
+        tell(monitor, decision(68400, [low_voltage("<b>x", 0.032)], unresponsive=("<b>pv",)))
+        expect(status).to_have_text("infeasible")
+        expect(page.locator("#alarms td")).to_have_text(["voltage_min", "<b>x", "ca", "0.0320 pu"])
+        first = page.locator("#setpoints tr").first.locator("td")
+        expect(first).to_have_text(["<b>pv", "100.0", "80.0", "20.0", "-30.0"])
+        expect(page.locator("#figures")).to_contain_text("19:00:00")
+        expect(page.locator("#faults")).to_contain_text("<b>pv")
+        assert page.locator("b").count() == 0
+        boxes = "all => all.map(shape => shape.getBBox()).map(box => [box.y, box.y + box.height])"
+        lower_limit, _, low, _ = page.eval_on_selector_all(".limit, .low, .high", boxes)
+        assert low[0] < lower_limit[0] < low[1]
+
+        tell(monitor, decision(68460))
+        monitor.interval(68520, None, None, fallback="hold", reason="stale_input")
+        expect(status).to_have_text("fallback: hold, stale_input")
+        expect(page.locator("#alarms tr")).to_have_count(0)
+
+        monitor.close()
+        expect(status).to_have_text("no answer from the agent")
+
+
+def test_a_large_fleet_is_cut_to_the_most_curtailed():
+    names, p_kw = [f"pv{k}" for k in range(3000)], np.full(3000, 10.0)
+    p_kw[2345] = 1.0
+    fleet = {"setpoints": Setpoints(p_kw, 0 * p_kw), "available_kw": np.full(3000, 10.0)}
+    with Monitor("f", Metrics(port=0), inverters=names) as monitor:
+        tell(monitor, decision(0, **fleet))
+        text = get(f"{monitor.url}/live.json")[1]
+    assert '["pv2345", 10.0, 1.0, 9.0, 0.0]' in text
+    assert len(text) < 10_000
