@@ -75,9 +75,12 @@ def _weights(problem: Problem, conditions: Conditions, qcqp: QCQP) -> Floats:
     no load is given a slack out of proportion to its demand.
     """
     loads = drawing_branches(problem)
-    sizes = abs(conditions.demand_kva[loads.device]) * loads.share / BASE_KVA
-    total = sizes.sum() or 1.0
-    balances = np.tile(1 / (total * np.maximum(sizes, SMALLEST_SHARE * total)), 2)
+    demand = conditions.demand_kva[loads.device] * loads.share / BASE_KVA
+    total = abs(demand).sum() or 1.0
+    parts = np.concatenate(
+        [demand.real * np.cos(np.angle(demand)), demand.imag * np.sin(np.angle(demand))]
+    )
+    balances = 1 / (total * np.maximum(parts, SMALLEST_SHARE * total))
     limits = max(qcqp.soft.sum() - len(balances), 1)
     weight = np.where(qcqp.soft, 1 / limits, 1 / (SMALLEST_SHARE * total**2))
     weight[: len(balances)] = balances

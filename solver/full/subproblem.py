@@ -13,6 +13,7 @@ from .expansion import Expansion, scaled_rows
 
 # Weights tried in turn on the distance from the equalities, and from the limits that bind.
 STIFFNESSES = ((0.0, 0.0), (1e1, 0.0), (1e3, 0.0), (1e3, 1e0), (1e3, 1e2), (1e4, 1e4))
+USUAL_MULTIPLIER = 3.0
 DAMPING_GROWTH = 4.0
 LARGEST_DAMPING = 1e8
 USABLE = ("Solved", "AlmostSolved", "InsufficientProgress", "MaxIterations")
@@ -24,6 +25,11 @@ class Duals:
 
     multipliers: Floats
     binding: Bools
+
+    @property
+    def scale(self) -> float:
+        """How much larger than usual the curvature is, because the multipliers are."""
+        return max(float(abs(self.multipliers).max()) / USUAL_MULTIPLIER, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,7 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
 
     hessian = sp.block_diag([model.hessian, sp.eye_array(len(unit))], format="csr")
     metric = sp.block_diag([metric, sp.csr_array((len(unit), len(unit)))], format="csr")
-    convex = _convexified(hessian, metric, damping, rows, equal, binding)
+    convex = _convexified(hessian, metric, damping, rows, model.last.scale, equal, binding)
     if convex is None:
         return None
     hessian, stiffness, damping = convex
@@ -116,7 +122,13 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
 
 
 def _convexified(
-    hessian: Sparse, metric: Sparse, damping: float, rows: Sparse, equal: Bools, binding: Bools
+    hessian: Sparse,
+    metric: Sparse,
+    damping: float,
+    rows: Sparse,
+    size: float,
+    equal: Bools,
+    binding: Bools,
 ) -> tuple[Sparse, Floats, float] | None:
     """Make the curvature positive while changing it least where the step is free to go.
 
@@ -124,7 +136,7 @@ def _convexified(
     zero as long as the limit binds, so either can be added at no cost. Damping, which slows
     every direction, comes last.
     """
-    scale = 1 / np.maximum(np.sqrt(rows.multiply(rows).sum(axis=1)), 1.0)
+    scale = size / np.maximum(np.sqrt(rows.multiply(rows).sum(axis=1)), 1.0)
     across, beside = (rows.T @ scaled_rows(rows, scale * kept) for kept in (equal, binding))
 
     def stiffened(level: int) -> Sparse:

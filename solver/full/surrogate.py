@@ -122,7 +122,7 @@ class FullSurrogate:
         gradient = (qcqp.price + 2 * qcqp.quadratic * point.x) / self._price
         hessian = expansion.hessian(multipliers) + expansion.rim_hessian(multipliers)
         hessian = hessian + sp.diags_array(2 * qcqp.quadratic / self._price)
-        weight = np.where(self._convex, np.inf, COST_PHASE_WEIGHT)
+        weight = np.where(self._convex, np.inf, COST_PHASE_WEIGHT * min(last.scale, 100))
         model = Model(
             expansion, gradient, hessian, multipliers, weight, ~flat & self._watched, flat, last
         )
@@ -133,11 +133,15 @@ class FullSurrogate:
 
         sizes = abs(step.duals.multipliers[:count])
         self._penalty = np.maximum(2 * sizes + 1.0, (self._penalty + sizes) / 2)
-        left = abs(qcqp.excess(step.values)) * self._watched
+        # The correction takes the step's slacks away again, at the price of their multipliers.
+        slacks = qcqp.excess(step.values) * self._watched
         change = gradient @ step.direction + max(step.direction @ hessian @ step.direction, 0) / 2
-        promised = self._penalty @ (abs(point.excess) - left) - change
+        change += step.duals.multipliers[:count] @ slacks
+        promised = self._penalty @ np.maximum(abs(point.excess) - abs(slacks), 0) - change
         following = self._search(point, expansion, step, self._merit, promised, None)
         tolerance = COST_TOLERANCE * max(abs(point.cost - qcqp.constant) / self._price, 0.01)
+        if abs(promised) < tolerance:
+            following = replace(following, damping=max(step.damping / 30, LEAST_DAMPING))
         small = _is_small(abs(change), step, tolerance)
         if small:
             following = self._projected(following)
@@ -220,5 +224,5 @@ class FullSurrogate:
 
 
 def _is_small(promised: float, step: Step, tolerance: float) -> bool:
-    doubt = max(step.damping / TRUSTED_DAMPING, 1.0) * (100 if step.held else 1)
+    doubt = max(step.damping / step.duals.scale / TRUSTED_DAMPING, 1.0) * (100 if step.held else 1)
     return promised * doubt <= tolerance
