@@ -195,13 +195,15 @@ class Federate:
             return
         if self._abandoned:
             raise PeerLeft(self._peer)
+        # A broker pings its cores only while it hears nothing: asking often would hide a death.
+        quiet_s = self._federation.heartbeat_timeout_s + 3.0
 
         def look() -> None:
             with contextlib.suppress(helics.HelicsException):
                 self._abandoned = self._all_gone(
                     _query(helics.helicsQueryCoreExecute, self._core, "root", "current_state")
                 )
-            self._look_at = time.monotonic() + _LOOK_S / 2
+            self._look_at = time.monotonic() + (_LOOK_S / 2 if self._abandoned else quiet_s)
 
         self._look_at = float("inf")
         threading.Thread(target=look, daemon=True).start()

@@ -19,8 +19,8 @@ PATIENCE_S = 240  # generous: the first run compiles the solver, perhaps on a bu
 # Overvoltage at full sun and light load, undervoltage at night and heavy load.
 FEEDER = """
 New Circuit.small basekv=4.16 pu=1.03 bus1=head mvasc3=20000 mvasc1=20000
-New Line.first bus1=head bus2=mid length=2 units=km r1=0.4 x1=0.4 r0=0.8 x0=1.2 c1=0 c0=0
-New Line.second like=first bus1=mid bus2=end
+New Line.first bus1=head bus2=mid r1=0.4 x1=0.4 r0=0.8 x0=1.2 c1=0 c0=0 length=2 units=km
+New Line.second bus1=mid bus2=end r1=0.4 x1=0.4 r0=0.8 x0=1.2 c1=0 c0=0 length=2 units=km
 New Load.shop bus1=mid kv=4.16 kw=300 kvar=100 vminpu=0.05 vlowpu=0.01 vmaxpu=1.5
 New Load.farm like=shop bus1=end
 New Load.house bus1=end.1 phases=1 kv=2.4 kw=60 kvar=20 vminpu=0.05 vlowpu=0.01 vmaxpu=1.5
