@@ -83,6 +83,13 @@ class FeederSolver:
             stopped_early=budget.exhausted,
         )
 
+    def assess(
+        self, conditions: Conditions, units_kva: Complexes, guess: Complexes | None = None
+    ) -> Iterate | None:
+        """The operating point at given outputs of the inverters, then the generators."""
+        self._model.enter(conditions, with_regions=False)
+        return self._model.at(units_kva.view(float), self._state if guess is None else guess)
+
     def _starts(self) -> Iterator[tuple[Floats, Complexes | None]]:
         """Setpoints to try for a power flow: the last ones, all sun, none, then all support."""
         ideal, regions = self._model.ideal, self._model.regions

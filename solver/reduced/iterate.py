@@ -47,9 +47,10 @@ class Evaluator:
         self.supply_price = generation + 0.05 * cost.losses  # roughly, of one more kW from a unit
         self._no_inverters = np.zeros(self.units.inverters, complex)
 
-    def enter(self, conditions: Conditions) -> None:
+    def enter(self, conditions: Conditions, with_regions: bool = True) -> None:
         self.ideal = self.units.ideal(conditions)
-        self.regions = self.units.regions(self.ideal, conditions.window)
+        if with_regions:
+            self.regions = self.units.regions(self.ideal, conditions.window)
         self.bounds = self.limits.bounds(conditions)
         self._given = np.concatenate([conditions.demand_kva, self._no_inverters])
 

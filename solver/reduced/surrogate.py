@@ -164,7 +164,7 @@ class ReducedSurrogate:
             gap -= respond(self._model.regions, point.x, pull, self._bent(0.1), *self._scratch)
             patience = 1.0 + max(self._steps - 4 * PATIENCE, 0)
             allowed = min(self._gap * patience, max(self._gap, 5e-4)) * abs(point.cost)
-            point.settled = bool(gap <= allowed + self._least_gap)
+            point.settled = bool(gap <= allowed + self._least_gap * patience**3)
 
     def _learn(self, point: Iterate, following: Iterate) -> None:
         """Compare a step with its forecast, to find stale rows and the network's curvature."""

@@ -1,0 +1,207 @@
+"""Measurements in, decision out. Needs no HELICS, and repeats exactly on the same inputs."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...federates.feeder import FeederModel
+from ...federates.signals import Measurement, Setpoints
+from ...solver.arrays import Complexes, Floats
+from ...solver.driver import Budget
+from ...solver.feeder import FeederSolver
+from ...solver.network import Network
+from ...solver.problem import Conditions, Problem, Window
+from ...solver.solution import Slack
+from .decision import ControlSettings, Decision
+from .feedback import Feedback
+from .outlook import FIRST_LOAD_STEP, Outlook
+from .planner import Planner, Prospect
+from .response import Response
+
+
+class Controller:
+    def __init__(self, model: FeederModel, problem: Problem, settings: ControlSettings) -> None:
+        self._model, self._settings = model, settings
+        self._problem = replace(problem, network=self._as_metered(problem.network))
+        inverters, self._probes = problem.network.inverters, len(problem.v_max)
+        self._solver = FeederSolver(self._problem, settings.method, settings.qp)
+        self._response = Response(inverters, problem.min_power_factor)
+        self._feedback = Feedback(self._probes)
+        reach = settings.horizon_s / settings.interval_s
+        self._outlook = Outlook(inverters, self._probes, settings.interval_s, reach)
+        self._planner = Planner(self._solver, self._response, settings.fair)
+        self._positions = model.state.positions
+        self._generator_kva: Complexes = np.zeros(len(problem.generators), complex)
+        self._demand_kva: Complexes | None = None
+        self._state: Complexes | None = None
+        self._ramping = False
+        self._rebase()
+
+    def warm_up(self) -> None:
+        """Load the compiled code, so that the first decision does not wait for it."""
+        problem, state = self._problem, self._model.state
+        out_of_reach = np.where(np.arange(self._probes) == self._probes - 1, 2.0, -np.inf)
+        sun = problem.network.inverters.kva
+        solver = FeederSolver(problem, qp=self._settings.qp)
+        solver.solve(Conditions(0.0 * state.demand_kva, 0.01 * sun, v_min=out_of_reach), Budget(1))
+
+    def decide(self, measurement: Measurement, budget: Budget | None = None) -> Decision:
+        began, budget = time.perf_counter(), budget or Budget()
+        self._follow(measurement.positions)
+        available_kw = self._available_kw(measurement)
+        kw, kvar = self._response.observe(measurement, available_kw)
+        now = Conditions(measurement.demand_kva, available_kw)
+        model_error_pu = self._learn(now, kw + 1j * kvar, measurement.voltage_pu)
+
+        problem, feedback = self._problem, self._feedback
+        v_min, v_max = problem.v_min, problem.v_max
+        now = Conditions(now.demand_kva, available_kw, self._response.planned_around(self._ramps()))
+        if feedback.active:
+            v_min, v_max = feedback.model_pu(v_min), feedback.model_pu(v_max)
+            now = replace(now, v_min=v_min, v_max=v_max)
+        low_kw = high_kw = available_kw
+        if self._settings.horizon_s > 0:
+            low_kw, high_kw = self._outlook.sun(available_kw)
+            margin_pu = self._outlook.margin_pu() + feedback.doubt_pu()
+            prospect = Prospect(now, v_min, v_max, low_kw, high_kw, margin_pu)
+            plan = self._planner.guarded(prospect, budget)
+        else:
+            plan = self._planner.plain(now, budget)
+
+        solution = plan.solution
+        setpoints = Setpoints(solution.p_kw, solution.q_kvar, solution.generator_kva)
+        setpoints = self._response.probing(setpoints, high_kw)
+        self._response.sent(setpoints)
+        self._generator_kva, self._ramping = solution.generator_kva, True
+        expected = feedback.true_pu(np.abs(solution.voltages))[self._limited]
+        return Decision(
+            time_s=measurement.time_s,
+            setpoints=setpoints,
+            available_kw=available_kw,
+            status=solution.status,
+            cost=solution.cost,
+            iterations=max(budget.iterations, solution.iterations),
+            solve_s=time.perf_counter() - began,
+            slacks=self._as_measured(solution.slacks),
+            v_min_pu=float(expected.min()) if len(expected) else np.nan,
+            v_max_pu=float(expected.max()) if len(expected) else np.nan,
+            model_error_pu=model_error_pu,
+            margin_pu=plan.margin_pu,
+            unresponsive=self._response.names(),
+            stopped_early=budget.exhausted,
+            fairness_kw=plan.fairness_kw,
+        )
+
+    def override(self, setpoints: Setpoints | None) -> None:
+        """Note what went out in place of a decision. None: the inverters were released."""
+        self._response.sent(setpoints)
+
+    def checkpoint(self) -> dict[str, NDArray[Any]]:
+        """What has been learnt so far."""
+        last = self._response.last
+        saved = {"p_kw": last.p_kw.copy(), "q_kvar": last.q_kvar.copy()}
+        for name, (part, field) in self._memories().items():
+            if (value := getattr(part, field)) is not None:
+                saved[name] = np.array(value)
+        return saved
+
+    def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
+        """Go on from a checkpoint. What does not fit this feeder is left out."""
+        count = len(self._response.tripped)
+        for name, (part, field) in self._memories().items():
+            fresh = getattr(part, field)
+            shape = (2 * (count + len(self._generator_kva)),) if fresh is None else fresh.shape
+            if name in saved and saved[name].shape == shape:
+                setattr(part, field, np.array(saved[name]))
+        if all(np.shape(saved.get(name, 0)) == (count,) for name in ("p_kw", "q_kvar")):
+            self._response.sent(Setpoints(np.array(saved["p_kw"]), np.array(saved["q_kvar"])))
+            self._ramping = True
+
+    def _memories(self) -> dict[str, tuple[object, str]]:
+        """The names in a checkpoint are a stored format."""
+        return {
+            "offset": (self._solver, "offset"),
+            "tripped": (self._response, "tripped"),
+            "ignoring": (self._response, "ignoring"),
+            "bias": (self._feedback, "bias"),
+            "gain_sums": (self._feedback, "sums"),
+            "surprise": (self._feedback, "surprise"),
+            "sun_swing": (self._outlook, "swing"),
+            "load_mean_square": (self._outlook, "mean_square"),
+            "load_steps": (self._outlook, "steps_seen"),
+            "shade": (self._planner, "shade"),
+        }
+
+    def _as_metered(self, network: Network) -> Network:
+        return network.with_constant_power_loads() if self._settings.metered_demand else network
+
+    def _follow(self, positions: Floats) -> None:
+        """Bring the model to the measured taps, capacitors and switches."""
+        if (np.abs(positions - self._positions) > 1e-6).any():
+            self._positions = np.where(np.isnan(positions), self._positions, positions)
+            network = self._as_metered(self._model.network_at(self._positions))
+            self._problem = replace(self._problem, network=network)
+            self._solver.update(self._problem)
+            self._rebase()
+
+    def _rebase(self) -> None:
+        """Find the voltages with every device off, and how far the fleet can move them."""
+        problem, network = self._problem, self._problem.network
+        limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
+        self._limited = np.flatnonzero(limited & network.live_rows(network.probes.rows))
+        idle = Conditions(np.zeros(len(network.loads.names), complex), network.inverters.kva)
+        ratings = np.array([*network.inverters.kva, *(g.p_max_kw for g in problem.generators)])
+        small = 0.02  # a step that any feeder can carry
+        points = [self._solver.assess(idle, ratings * step) for step in (0j, small + 0j, small * 1j)]
+        sizes = [np.abs(p.phasors[: self._probes]) if p else np.ones(self._probes) for p in points]
+        nodes = points[0].state[:-1] if points[0] else np.ones(network.size, complex)
+        self._feedback.rebase(network, nodes, sizes[0])
+        self._planner.rebase((np.abs(sizes[1] - sizes[0]) + np.abs(sizes[2] - sizes[0])) / small)
+        self._state = None
+
+    def _available_kw(self, measurement: Measurement) -> Floats:
+        available_kw = measurement.available_kw
+        if (unknown := np.isnan(available_kw)).any():
+            by_sun = self._model.available_kw(np.nan_to_num(measurement.irradiance_w_m2))
+            available_kw = np.where(unknown, by_sun, available_kw)
+        return np.maximum(available_kw, 0.0)
+
+    def _learn(self, now: Conditions, pv_kva: Complexes, measured_pu: Floats) -> float:
+        """Hold the model against the meters, and the loads against the last ones."""
+        units = np.concatenate([pv_kva, self._generator_kva])
+        point = self._solver.assess(now, units, self._state)
+        last_kva, self._demand_kva = self._demand_kva, now.demand_kva
+        self._state = None if point is None else point.state
+        if point is None:
+            return np.nan
+        model_pu = np.abs(point.phasors[: self._probes])
+        if self._settings.horizon_s > 0:
+            if last_kva is None:
+                last_kva = (1.0 - FIRST_LOAD_STEP) * now.demand_kva
+            then = self._solver.assess(Conditions(last_kva, now.available_kw), units, point.state)
+            if then is not None:
+                self._outlook.load_moved(model_pu - np.abs(then.phasors[: self._probes]))
+        return self._feedback.observe(measured_pu, model_pu, self._settings.feedback)
+
+    def _ramps(self) -> Window | None:
+        settings, last = self._settings, self._response.last
+        rates = settings.ramp_kw_per_s, settings.ramp_kvar_per_s
+        if not self._ramping or rates == (None, None):
+            return None
+        kva = self._problem.network.inverters.kva
+        kw, kvar = (kva * (2.0 if rate is None else rate * settings.interval_s) for rate in rates)
+        return Window(last.p_kw - kw, last.p_kw + kw, last.q_kvar - kvar, last.q_kvar + kvar)
+
+    def _as_measured(self, slacks: tuple[Slack, ...]) -> tuple[Slack, ...]:
+        """Voltage slacks in the feeder's terms, where feedback has rescaled the model's."""
+        scale = 1.0 + self._feedback.gain
+        if scale == 1.0:
+            return slacks
+        return tuple(
+            s._replace(value=scale * s.value, per_unit=scale * s.per_unit) if s.unit == "pu" else s
+            for s in slacks
+        )
