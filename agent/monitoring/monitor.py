@@ -58,7 +58,7 @@ class Monitor:
             return
         from . import live
         from .collector import exposition
-        from .server import Reply, open_server
+        from .server import Reply, Routes, open_server
 
         def metrics() -> Reply:
             text = exposition(state, self._stand_aside())
@@ -68,7 +68,7 @@ class Monitor:
             why = trouble()
             return Reply(f"{why or 'ok'}\n".encode(), status=503 if why else 200)
 
-        routes = {
+        routes: Routes = {
             "/metrics": metrics,
             "/healthz": partial(check, state.unhealthy),
             "/readyz": partial(check, state.unready),

@@ -114,7 +114,7 @@ def alarm_timeline(study: Study, alarms: list[Alarm]) -> Chart | None:
         rows.append((f"{len(others):,} more", "", GREY, 0.5 * when))
     for column, name in _FAULTS.items():
         if (happened := intervals[column] > 0).any():
-            when = bins.reduce(intervals["time_s"], 1.0 * happened, "max")
+            when = bins.reduce(intervals["time_s"], happened.astype(float), "max")
             rows.append((name, f"{happened.sum():,} ×", canvas.ORANGE, 0.8 * when))
     if not rows:
         return None

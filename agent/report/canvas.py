@@ -19,7 +19,7 @@ from .timeline import Bins, Timeline
 WIDTH_IN = 9.0
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, GREEN, ORANGE, RED, PURPLE = "#0072b2", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
-INK, GREY, PALE, ALARM = "#1c2430", "#7b8594", "#e6e9ed", "#fbe3da"
+INK, GREY, LIGHT, PALE, ALARM = "#1c2430", "#7b8594", "#b9c0ca", "#e6e9ed", "#fbe3da"
 
 _STYLE = {
     "svg.fonttype": "none",  # text stays text, in any script that the reader's fonts have

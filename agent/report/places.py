@@ -11,10 +11,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import MaxNLocator
 
-from ...solver.arrays import Floats
+from ...solver.arrays import Bools, Floats
 from . import canvas
 from .alarms import Alarm
-from .canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart
+from .canvas import BLUE, GREEN, GREY, INK, LIGHT, ORANGE, RED, Chart
 from .study import Study
 
 VECTORS = 1500  # more probes than this are drawn as an image, which stays small and opens fast
@@ -49,18 +49,24 @@ def profile(study: Study) -> Chart | None:
     limited = np.isfinite(np.array([probes["v_min"], probes["v_max"]], float)).any(axis=0)
     large = len(phases) > VECTORS
     figure, both = canvas.panels(3.5, columns=(1,) * len(snapshots), bottom_in=0.75)
-    for phase in sorted(set(probes["phase"])):
-        on_phase = phases == phase
-        index = {probes["bus"][k]: k for k in np.flatnonzero(on_phase)}
-        pairs = [
-            (index[a], index[b]) for a, b in study.feeder["edges"] if a in index and b in index
-        ]
-        look = {"color": _COLOURS.get(phase[:1], GREY), "rasterized": large}
-        dots = {"marker": "o" if len(phase) < 2 else "s", "markersize": 1.2 if large else 2.4}
+    split = _split_phase(probes)
+    groups = [(f"Phase {phase}", phase, ~split) for phase in sorted(set(probes["phase"]))]
+    groups += [("Split-phase secondary", "a", split), ("_", "b", split)]
+    for label, phase, among in groups:
+        chosen = among & (phases == phase)
+        index = {probes["bus"][k]: k for k in np.flatnonzero(chosen)}
+        edges = study.feeder["edges"]
+        pairs = [(index[a], index[b]) for a, b in edges if a in index and b in index]
+        if not pairs and not (chosen & limited).any():
+            continue
+        look: dict[str, Any] = {"color": _COLOURS.get(phase[:1], GREY), "rasterized": large}
+        if among is split:
+            look |= {"color": LIGHT, "zorder": 1.8}
+        dots = look | {"marker": "o" if len(phase) < 2 else "s", "ms": 1.2 if large else 2.4}
         for axes, (_, _, voltage) in zip(both, snapshots, strict=True):
-            _segments(axes, distance, voltage, pairs, linewidth=0.7, alpha=0.7, **look)
-            x, y = distance[on_phase & limited], voltage[on_phase & limited]
-            axes.plot(x, y, linestyle="", label=f"Phase {phase}", **dots, **look)
+            _segments(axes, distance, voltage, pairs, linewidth=0.8, **look)
+            x, y = distance[chosen & limited], voltage[chosen & limited]
+            axes.plot(x, y, linestyle="", label=label, **dots)
     for axes, (_, title, _) in zip(both, snapshots, strict=True):
         canvas.limit_lines(axes, study.limits)
         axes.set_xlabel("Distance from the source (km)")
@@ -71,9 +77,19 @@ def profile(study: Study) -> Chart | None:
         axes.tick_params(labelleft=axes is both[0])
     canvas.label_y(both[0], "Voltage (pu)")
     handles = both[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="lower center", ncols=7, markerscale=4 if large else 2)
+    figure.legend(*handles, loc="lower center", ncols=8, markerscale=4 if large else 2)
     caption = "Every phase of every bus at the run's two extremes. Dots mark buses with limits."
     return Chart("profile", "Voltage against distance", caption, canvas.to_svg(figure))
+
+
+def _split_phase(probes: Mapping[str, Any]) -> Bools:
+    """Which probes are legs of a centre-tapped service: their "a" and "b" are not the feeder's."""
+    phases: defaultdict[str, str] = defaultdict(str)
+    for bus, phase in zip(probes["bus"], probes["phase"], strict=True):
+        phases[bus] += phase
+    two_legs = np.array([phases[bus] == "ab" for bus in probes["bus"]])
+    low = np.array(probes.get("base_kv", np.nan), float) < 1
+    return np.asarray(two_legs & low)
 
 
 def feeder_map(study: Study, alarms: list[Alarm]) -> Chart | None:
@@ -90,10 +106,11 @@ def feeder_map(study: Study, alarms: list[Alarm]) -> Chart | None:
     large = len(place) > VECTORS
     count = max(1, len(snapshots))
     height_in = float(np.clip(8.0 / count * np.ptp(y) / (np.ptp(x) or 1e-9), 1.5, 4.6)) + 0.75
-    margins = {"left_in": 0.1, "right_in": 0.95 if snapshots else 0.1, "gap_in": 0.1}
-    figure, both = canvas.panels(height_in, columns=(1,) * count, **margins)
+    figure, both = canvas.panels(
+        height_in, columns=(1,) * count, left_in=0.1, right_in=0.95, gap_in=0.1
+    )
     for axes in both:
-        _segments(axes, x, y, pairs, color="#b9c0ca", linewidth=0.7, rasterized=large)
+        _segments(axes, x, y, pairs, color=LIGHT, linewidth=0.7, rasterized=large)
         axes.set_aspect("equal", adjustable="datalim")
         axes.set_axis_off()
     if snapshots:

@@ -70,7 +70,8 @@ def power(study: Study) -> Chart | None:
     scale = np.fmax.reduce(np.fmax(1.1 * curtailed, 0.01 * available), initial=0.1)
     middle.set_ylim(-0.04 * scale, scale)
     canvas.line(bottom, bins, reactive, color=PURPLE)
-    bottom.axhline(0, color=GREY, linewidth=0.6)
+    bottom.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+    bottom.update_datalim([(bins.first_s, -0.1), (bins.first_s, 0.1)])
     for axes, label in ((top, "P (kW)"), (middle, "Curtailed (kW)"), (bottom, "Q (kvar)")):
         canvas.time_axis(axes, study.timeline, labels=axes is bottom)
         canvas.label_y(axes, label)
@@ -81,10 +82,15 @@ def power(study: Study) -> Chart | None:
 
 def curtailment(study: Study) -> Chart | None:
     inverters = study.run.summary["inverters"]
-    if not inverters or not len(study.steps["time_s"]):
+    acted = [
+        (name, energy)
+        for name, energy in inverters.items()
+        if max(energy["curtailed_kwh"], energy["reactive_kvarh"]) >= 0.005
+    ]
+    if not acted:
         return None
     order = sorted(
-        inverters.items(),
+        acted,
         key=lambda item: (-round(item[1]["curtailed_kwh"], 2), -item[1]["reactive_kvarh"]),
     )[:INVERTERS]
     rows = np.arange(len(order))
@@ -107,8 +113,10 @@ def curtailment(study: Study) -> Chart | None:
             text = share(lost, energy["available_kwh"])
             left.text(lost + 0.015 * left.get_xlim()[1], row, text, va="center", size=7.5)
     caption = "Percentages are of each inverter's own available energy."
+    if not any(round(energy["curtailed_kwh"], 2) for _, energy in order):
+        caption = "No inverter was curtailed."
     if len(order) < len(inverters):
-        caption += f" These are the {len(order)} most curtailed of {len(inverters):,} inverters."
+        caption += f" These are the {len(order)} of {len(inverters):,} inverters that acted most."
     return Chart("curtailment", "Curtailment per inverter", caption, canvas.to_svg(figure))
 
 

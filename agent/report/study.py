@@ -54,7 +54,7 @@ def read_study(run: Run) -> Study:
         delivered = intervals["available_kw"] - intervals["curtailed_kw"]
         steps = intervals | {"pv_kw": delivered, "pv_kvar": _total_q(run, intervals["time_s"])}
     stop_s = min(max(ends, default=time.start_s + time.interval_s), time.stop_s or np.inf)
-    midnight = time.date and dt.datetime.combine(time.date, dt.time(), time.zone or dt.UTC)
+    midnight = dt.datetime.combine(time.date, dt.time(), time.zone or dt.UTC) if time.date else None
     timeline = Timeline(time.start_s, float(stop_s), midnight)
     return Study(run, run.feeder, run.extremes, timeline, time, steps, measured, intervals)
 

@@ -55,7 +55,7 @@ class Timeline:
     def _months(self, midnight: dt.datetime) -> dict[float, str]:
         first, last = self._moment(self.start_s), self._moment(self.stop_s)
         months = range(12 * first.year + first.month - 1, 12 * last.year + last.month)
-        ticks = {}
+        ticks: dict[float, str] = {}
         for month in months[:: math.ceil(len(months) / 13)]:
             day = midnight.replace(year=month // 12, month=month % 12 + 1, day=1)
             if (time_s := day.timestamp() - midnight.timestamp()) >= self.start_s:

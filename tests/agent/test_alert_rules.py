@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 import yaml
-
 from monitoring_rig import decision, tell
+
 from voltpursuit.agent.monitoring import Metrics, Monitor
 from voltpursuit.agent.monitoring.settings import DEFAULT_PORT
 from voltpursuit.solver.solution import Slack

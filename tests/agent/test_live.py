@@ -1,10 +1,10 @@
 """The live page in Chromium."""
 
 import numpy as np
-from playwright.sync_api import expect
-
 from browser import chromium, visit
 from monitoring_rig import decision, get, low_voltage, tell
+from playwright.sync_api import expect
+
 from voltpursuit.agent.monitoring import Metrics, Monitor
 from voltpursuit.federates.signals import Setpoints
 

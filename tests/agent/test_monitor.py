@@ -8,8 +8,8 @@ import time
 from urllib.parse import urlsplit
 
 import pytest
-
 from monitoring_rig import Clock, decision, get, low_voltage, samples, tell
+
 from voltpursuit.agent.monitoring import Metrics, Monitor, alarms, server
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.solution import Slack

@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 import matplotlib
 import numpy as np
 import pytest
-from PIL import Image
-
 from browser import chromium, visit
+from PIL import Image
 from synthetic_run import DAY_S, write_run
+
 from voltpursuit.agent.report import write_report
 from voltpursuit.agent.report.alarms import read_alarms
 from voltpursuit.agent.report.study import read_study
