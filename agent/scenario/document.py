@@ -15,6 +15,7 @@ Key: TypeAlias = tuple[str | int, ...]
 
 _PIECE = re.compile(
     r'''(?P<comment>\#.*)
+    | (?P<fence>^```\w*$)
     | (?P<long>"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\')
     | (?P<literal>'[^'\n]*')
     | (?P<basic>"(?:[^"\\\n]|\\.)*")
@@ -22,7 +23,7 @@ _PIECE = re.compile(
     | [‘’‚](?P<curly_literal>[^‘’'\n]*)[‘’']
     | (?P<minus>[−–])
     | (?P<space>[\u00a0\u2000-\u200b\u202f\u3000])''',
-    re.VERBOSE,
+    re.VERBOSE | re.MULTILINE,
 )
 _BACKSLASH = re.compile(r'\\(?:\\|"|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})?')
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\],=#]+)\]\]?\s*(#.*)?$")
@@ -100,7 +101,7 @@ def _mend(piece: re.Match[str]) -> str:
             return f"'{piece['curly_literal']}'"
         case "minus":
             return "-"
-        case "space":
+        case "space" | "fence":
             return " "
     return piece[0]
 

@@ -122,6 +122,9 @@ class Scenario(Section):
             generators = self.generator_names(model)
         events = self._events(model)
         series = self._read_profiles()
+        notices = [text for profile in series.values() for text in profile.notices]
+        if late := sum(event.time_s >= (self.time.stop_s or np.inf) for event in events):
+            notices.append(f"{late} of {len(events)} events come after the run has stopped")
         return PlantSettings(
             start_s=self.time.start_s,
             step_s=self.time.step_s,
@@ -135,7 +138,7 @@ class Scenario(Section):
             generators=generators,
             impedance_scale=self.plant.impedance_scale,
             events=events,
-            notices=tuple(dict.fromkeys(text for one in series.values() for text in one.notices)),
+            notices=tuple(dict.fromkeys(notices)),
         )
 
     def resolved(self) -> dict[str, Any]:

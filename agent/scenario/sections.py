@@ -13,7 +13,13 @@ from pydantic import (
 )
 
 from ...federates.profiles.clock import MomentText
-from ...federates.profiles.settings import MAX_IRRADIANCE, MOST_KW_M2, ProfileSource
+from ...federates.profiles.settings import (
+    MAX_IRRADIANCE,
+    MOST_KW_M2,
+    POWER_UNITS,
+    UNITS,
+    ProfileSource,
+)
 from ...federates.section import Section
 
 
@@ -27,7 +33,7 @@ def _one_as_list(value: object) -> object:
 
 def _per_unit(value: object) -> object:
     if isinstance(value, int | float) and value > 2:
-        raise ValueError(f"{value:g} is not in per unit. Write 1.05 for 105% of nominal voltage.")
+        raise ValueError(f"{value} is not in per unit. Write 1.05 for 105% of nominal voltage.")
     return value
 
 
@@ -55,16 +61,24 @@ def _plausible_sun(source: ProfileSource) -> ProfileSource:
     return source
 
 
+def _load_unit(source: ProfileSource) -> ProfileSource:
+    known = (*UNITS["load"], *POWER_UNITS)
+    if source.unit not in (None, *known):
+        raise ValueError(f"{source.unit} is not a unit of load. Write one of {', '.join(known)}.")
+    return source
+
+
 Irradiance = Annotated[ProfileSource, AfterValidator(_plausible_sun)]
+Load = Annotated[ProfileSource, AfterValidator(_load_unit)]
 
 
 class Profiles(Section):
     """Sun and load over time. Names and glob patterns give devices a profile of their own."""
 
     irradiance: Irradiance | None = None
-    load: ProfileSource | None = None
+    load: Load | None = None
     inverters: dict[str, Irradiance] = Field(default_factory=dict)
-    loads: dict[str, ProfileSource] = Field(default_factory=dict)
+    loads: dict[str, Load] = Field(default_factory=dict)
 
 
 class Band(Section):

@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ...federates.profiles.clock import (
     DAY_S,
@@ -22,11 +22,18 @@ MAX_STEPS = 50_000_000
 OPEN_ENDED = "never"
 
 
+def _stop(text: str) -> str:
+    if text.strip().lower() == OPEN_ENDED:
+        return OPEN_ENDED
+    parse_moment(text)
+    return text
+
+
 class Time(Section):
     """When the run starts and stops, and how often the plant steps and the agent decides."""
 
     start: MomentText = "00:00"
-    stop: Annotated[str, BeforeValidator(as_text)] = "24:00"
+    stop: Annotated[str, BeforeValidator(as_text), AfterValidator(_stop)] = "24:00"
     step_s: float = Field(60.0, ge=1e-3, le=366 * DAY_S)
     interval_s: float = Field(60.0, ge=1e-3, le=366 * DAY_S)
     timezone: ZoneText | None = None
@@ -42,6 +49,8 @@ class Time(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.date is None and self.stop != OPEN_ENDED and parse_moment(self.stop).date:
+            raise ValueError("stop has a date and start has none. Give start a date too.")
         ratio = self.interval_s / self.step_s
         if round(ratio) < 1 or abs(ratio - round(ratio)) > 1e-6:
             raise ValueError(
@@ -76,7 +85,7 @@ class Time(Section):
 
     @property
     def stop_s(self) -> float | None:
-        return None if self.stop.strip().lower() == OPEN_ENDED else self.seconds(self.stop)
+        return None if self.stop == OPEN_ENDED else self.seconds(self.stop)
 
     @property
     def steps(self) -> int | None:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from ...federates.text import did_you_mean
+from ...federates.text import did_you_mean, nearest
 from ...solver.errors import InputError
 from .document import Document, Key
 
@@ -113,7 +113,7 @@ def _right_key(schema: type[BaseModel], key: Key) -> str:
     homes = [".".join(known[:-1]) for known in known_keys(schema) if known[-1] == word]
     if "" in homes:
         return "It belongs at the top level, outside this table."
-    if len(homes) == 1 or (homes and len(key) == 1):
+    if homes and not nearest(word, siblings):
         return f"It belongs under [{homes[0]}]."
     return did_you_mean(word, siblings, 1) or f"The keys here are {', '.join(siblings)}."
 

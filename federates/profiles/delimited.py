@@ -136,7 +136,7 @@ def _first_row(rows: Sequence[list[str]]) -> tuple[int, int | None]:
     def columns_of(test: Callable[[str], object]) -> list[int]:
         width = min(max(map(len, body)), MAX_COLUMNS)
         counts = [sum(bool(test(row[c])) for row in body if c < len(row)) for c in range(width)]
-        return [column for column, count in enumerate(counts) if 2 * count > len(body)]
+        return [column for column, count in enumerate(counts) if 2 * count >= len(body)]
 
     stamps, numeric = columns_of(_STAMP.search), columns_of(_NUMBER.match)
     for index, row in enumerate(rows):

@@ -1,6 +1,7 @@
 """How a scenario names a profile."""
 
 import datetime as dt
+import re
 from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import (
@@ -32,7 +33,7 @@ class ProfileSource(Section):
     """A file and how to read it, or a constant. A bare path or number stands for the table."""
 
     file: str | None = Field(None, min_length=1)
-    value: float | None = None
+    value: float | None = Field(None, ge=-1e9, le=1e9)
     column: Column | None = None  # a heading, or a number from 1
     unit: str | None = None
     scale: float | None = Field(None, ge=-1e12, le=1e12)
@@ -55,7 +56,7 @@ class ProfileSource(Section):
     @classmethod
     def _shorthand(cls, data: object) -> object:
         if isinstance(data, str):
-            return {"file": data}
+            return {"value" if re.fullmatch(r"[\d.]*\d", data) else "file": data}
         if isinstance(data, int | float) and not isinstance(data, bool):
             return {"value": data}
         return data

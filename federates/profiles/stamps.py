@@ -26,7 +26,8 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 DATE = re.compile(
-    r"\d[-/.]\d\d?[-/.]\d|\d[ .-]*[a-z]{3,9}[ .,-]+\d\d|[a-z]{3}\.? \d\d?,? \d{4}|^\d{8}[t :]\d",
+    r"\d[-/.]\d\d?[-/.]\d|\d[ .-]*(?!day)[a-z]{3,9}[ .,-]+\d\d"
+    r"|[a-z]{3}\.? \d\d?,? \d{4}|^\d{8}[t :]\d",
     re.IGNORECASE,
 )
 CLOCK = re.compile(r"\d:\d\d|^\d{8}[T :]\d{4}|\d ?[ap]m$", re.IGNORECASE)
@@ -186,7 +187,7 @@ def _day(text: str, order: str, declared: bool) -> float | None:
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
     if len(parts) != 3:
         return None
-    if len(parts[0]) == 4:
+    if len(parts[0]) == 4 and parts[0].isdigit():
         order = "ymd"
     elif order == "ymd" and not declared:
         return None
