@@ -162,7 +162,9 @@ def solve(
         str, typer.Argument(metavar="FILE", help="A scenario, .dss, .glm or MATPOWER .m file.")
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
-    method: Annotated[Method, typer.Option(help="Ours, or the paper's own.")] = Method.fast,
+    method: Annotated[
+        Method | None, typer.Option(help="Ours, the default, or the paper's.")
+    ] = None,
     bound: Annotated[
         bool, typer.Option("--bound", help="Add the semidefinite relaxation's lower bound.")
     ] = False,
@@ -170,7 +172,7 @@ def solve(
     """Solve one operating point, as the file stands."""
     from .solve import solve_file
 
-    result = solve_file(file, method=method.value, bound=bound)
+    result = solve_file(file, method=method and method.value, bound=bound)
     text = result.to_json() if as_json else result.to_text()
     show(text if isinstance(text, str) else json.dumps(text))
     raise typer.Exit(

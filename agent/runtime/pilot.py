@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...federates.feeder import FeederModel
+from ...federates.inverters import delivered
 from ...federates.signals import Measurement, Setpoints
 from ...solver.arrays import Floats
 from ...solver.driver import Budget
@@ -16,6 +17,7 @@ from ..scenario import Scenario
 from .fallback import Fallback
 
 LOG = logging.getLogger("voltpursuit.agent")
+ROUND_OFF = 1e-3  # a setpoint beyond a rating by this share is clipped; one further out is a fault
 
 
 class Reply(NamedTuple):
@@ -43,6 +45,7 @@ class Pilot:
         self._model, self.problem = model, scenario.problem(model)
         self.controller = Controller(model, self.problem, scenario.control_settings())
         self._inverters = model.network.inverters
+        self._full_sun = np.full(len(self._inverters.kva), np.inf)
         self._fallback = Fallback(
             scenario.safety,
             scenario.time.interval_s,
@@ -73,13 +76,17 @@ class Pilot:
                 LOG.error("The solver failed: %s: %s", type(error).__name__, error)
                 LOG.debug("Its traceback:", exc_info=True)
             return None
-        if decision.status != "failed" and not self._sound(decision.setpoints):
+        if decision.status == "failed" or self._within(decision.setpoints, 1e-9):
+            return decision
+        if not self._within(decision.setpoints, ROUND_OFF):
             return replace(decision, status="failed", slacks=())
-        return decision
+        setpoints = decision.setpoints
+        p_kw, q_kvar = delivered(self._inverters, setpoints.p_kw, setpoints.q_kvar, self._full_sun)
+        return replace(decision, setpoints=replace(setpoints, p_kw=p_kw, q_kvar=q_kvar))
 
-    def _sound(self, setpoints: Setpoints) -> bool:
+    def _within(self, setpoints: Setpoints, tolerance: float) -> bool:
         """Whether each setpoint is a number within its inverter's ratings."""
-        ratings, margin = self._inverters, 1e-6 * (1 + self._inverters.kva)
+        ratings, margin = self._inverters, tolerance * (1 + self._inverters.kva)
         p_kw, q_kvar = setpoints.p_kw, setpoints.q_kvar
         within = (
             (p_kw >= -margin)

@@ -15,10 +15,10 @@ from ...federates.link import clock_time
 from ...federates.signals import Measurement
 from ...solver.driver import Budget
 from ...solver.errors import InputError
-from ..scenario import load_scenario
 from . import checkpoint
 from .agent_ledger import NO_LIMIT
 from .folder import SUMMARY, Run, read_run
+from .launcher import Source, prepare
 from .pilot import Pilot, Reply
 from .tables import INPUT_VECTORS, each_part
 
@@ -68,14 +68,14 @@ class Replay:
 def replay(
     folder: str | os.PathLike[str],
     until: str | None = None,
-    scenario_file: str | os.PathLike[str] | None = None,
+    source: Source = None,
 ) -> Replay:
     """Replay from the start, since each solve begins where the last ended, to `until` or the end.
 
-    `scenario_file` stands in for the recorded scenario, for a model that has moved or a what-if.
+    `source` stands in for the recorded scenario, for a model that has moved or a what-if.
     """
     run = read_run(folder)
-    scenario = load_scenario(run.folder / SUMMARY if scenario_file is None else scenario_file)
+    scenario = prepare(run.folder / SUMMARY if source is None else source)
     try:
         until_s = math.inf if until is None else scenario.time.seconds(until)
     except ValueError as error:

@@ -1,0 +1,69 @@
+"""Runs `voltpursuit run` as a user would, and watches its time and memory from outside."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from voltpursuit.agent import Run, load_scenario, read_run
+
+SCENARIOS = Path(__file__).resolve().parents[2] / "shared" / "scenarios"
+SAMPLE_S = 0.25
+
+
+@dataclass(frozen=True)
+class Watched:
+    run: Run
+    wall_s: float
+    cpu_s: dict[str, float]  # by role, as last seen
+    memory_mb: dict[str, list[tuple[int, float]]]  # by role: intervals recorded, resident size
+
+
+def repeated(file: str, intervals: int, interval_s: float, **keys: object) -> dict:
+    """A shared scenario with its day of profiles played again and again."""
+    scenario = load_scenario(SCENARIOS / file).resolved()
+    for profile in ("irradiance", "load"):
+        if profile in scenario["profiles"]:
+            scenario["profiles"][profile]["repeat"] = True
+    stop_s = round(load_scenario(scenario).time.start_s + intervals * interval_s)
+    stop = f"{stop_s // 3600}:{stop_s // 60 % 60:02}:{stop_s % 60:02}"
+    scenario["time"] |= {"stop": stop, "step_s": interval_s, "interval_s": interval_s}
+    return scenario | keys
+
+
+def watch(scenario: Path | dict, folder: Path, *flags: str) -> Watched:
+    if isinstance(scenario, dict):
+        (folder / "scenario.json").write_text(json.dumps(scenario))
+        scenario = folder / "scenario.json"
+    out, cpu_s, memory_mb = folder / "run", {}, defaultdict(list)
+    command = [sys.executable, "-m", "voltpursuit.agent", "run", scenario, "--out", out, *flags]
+    began = time.monotonic()
+    with psutil.Popen([*command, "--metrics-port", "0"], stdout=subprocess.DEVNULL) as launcher:
+        while not _ended(launcher):
+            with contextlib.suppress(psutil.Error, OSError, IndexError, ValueError):
+                done = json.loads((out / "summary.json").read_bytes())["intervals"]
+                for process in (launcher, *launcher.children()):
+                    role = "launcher" if process is launcher else process.cmdline()[-1]
+                    cpu_s[role] = sum(process.cpu_times()[:2])
+                    memory_mb[role].append((done, process.memory_info().rss / 1e6))
+    wall_s = time.monotonic() - began
+    if launcher.returncode:
+        raise SystemExit(f"The run ended with code {launcher.returncode}.")
+    return Watched(read_run(out), wall_s, cpu_s, dict(memory_mb))
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def _ended(process: psutil.Popen) -> bool:
+    with contextlib.suppress(psutil.TimeoutExpired):
+        process.wait(SAMPLE_S)
+        return True
+    return False
