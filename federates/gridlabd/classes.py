@@ -28,7 +28,9 @@ CONNECTIONS = ("helics_msg", "fncs_msg")
 # These change the network in ways that no control describes.
 UNSUPPORTED = ("eventgen", "restoration")
 
-_TRANSFORM = re.compile(r"(?!random\.)[a-zA-Z_]|[-+.\deE]+\s*\*\s*[a-zA-Z_]|[-+.\d]+\s*\+\s*[a-zA-Z_]")
+_TRANSFORM = re.compile(
+    r"(?!random\.)[a-zA-Z_]|[-+.\deE]+\s*\*\s*[a-zA-Z_]|[-+.\d]+\s*\+\s*[a-zA-Z_]"
+)
 
 
 def bus_of(document: Document, item: GlmObject) -> GlmObject | None:

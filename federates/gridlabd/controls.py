@@ -142,9 +142,6 @@ def _capacitors(document: Document, simulator: Simulator, buses: Buses) -> list[
 
 def _taps(document: Document, simulator: Simulator, buses: Buses, link: Link) -> list[Tap]:
     name, settings = link.item.name, link.configuration
-    if simulator.text(settings, "connect_type") != "WYE_WYE":
-        problem = f"{link.item} is not WYE_WYE, the only kind that GridLAB-D's NR solver has"
-        raise link.item.origin.error(problem, "Change the connect_type of its configuration.")
     regulation, up, down = simulator.reals(settings, "regulation", "raise_taps", "lower_taps")
     (ohms,) = simulator.numbers(name, "regulator_resistance")
     return [

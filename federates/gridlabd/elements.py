@@ -83,7 +83,9 @@ def _transformer(simulator: Simulator, buses: Buses, link: Link) -> Stamp:
     if link.connection == "DELTA_GWYE":  # the low-voltage side lags by 30 degrees
         ratio = (ratio - np.roll(ratio, -1 if link.turns > 1 else 1, axis=1)) / math.sqrt(3)
     across = np.hstack([ratio, -np.eye(count)])
-    return Stamp(link, _both_ends(buses, link), across.T @ across * (1000 * kva / z_pu / volts**2))
+    shape = across.T @ across
+    shape[:count, :count] = np.eye(count) / link.turns**2  # GridLAB-D grounds even a delta winding
+    return Stamp(link, _both_ends(buses, link), shape * (1000 * kva / z_pu / volts**2))
 
 
 def _centre_tapped(simulator: Simulator, buses: Buses, link: Link) -> Stamp:

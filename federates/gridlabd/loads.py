@@ -122,6 +122,13 @@ def _zip_kinds(simulator: Simulator, item: GlmObject, wires: str, moving: set[st
     return [kind for kind, share in zip(kinds, shares, strict=True) if abs(share) > 1e-12]
 
 
+def _reference_deg(part: Part) -> float:
+    """The voltage angle against which a part's current is written; NaN for the present one."""
+    if part.terminal in _ANGLE_DEG:
+        return _ANGLE_DEG[part.terminal]
+    return 0.0 if part.knob.startswith("constant_") else math.nan
+
+
 class Demands:
     """Turns GridLAB-D's values into demands at rated voltage."""
 
@@ -145,8 +152,7 @@ class Demands:
         self._exponent = np.array([2 * shape[0][0] + shape[0][1] for shape in shapes])
         self._kind = np.array([part.kind for part in self.given], str)
         self._rated_v = np.array([part.rated_v for part in self.given])
-        # A current is written against the nominal angle of its phase. On triplex it is absolute.
-        angles = [_ANGLE_DEG.get(part.terminal, math.nan) for part in self.given]
+        angles = [_reference_deg(part) for part in self.given]
         self._direction = np.array([cmath.exp(1j * math.radians(a)) for a in angles], complex)
         self._leg_2 = np.array([part.terminal == "2" for part in self.given], bool)
 
@@ -155,7 +161,9 @@ class Demands:
         kind, volts, count = self._kind, self._rated_v, len(self.given)
         present = np.exp(1j * np.angle((self._across @ v)[:count])) * np.where(self._leg_2, -1, 1)
         direction = np.where(np.isnan(self._direction), present, self._direction)
-        siemens = np.divide(1, values, out=values.copy(), where=(kind == "impedance") & (values != 0))
+        siemens = np.divide(
+            1, values, out=values.copy(), where=(kind == "impedance") & (values != 0)
+        )
         va = np.select(
             [kind == "power", kind == "current"],
             [values, volts * direction * values.conj()],

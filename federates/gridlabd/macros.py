@@ -84,7 +84,9 @@ class Expansion:
     def locate(self, name: str, origin: Origin) -> Path:
         """A file named in the model: beside the main file, beside the line's file, or on GLPATH."""
         folders = [self.folder, origin.file.parent]
-        folders += [Path(entry) for entry in os.environ.get("GLPATH", "").split(os.pathsep) if entry]
+        folders += [
+            Path(entry) for entry in os.environ.get("GLPATH", "").split(os.pathsep) if entry
+        ]
         for folder in folders:
             if os.path.isfile(found := find_file(folder, name)):
                 return found

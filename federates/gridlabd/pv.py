@@ -51,7 +51,9 @@ def ports(document: Document, source: FeederSource) -> list[GlmObject]:
         bus = bus_of(document, host)
         assert bus
         values = {"name": f"voltpursuit_pv_{number}", "parent": bus.values["name"]}
-        values |= {key: bus.values[key] for key in ("phases", "nominal_voltage") if key in bus.values}
+        values |= {
+            key: bus.values[key] for key in ("phases", "nominal_voltage") if key in bus.values
+        }
         kind = "triplex_load" if bus.kind.startswith("triplex") else "load"
         made.append(GlmObject(kind, document.origin, values))
     return made

@@ -74,7 +74,7 @@ class Session:
             simulator.close()
             raise
         self._cuts = np.cumsum([len(group) for group in groups[:-1]])
-        self._pv_across = layout.devices.inverters.branches.incidence(len(groups[0]))
+        self.pv_across = layout.devices.inverters.branches.incidence(len(groups[0]))
         self._circuit: Circuit | None = None
         self._last: tuple[Floats, Network] | None = None
 
@@ -83,9 +83,7 @@ class Session:
         assert self._circuit, "the circuit is known after the first solution"
         return self._circuit
 
-    def solve(
-        self, changes: Sequence[Change], seconds: int, injected_kva: Complexes
-    ) -> Solved:
+    def solve(self, changes: Sequence[Change], seconds: int, injected_kva: Complexes) -> Solved:
         """`injected_kva` is what each PV system's port gives; NaN where its inverter object does."""
         layout = self.layout
         values = self.simulator.solve(changes, seconds)
@@ -126,10 +124,10 @@ class Session:
     def _mismatch(
         self, network: Network, v: Complexes, demand_kva: Complexes, pv_kva: Complexes
     ) -> Complexes:
-        branches, across = network.inverters.branches, self._pv_across @ v
+        branches, across = network.inverters.branches, self.pv_across @ v
         live = network.live_branches(branches)
         given = pv_kva[branches.device] * branches.share / np.where(live, across, np.inf)
-        supplied = self._pv_across.T @ given.conj() - BASE_KVA * (network.admittance @ v)
+        supplied = self.pv_across.T @ given.conj() - BASE_KVA * (network.admittance @ v)
         mismatch = v * (supplied - self.layout.demands.node_currents(demand_kva, v)).conj()
         mismatch[network.source.nodes] = 0
         return np.asarray(mismatch)

@@ -33,6 +33,7 @@ _PATIENCE_DOUBLES_AFTER_S = 600
 
 _LOCATED = re.compile(rf"{re.escape(worker.MODEL)}\((\d+)\): *(.*)")
 _LEVELLED = re.compile(r"(ERROR|FATAL|WARNING) *\[.*?\] *: *(.*)")
+_NAMED = re.compile(r"(?:obj=\d+;|object |:\d+ \(?)([^\s)]+)")
 _GONE = object()
 
 
@@ -135,6 +136,9 @@ class Simulator:
                 else:
                     others.append(line)
         said = list(dict.fromkeys(errors))[:3] or list(dict.fromkeys(others))[-2:]
+        named = (self._document.find(name) for name in _NAMED.findall(" ".join(errors)))
+        if not origin.line and (item := next(filter(None, named), None)):
+            origin = item.origin
         return origin, "; ".join(text.rstrip(". ")[:300] for text in said)
 
 

@@ -10,7 +10,7 @@ from ..text import read_text
 from .classes import CONNECTIONS, LINKS, NODES, OBSERVERS, SWITCHES, bus_of
 from .glm import Block, Document, GlmObject
 from .macros import Origin
-from .worker import MODEL, SENTINEL
+from .worker import MODEL
 
 IMPEDANCES = "impedances.xml"
 
@@ -21,7 +21,6 @@ clock {
 starttime '2000-01-01 00:00:00';
 }"""
 _CLOSING = """\
-module assert;
 module powerflow {
 solver_method NR;
 NR_iteration_limit 50;
@@ -112,9 +111,6 @@ class _Copy:
         yield from ((text, ours) for text in _CLOSING.split("\n"))
         for item in self._edits.added:
             yield from self._object(item)
-        values = {"name": SENTINEL, "parent": next(iter(self._sources)).values["name"]}
-        values |= {"target": "nominal_voltage", "value": "0", "within": "1e30"}
-        yield from self._object(GlmObject("double_assert", ours, values))
         if self._document.of_kind(*SWITCHES):
             # Without it, the nodes behind an open switch make the matrix singular.
             values = {"check_mode": "ONCHANGE", "strictly_radial": "false"}
@@ -155,7 +151,9 @@ class _Copy:
         """A copy in the one encoding, and under a name, that GridLAB-D is sure to read."""
         path = self._document.expansion.locate(name, origin)
         if path not in self._data:
-            self._data[path] = f"data{len(self._data)}_" + re.sub(r"[^a-z0-9.]", "_", path.name.lower())
+            self._data[path] = f"data{len(self._data)}_" + re.sub(
+                r"[^a-z0-9.]", "_", path.name.lower()
+            )
             text = read_text(path).rstrip() + "\n"
             (self._folder / self._data[path]).write_text(text, encoding="utf-8")
         return f'"{self._data[path]}"'

@@ -5,6 +5,8 @@ worker cannot watch its owner. The guard does: it passes requests on, and when i
 for whatever reason, it kills the worker and removes the working folder.
 """
 
+import cmath
+import ctypes
 import os
 import pickle
 import re
@@ -17,7 +19,6 @@ from typing import Any
 
 MODEL = "model.glm"
 LOG = "gridlabd.log"
-SENTINEL = "voltpursuit_sentinel"  # an assert object: its `once` changes when a time is committed
 _NEVER = "2200-01-01 00:00:00"
 _TIME = "%Y-%m-%d %H:%M:%S"
 _STATES = {"CLOSED": 1.0, "GOOD": 1.0, "TRUE": 1.0, "OPEN": 0.0, "BLOWN": 0.0, "FALSE": 0.0}
@@ -34,12 +35,40 @@ def number(text: str) -> complex:
             return _STATES[word]
     try:
         if polar := _POLAR.fullmatch(word):
-            from cmath import pi, rect
-
-            return rect(float(polar[1]), float(polar[2]) * (pi / 180 if polar[3] == "d" else 1))
+            angle = float(polar[2]) * (cmath.pi / 180 if polar[3] == "d" else 1)
+            return cmath.rect(float(polar[1]), angle)
         return complex(word.removesuffix("i") + "j")
     except ValueError:
         return complex("nan")
+
+
+class Stepper:
+    """Moves GridLAB-D to an exact time, through the library behind the Python package.
+
+    The package's own `step` and `step_to` run on to the model's next event, however far past the
+    target, and then turn the clock back: players, schedules and houses are left in the future.
+    The library's `exec_step` stops at `global_step_time`, after one pass over the objects.
+    """
+
+    def __init__(self, extension: str) -> None:
+        library = ctypes.CDLL(extension)
+        try:
+            self._step = library["_Z9exec_stepv"]
+            self._clock = ctypes.c_int64.in_dll(library, "global_clock")
+            self._target = ctypes.c_int64.in_dll(library, "global_step_time")
+            self._passes_left = ctypes.c_int.in_dll(library, "iteration_counter")
+            self._pass_limit = ctypes.c_int.in_dll(library, "global_iteration_limit")
+        except (AttributeError, ValueError):
+            sys.exit("this build cannot be stepped; use gridlabd 6.0 on Linux")
+
+    def solve_after(self, seconds: int) -> None:
+        target = self._target.value = self._clock.value + seconds
+        self._clock.value = min(self._clock.value, target - 1)
+        # The count of passes is reset when the objects agree and commit.
+        while self._clock.value < target or self._passes_left.value != self._pass_limit.value:
+            before = self._clock.value = min(self._clock.value, target - 1)
+            if not self._step() or not before < self._clock.value <= target:
+                raise RuntimeError
 
 
 class Engine:
@@ -49,6 +78,7 @@ class Engine:
         import gridlabd
 
         self._core = gridlabd.DirectGridLabD()
+        self._stepper = Stepper(gridlabd.gridlabd_core.__file__)
         self._success = gridlabd.GLDErrorCode.SUCCESS
         self._watched: list[tuple[str, str]] = []
 
@@ -74,27 +104,11 @@ class Engine:
         self._watched = properties
 
     def solve(self, changes: list[tuple[str, str, str]], seconds: int) -> list[complex]:
-        """Set properties, move the clock on by `seconds` (which may be 0) and solve.
-
-        `step_to` would not do: it solves at the model's next event, however far past the target,
-        and then only turns the clock back. `step` stops where it is told, but after one pass.
-        Passes are repeated until the objects agree and commit, or GridLAB-D gives up.
-        """
+        """Set properties, move the clock on by `seconds` (which may be 0) and solve."""
         for change in changes:
             self._check(self._core.set_property(*change))
-        if seconds:
-            self._step(seconds)
-        self._core.set_property(SENTINEL, "once", "ONCE_TRUE")
-        now = self._core.get_time()[1]
-        before = datetime.strptime(now[:19], _TIME) - timedelta(seconds=1)
-        while self._core.get_property(SENTINEL, "once")[1] == "ONCE_TRUE":
-            self._core.set_global("clock", before.strftime(_TIME) + now[19:])
-            self._step(1)
+        self._stepper.solve_after(seconds)
         return [number(text) for text in self.read(self._watched)]
-
-    def _step(self, seconds: int) -> None:
-        self._check(self._core.set_time_step(seconds))
-        self._check(self._core.step()[0])
 
 
 def work() -> None:

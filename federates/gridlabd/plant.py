@@ -1,0 +1,161 @@
+"""GridLAB-D stepped through time, as the feeder that the agent controls."""
+
+from collections import deque
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...solver.arrays import Complexes, Floats
+from ...solver.errors import InputError
+from ..feeder import Event, FeederSource, PlantSettings
+from ..inverters import delivered, volt_var_setpoints
+from ..signals import Measurement, Setpoints
+from . import pv
+from .controls import Supply
+from .model import GridlabdModel
+from .schedule import Schedule, index_of
+from .session import Session, Solved
+from .simulator import Change
+
+# The IEEE 1547 curves have settled when no inverter is further from them than this share of its kVA.
+CURVE_TOLERANCE = 0.002
+CURVE_ITERATIONS = 100
+
+
+class GridlabdPlant:
+    """The `Plant` of a .glm file.
+
+    GridLAB-D's inverter objects cannot give reactive power beyond what the panels give, so each PV
+    system injects through a load object, and its inverter only tells what power is available.
+    """
+
+    def __init__(self, source: FeederSource, settings: PlantSettings) -> None:
+        self.model = model = GridlabdModel(source)
+        blame = source.scenario or source.path
+        self._settings, self._inverters = settings, model.network.inverters
+        self._schedule = Schedule(model, settings, blame)
+        self._events = deque(
+            (event, self._target(event, blame))
+            for event in sorted(settings.events, key=lambda event: event.time_s)
+        )
+        count = len(self._inverters.names)
+        self._tripped, self._deaf = np.zeros(count, bool), np.zeros(count, bool)
+        self._available_kw, self._kva = np.zeros(count), np.zeros(count, complex)
+        self._setpoints: Setpoints | None = None
+        self._time_s, self._clock_s = settings.start_s, round(settings.start_s)
+        edits = self._schedule.edits()
+        self._session = Session(model.document, source, edits, self._clock_s, model.layout)
+        self._session.simulator.accept()
+
+    def advance(self, time_s: float) -> Measurement:
+        self._time_s, changes = time_s, []
+        while self._events and self._events[0][0].time_s <= time_s + 1e-9:
+            changes += self._happen(*self._events.popleft())
+        dispatch = self._setpoints.generator_kva if self._setpoints else np.zeros(0, complex)
+        changes += self._schedule.demands(time_s, dispatch)
+        irradiance = self._schedule.irradiance_w_m2(time_s)
+        own_weather = np.isnan(irradiance)
+        profiled_kw = self.model.available_kw(irradiance)
+        self._available_kw = np.where(own_weather, self._available_kw, profiled_kw)
+
+        seconds = max(round(time_s) - self._clock_s, 0)
+        self._clock_s += seconds
+        asked = self._kva if self._settings.volt_var else self._following_setpoints()
+        solved = self._solve(asked, changes, seconds)
+        own_kw = np.clip(solved.inverter_kva.real, 0, self._inverters.kva)
+        self._available_kw = np.where(own_weather, own_kw, profiled_kw)
+        if self._settings.volt_var:
+            solved = self._settle_on_curves(solved)
+        elif not np.array_equal(asked := self._following_setpoints(), self._kva):
+            solved = self._solve(asked)
+
+        network = solved.network
+        voltage = abs(network.probes.rows @ solved.v)
+        branches = self._inverters.branches
+        live = np.bincount(branches.device, branches.share * network.live_branches(branches))
+        given = self._kva * live.round(12)
+        return Measurement(
+            time_s=time_s,
+            demand_kva=solved.demand_kva,
+            irradiance_w_m2=np.where(own_weather, solved.irradiance_w_m2, irradiance),
+            available_kw=self._available_kw.copy(),
+            pv_kw=given.real,
+            pv_kvar=given.imag,
+            voltage_pu=np.where(network.live_rows(network.probes.rows), voltage, np.nan),
+            positions=solved.positions,
+        )
+
+    def apply(self, setpoints: Setpoints | None) -> Measurement:
+        self._setpoints = setpoints
+        return self.advance(self._time_s)
+
+    def close(self) -> None:
+        self._session.simulator.close()
+
+    def _target(self, event: Event, blame: Path) -> int:
+        if event.action != "set":
+            return index_of(event.element, self._inverters.names, "inverter", blame)
+        index = index_of(event.element, self.model.controls, "control", blame)
+        if isinstance(self.model.moving[index], Supply):
+            problem = "the model's own player or schedule moves this source"
+            raise InputError(blame, f"control {event.element!r}", problem, "Change it there.")
+        return index
+
+    def _happen(self, event: Event, index: int) -> list[Change]:
+        if event.action != "set":
+            self._tripped[index] = event.action == "trip"
+            self._deaf[index] = event.action == "ignore"
+            return []
+        control = self.model.moving[index]
+        assert not isinstance(control, Supply)
+        return control.moved_to(event.value)
+
+    def _solve(self, kva: Complexes, changes: Sequence[Change] = (), seconds: int = 0) -> Solved:
+        systems, changes = self.model.layout.systems, list(changes)
+        for k in np.flatnonzero(kva != self._kva):
+            changes += pv.injecting(systems[k], complex(kva[k]))
+        self._kva = kva
+        return self._session.solve(changes, seconds, kva)
+
+    def _unless_faulty(self, kw: Floats, kvar: Floats) -> Complexes:
+        kva = np.where(self._deaf, self._available_kw, kw + 1j * kvar)
+        return np.where(self._tripped, 0j, kva)
+
+    def _following_setpoints(self) -> Complexes:
+        available, setpoints = self._available_kw, self._setpoints
+        if setpoints is None:
+            return self._unless_faulty(available, 0 * available)
+        factor = self._settings.min_power_factor
+        given = delivered(self._inverters, setpoints.p_kw, setpoints.q_kvar, available, factor)
+        return self._unless_faulty(*given)
+
+    def _following_curves(self, solved: Solved) -> Complexes:
+        branches, available = self._inverters.branches, self._available_kw
+        across = abs(self._session.pv_across @ solved.v) / branches.rated_pu
+        voltage = np.bincount(branches.device, across * branches.share)
+        kw, kvar = volt_var_setpoints(self._inverters, voltage, available)
+        if self._settings.min_power_factor > 0:
+            kvar = np.where(available > 0, kvar, 0.0)
+        return self._unless_faulty(kw, kvar)
+
+    def _settle_on_curves(self, solved: Solved) -> Solved:
+        """Move towards the curves in steps that the last response sizes (Barzilai and Borwein)."""
+        kva, share = np.maximum(self._inverters.kva, 1e-9), 0.5
+        gap = (self._following_curves(solved) - self._kva) / kva
+        for _ in range(CURVE_ITERATIONS):
+            if abs(gap).max(initial=0) <= CURVE_TOLERANCE:
+                break
+            step = share * gap
+            solved = self._solve(self._kva + step * kva)
+            before, gap = gap, (self._following_curves(solved) - self._kva) / kva
+            response = before - gap
+            share = np.vdot(step, response).real / max(np.vdot(response, response).real, 1e-30)
+            share = min(max(share, 0.02), 1.0)
+        else:
+            raise self._session.simulator.failure("found no steady state on the IEEE 1547 curves")
+        # No inverter may be left above what it has, however small the gap.
+        limit = np.where(self._tripped, 0.0, self._available_kw)
+        if (self._kva.real > limit).any():
+            solved = self._solve(np.minimum(self._kva.real, limit) + 1j * self._kva.imag)
+        return solved

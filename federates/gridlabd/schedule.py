@@ -1,0 +1,146 @@
+"""What the scenario's profiles take over from the model's own players and schedules."""
+
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from ...solver.arrays import Complexes, Floats
+from ...solver.errors import InputError
+from ..feeder import PlantSettings
+from ..profiles.series import Profile
+from ..text import did_you_mean
+from .classes import LINES, driven
+from .glm import GlmObject
+from .loads import Part, knob_of
+from .model import GridlabdModel
+from .pv import written
+from .simulator import Change
+from .staging import Edits
+
+# Off the feeder and with these settings, an inverter object shows what its panels could give.
+_SUN_METER: dict[str, str | None] = {
+    "parent": None,
+    "phases": "ABC",
+    "inverter_type": "FOUR_QUADRANT",
+    "four_quadrant_control_mode": "CONSTANT_PF",
+    "power_factor": "1",
+    "enable_1547_checks": "false",
+}
+
+
+class Schedule:
+    """A load profile multiplies the value that a load has at the model's own start."""
+
+    def __init__(self, model: GridlabdModel, settings: PlantSettings, blame: Path) -> None:
+        self._model, self._settings = model, settings
+        parts, names = model.layout.demands.parts, model.network.loads.names
+        self._suns = [
+            profile or settings.irradiance
+            for profile in _assigned(settings.inverters, model.network.inverters.names, blame)
+        ]
+        self._generators = [
+            _dispatchable(parts[index_of(name, names, "generator", blame)], blame)
+            for name in settings.generators
+        ]
+        own = _assigned(settings.loads, names, blame)
+        self._profiles: dict[tuple[GlmObject, str], Profile] = {}
+        for part, kva in zip(parts, model.state.demand_kva, strict=True):
+            capacitor = part.kind in ("impedance", "shunt") and kva.real == 0 and kva.imag < 0
+            if settings.load and part.key and not capacitor and part not in self._generators:
+                self._profiles[part.item, part.knob] = settings.load
+        for part, profile in zip(parts, own, strict=True):
+            if profile and part.key:
+                self._profiles[part.item, part.knob] = profile
+            elif profile and part.name.lower() in map(str.lower, settings.loads):
+                problem = f"its power comes from {part.item}, which a profile cannot scale"
+                raise InputError(blame, f"profile of {part.name!r}", problem, "Remove the profile.")
+        self._written: dict[tuple[GlmObject, str], complex] = {}
+
+    def edits(self) -> Edits:
+        """Silence what the scenario replaces, and take the inverter objects off the feeder."""
+        model, scale = self._model, self._settings.impedance_scale
+        values: dict[GlmObject, dict[str, str | None]] = {}
+        removed = set()
+        for item, knob in [*self._profiles, *((g.item, g.knob) for g in self._generators)]:
+            for key, player in driven(model.document, item).items():
+                if knob_of(key) == knob:
+                    values.setdefault(item, {})[key] = None
+                    removed.add(player)
+        for system in model.layout.systems:
+            if system.inverter:
+                efficiency = {"inverter_efficiency": repr(system.efficiency)}
+                values[system.inverter] = _SUN_METER | efficiency
+                moving = driven(model.document, system.inverter)
+                removed |= {player for key, player in moving.items() if key in _SUN_METER}
+        for link in model.layout.buses.links:
+            if scale != 1 and link.item.kind in LINES:
+                values[link.item] = {"length": repr(link.length_ft * scale)}
+        return Edits(values, frozenset(player for player in removed if player))
+
+    def demands(self, time_s: float, generator_kva: Complexes) -> list[Change]:
+        """The changes that bring the loads to this time, and the generators to their dispatch."""
+        factors = {profile: profile.at(time_s) for profile in set(self._profiles.values())}
+        wanted = {
+            (g.item, g.knob): self._model.knobs[g.item.name, g.knob] for g in self._generators
+        }
+        for (item, knob), profile in self._profiles.items():
+            factor = factors[profile]
+            if factor and "impedance" in knob:
+                factor = 1 / factor
+            wanted[item, knob] = self._model.knobs[item.name, knob] * factor
+        for part, kva in zip(self._generators, generator_kva, strict=False):
+            if np.isfinite(kva):
+                wanted[part.item, part.knob] = -1000 * kva
+        changes = [
+            (item.name, knob, f"{value.real:.15g}" if knob.startswith("base_") else written(value))
+            for (item, knob), value in wanted.items()
+            if value != self._written.get((item, knob))
+        ]
+        self._written = wanted
+        return changes
+
+    def irradiance_w_m2(self, time_s: float) -> Floats:
+        """Per inverter. NaN where the model's own weather decides; added PV has none, so full sun."""
+        values = {profile: profile.at(time_s) for profile in set(self._suns) if profile}
+        return np.array(
+            [
+                values[profile] if profile else np.nan if system.inverter else 1000.0
+                for profile, system in zip(self._suns, self._model.layout.systems, strict=True)
+            ]
+        )
+
+
+def index_of(name: str, names: Sequence[str], kind: str, blame: Path) -> int:
+    for spelt in (names, [each.lower() for each in names]):
+        if name in spelt:
+            return spelt.index(name)
+        name = name.lower()
+    cure = did_you_mean(name, names) or "Remove it."
+    raise InputError(blame, f"{kind} {name!r}", f"the model has no such {kind}", cure)
+
+
+def _dispatchable(part: Part, blame: Path) -> Part:
+    if part.kind != "power" or part.key != part.knob:
+        cure = "Write it as a load with a negative constant_power."
+        raise InputError(blame, f"generator {part.name!r}", "it cannot be dispatched", cure)
+    return part
+
+
+def _assigned(
+    patterns: Mapping[str, Profile], names: Sequence[str], blame: Path
+) -> list[Profile | None]:
+    """Per name. An exact name wins over a pattern, and a later pattern over an earlier one."""
+    position = {name.lower(): k for k, name in enumerate(names)}
+    chosen: list[Profile | None] = [None] * len(names)
+    for pattern in sorted(patterns, key=lambda pattern: pattern.lower() in position):
+        key = pattern.lower()
+        exact = [position[key]] if key in position else []
+        matches = exact or [k for name, k in position.items() if fnmatchcase(name, key)]
+        if not matches:
+            cure = did_you_mean(pattern, names) or "Remove it."
+            raise InputError(blame, f"profile of {pattern!r}", "no device has this name", cure)
+        for k in matches:
+            chosen[k] = patterns[pattern]
+    return chosen
