@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...solver.errors import InputError
-from .engine import TIME_MODES, Engine, each, terminals
-from .script import Script
+from .engine import INVERTER_CONTROLS, TIME_MODES, Engine, disable, each, enabled, primitive, terminals
+from .script import NAME_THE_MASTER, Script
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 SOURCES = ("vsource", "isource")
@@ -22,14 +22,17 @@ _CARRY_NO_CURRENT = (
 _ADMITTANCE_MODEL = 2
 
 
-def compile_circuit(dss: Engine, path: Path) -> list[str]:
+def compile_circuit(dss: Engine, path: Path, inverter_controls: bool) -> list[str]:
     """Run the files and fill in what they leave out. Returns the notices."""
+    silenced = () if inverter_controls else INVERTER_CONTROLS
     with tempfile.TemporaryDirectory(prefix="voltpursuit-") as scratch:
-        script = Script(dss, Path(scratch))
+        script = Script(dss, Path(scratch), silenced)
         script.run(path)
     if not dss.Basic.NumCircuits():
-        cure = "Name the master file: the one with 'New Circuit'."
-        raise InputError(path, "", "the file defines no circuit", cure)
+        raise InputError(path, "", "the file defines no circuit", NAME_THE_MASTER)
+    if not enabled(dss, "vsource"):
+        raise InputError(path, "", "no voltage source is enabled", "Enable one.")
+    disable(dss, *silenced)
     _refuse_unknown_elements(dss, path)
     notices = script.notices + _choose_power_flow(dss) + _ground_solid_neutrals(dss)
     dss.Text.Command("makebuslist")
@@ -40,6 +43,16 @@ def compile_circuit(dss: Engine, path: Path) -> list[str]:
 def listing(names: Sequence[str], most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def unsound_elements(dss: Engine) -> list[str]:
+    """The elements whose admittance is not finite."""
+    names = []
+    for name in enabled(dss, *PASSIVE, *DEVICES, "vsource"):
+        dss.Circuit.SetActiveElement(name)
+        if not np.isfinite(primitive(dss)).all():
+            names.append(name)
+    return names
 
 
 def _refuse_unknown_elements(dss: Engine, path: Path) -> None:

@@ -7,10 +7,8 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats, Ints
 from ...solver.network import GROUND, Nodes, Regulators
-from .engine import CONTROLS_OFF, Engine, each, number, volts
+from .engine import CONTROLS_OFF, Engine, each, enabled, number, volts
 from .grid import PHASES, Element, Grid, sparse_rows
-
-_SWITCHING = ("swtcontrol", "fuse", "recloser", "relay")
 
 
 @dataclass(frozen=True)
@@ -93,11 +91,10 @@ def find_controls(dss: Engine, grid: Grid) -> tuple[Control, ...]:
         is_open = dss.CktElement.IsOpen(1, 0) or dss.CktElement.IsOpen(2, 0)
         if is_open or dss.Lines.IsSwitch() or name.startswith("sw"):
             add("switch", name, f"line.{name}")
-    for kind in _SWITCHING:
-        dss.Circuit.SetActiveClass(kind)
-        for _ in each(dss.ActiveClass):
-            element = dss.Properties.Value("switchedobj").lower()
-            add("switch", element.removeprefix("line."), element)
+    for name in enabled(dss, "swtcontrol", "fuse", "recloser", "relay"):
+        dss.Circuit.SetActiveElement(name)
+        element = dss.Properties.Value("switchedobj").lower()
+        add("switch", element.removeprefix("line."), element)
     return tuple(controls.values())
 
 

@@ -13,6 +13,7 @@ Engine: TypeAlias = Any  # opendssdirect ships no types
 
 TIME_MODES = {1: "daily", 2: "yearly", 6: "duty"}
 CONTROLS_OFF = -1
+INVERTER_CONTROLS = ("invcontrol", "expcontrol")
 # Switches put up to 3e11 pu into Y, and round-off then keeps a step above about 1e-8 pu.
 TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5)
 MIN_ITERATIONS = 200
@@ -29,6 +30,12 @@ def new_engine() -> Engine:
     dss.Basic.AllowDOScmd(False)
     dss.Basic.AllowForms(False)
     return dss
+
+
+def message(error: Any) -> str:
+    """OpenDSS's words for an error, on one line and without its preamble."""
+    text = " ".join(str(error.args[-1]).split())
+    return text.rpartition("Error Description:")[2].strip()[:400]
 
 
 def solve_with_controls(dss: Engine) -> bool:
@@ -91,6 +98,20 @@ def each(collection: Any) -> Iterator[str]:
     while more:
         yield collection.Name()
         more = collection.Next()
+
+
+def enabled(dss: Engine, *kinds: str) -> list[str]:
+    """The enabled elements of some classes, as "class.name"."""
+    names = []
+    for kind in kinds:
+        dss.Circuit.SetActiveClass(kind)
+        names += [f"{kind}.{name}" for name in each(dss.ActiveClass) if dss.CktElement.Enabled()]
+    return names
+
+
+def disable(dss: Engine, *kinds: str) -> None:
+    for name in enabled(dss, *kinds):
+        dss.Circuit.Disable(name)
 
 
 def terminals(dss: Engine) -> Ints:

@@ -207,3 +207,27 @@ def floating(grid: Grid, devices: Iterable[Branches]) -> Ints:
         start, end = grid.section[branches.start], grid.section[branches.end]
         tied[start[start != end]] = tied[end[start != end]] = True
     return np.flatnonzero(tied[grid.section[:-1]] & grid.ungrounded)
+
+
+def scale_lines(dss: Engine, grid: Grid, scale: float) -> None:
+    """Scale the series impedance of the circuit's lines, however they were defined."""
+    nanofarads = 1e9 / (2 * np.pi * dss.Solution.Frequency())
+    for key, line in grid.elements.items():
+        if line.kind != "line":
+            continue
+        count = line.nodes.shape[1]
+        series = -line.admittance[:count, count:]
+        if not series.diagonal().all():  # an open line does not show its impedance
+            dss.Lines.Name(line.name)
+            dss.Lines.Length(dss.Lines.Length() * scale)
+            continue
+        impedance = scale * np.linalg.inv(series)
+        charging = 2 * nanofarads * (line.admittance[:count, :count] - series).imag
+        r, x, c = (
+            "|".join(" ".join(map(repr, row[: k + 1])) for k, row in enumerate(matrix.tolist()))
+            for matrix in (impedance.real, impedance.imag, charging)
+        )
+        dss.Text.Command(
+            f'edit "{key}" rmatrix=[{r}] xmatrix=[{x}] cmatrix=[{c}] units=none length=1'
+            f" basefreq={dss.Solution.Frequency()}"
+        )

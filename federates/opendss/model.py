@@ -13,7 +13,7 @@ from ..probes import build_probes
 from ..signals import Measurement
 from . import engine, grid
 from .added import add_pv
-from .circuit import compile_circuit, listing
+from .circuit import compile_circuit, listing, unsound_elements
 from .controls import find_controls, read_sensing, regulators
 from .devices import injected_kva, read_demands, read_panels
 from .geometry import read_geometry
@@ -22,29 +22,33 @@ from .shapes import read_shapes, shaped_demand
 
 
 class OpenDSSModel:
-    """The `FeederModel` of a .dss file, with an engine of its own."""
+    """The `FeederModel` of a .dss file, with an engine of its own.
 
-    def __init__(self, source: FeederSource) -> None:
+    A plant reads it without `inverter_controls`: a limit that they once set cannot be lifted.
+    """
+
+    def __init__(self, source: FeederSource, inverter_controls: bool = True) -> None:
         self.dss = engine.new_engine()
         self._path = source.path
         try:
-            self._read(source)
+            self._read(source, inverter_controls)
         except DSSException as error:
             self.close()
-            problem = f"OpenDSS cannot solve it: {' '.join(str(error.args[-1]).split())[:400]}"
+            problem = f"OpenDSS cannot solve it: {engine.message(error)}"
             raise InputError(source.path, "", problem, "Correct the model.") from None
         except InputError:
             self.close()
             raise
 
-    def _read(self, source: FeederSource) -> None:
+    def _read(self, source: FeederSource, inverter_controls: bool) -> None:
         dss = self.dss
-        notices = compile_circuit(dss, source.path)
+        notices = compile_circuit(dss, source.path, inverter_controls)
         at_rest = self._settle()
         self.grid = grid.read_grid(dss)
         if source.added_pv:
             add_pv(dss, self.grid, source)
             at_rest = self._settle()
+            self.grid = grid.read_grid(dss)  # the controls have answered the new power
         if self.tolerance is None:
             notices.append("OpenDSS finds no power flow at the operating point of the files.")
         elif not at_rest:
@@ -72,20 +76,15 @@ class OpenDSSModel:
         if self.tolerance is None:
             engine.restart(dss)
         if not np.isfinite(engine.volts(dss)).all():
-            cure = "Look for an element with no impedance, or with a rating of zero."
-            raise InputError(self._path, "", "the circuit's equations are singular", cure)
+            cure = "Look for an impedance, a voltage or a rating of zero."
+            place = listing(unsound_elements(dss))
+            raise InputError(self._path, place, "the circuit's equations are singular", cure)
         if dss.Solution.SystemYChanged():
             engine.rebuild(dss)
         return at_rest
 
     def _first_network(self) -> Network:
         nodes, elements = self.grid.nodes, self.grid.elements
-        if not len(self.grid.source.nodes):
-            raise InputError(self._path, "", "no voltage source is enabled", "Enable one.")
-        broken = [key for key, part in elements.items() if not np.isfinite(part.admittance).all()]
-        if broken:
-            cure = "Give it an impedance and ratings above zero."
-            raise InputError(self._path, listing(broken), "its admittance is not finite", cure)
         moving = {control.element for control in self.movable}
         # Summed apart from the rest, since taking a switch's 1e11 pu out again would leave noise.
         self._moving = {key: part for key, part in elements.items() if key in moving}

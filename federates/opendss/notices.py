@@ -7,7 +7,7 @@ from ...solver.network import Network
 from ..signals import Measurement
 from .circuit import listing
 from .devices import HOLDS_VOLTAGE
-from .engine import Engine, each, flag, number, volts
+from .engine import INVERTER_CONTROLS, Engine, each, enabled, flag, number, volts
 
 PLAUSIBLE_PU = (0.7, 1.3)
 MOST_SUN_W_M2 = 2000.0
@@ -50,19 +50,10 @@ def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
             if name in network.regulators.names
             and (flag(dss, "reversible") or number(dss, "ldc_z"))
         ],
-        "Setpoints take the place of the inverter controls": inverter_controls(dss),
+        "Setpoints take the place of the inverter controls": enabled(dss, *INVERTER_CONTROLS),
     }
     return [
         f"{text}: {listing(list(dict.fromkeys(names)))}."
         for text, names in findings.items()
         if names
     ]
-
-
-def inverter_controls(dss: Engine) -> list[str]:
-    """The model's own InvControl and ExpControl elements."""
-    names = []
-    for kind in ("invcontrol", "expcontrol"):
-        dss.Circuit.SetActiveClass(kind)
-        names += [f"{kind}.{name}" for name in each(dss.ActiveClass)]
-    return names

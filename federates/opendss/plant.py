@@ -16,8 +16,8 @@ from ..signals import Measurement, Setpoints
 from ..text import did_you_mean
 from . import engine
 from .devices import FIXED, HOLDS_VOLTAGE, injected_kva
+from .grid import scale_lines
 from .model import OpenDSSModel
-from .notices import inverter_controls
 from .schedule import Schedule
 from .voltvar import follow_curves, start_volt_var
 
@@ -33,7 +33,7 @@ class OpenDSSPlant:
     """
 
     def __init__(self, source: FeederSource, settings: PlantSettings) -> None:
-        self.model = OpenDSSModel(source)
+        self.model = OpenDSSModel(source, inverter_controls=False)
         try:
             self._prepare(settings, source.scenario or source.path)
         except VoltpursuitError:
@@ -60,8 +60,7 @@ class OpenDSSPlant:
         self._take_over_demands()
         self._take_over_inverters()
         if settings.impedance_scale != 1.0:
-            for _ in engine.each(dss.Lines):
-                dss.Lines.Length(dss.Lines.Length() * settings.impedance_scale)
+            scale_lines(dss, model.grid, settings.impedance_scale)
         if settings.volt_var:
             start_volt_var(dss, model.network, vars_at_night=settings.min_power_factor == 0)
         self._controls_move = control_mode != engine.CONTROLS_OFF
@@ -95,8 +94,6 @@ class OpenDSSPlant:
     def _take_over_inverters(self) -> None:
         """Make each PV system give just what it is told: its curves and limits act before that."""
         dss, count = self._dss, len(self._inverters.names)
-        for name in inverter_controls(dss):
-            dss.Circuit.Disable(name)
         dss.Text.Command("new xycurve.vp_flat npts=2 xarray=[0 1000] yarray=[1 1]")
         self._pv_slots = [dss.PVsystems.Idx() for _ in engine.each(dss.PVsystems)]
         for name in self._inverters.names:

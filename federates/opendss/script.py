@@ -8,10 +8,11 @@ from dss import DSSException
 
 from ...solver.errors import InputError
 from ..text import did_you_mean, find_file, missing_file_cure, read_bytes, read_text
-from .engine import TIME_MODES, Engine, solve_with_controls
+from .engine import TIME_MODES, Engine, disable, message, solve_with_controls
 
 MAX_DEPTH = 50
 MAX_FILES = 100_000
+NAME_THE_MASTER = "Name the master file: the one with 'New Circuit'."
 
 # Commands that only display, write files, start programs or run other studies.
 _SKIPPED = frozenset(
@@ -47,10 +48,11 @@ _DUPLICATE = 266
 class Script:
     """One run of a model's files. Data files reach OpenDSS as plain copies in `scratch`."""
 
-    def __init__(self, dss: Engine, scratch: Path) -> None:
+    def __init__(self, dss: Engine, scratch: Path, silenced: tuple[str, ...] = ()) -> None:
         self.notices: list[str] = []
         self.lists_bases = False
         self._dss, self._scratch = dss, scratch
+        self._silenced = silenced  # classes of controls that must never act
         count = dss.Executive.NumCommands()
         self._commands = [dss.Executive.Command(k + 1).lower() for k in range(count)]
         self._open: list[Path] = []
@@ -155,6 +157,7 @@ class Script:
         elif solution.Mode() != 0:
             self._notice(f"the {solution.ModeID()} study is skipped")
             return
+        disable(self._dss, *self._silenced)
         solve_with_controls(self._dss)
 
     def _include(self, path: Path, keep_folder: bool) -> None:
@@ -218,16 +221,16 @@ class Script:
         return path
 
     def _explain(self, error: Any, line: str) -> InputError:
-        message = " ".join(str(error.args[-1]).split())
+        text, cure = message(error), ""
         for path, copy in self._copies.items():
-            message = message.replace(str(self._scratch / copy), str(path))
-            message = message.replace(copy, str(path))
-        cure = ""
-        if unknown := re.search(r'Unknown parameter "([^"]+)"', message):
-            cure = did_you_mean(unknown[1], self._names(of_options="Set Command" in message))
-        elif unknown := re.search(r'Object Type "([^"]+)" not found', message):
+            text = text.replace(str(self._scratch / copy), copy).replace(copy, str(path))
+        if unknown := re.search(r'Unknown parameter "([^"]+)"', text):
+            cure = did_you_mean(unknown[1], self._names(of_options="Set Command" in text))
+        elif unknown := re.search(r'Object Type "([^"]+)" not found', text):
             cure = did_you_mean(unknown[1], self._dss.Basic.Classes())
-        return self._error(f"OpenDSS says: {message[:400]}", cure or f"Correct: {line[:120]}")
+        elif not self._dss.Basic.NumCircuits():
+            cure = NAME_THE_MASTER
+        return self._error(f"OpenDSS says: {text}", cure or f"Correct: {line[:120]}")
 
     def _names(self, of_options: bool) -> list[str]:
         executive = self._dss.Executive

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...solver.network import GROUND, Network
 from ..inverters import VOLT_VAR, VOLT_WATT
-from .engine import CONTROLS_OFF, Engine, each
+from .engine import CONTROLS_OFF, Engine, disable
 
 _STATIC = 0
 _OTHER_CONTROLS = (
@@ -22,10 +22,7 @@ def start_volt_var(dss: Engine, network: Network, vars_at_night: bool) -> None:
     By default InvControl watches voltages to ground, which mean nothing where there is no ground.
     """
     if dss.Solution.ControlMode() == CONTROLS_OFF:
-        for kind in _OTHER_CONTROLS:
-            dss.Circuit.SetActiveClass(kind)
-            for name in list(each(dss.ActiveClass)):
-                dss.Circuit.Disable(f"{kind}.{name}")
+        disable(dss, *_OTHER_CONTROLS)
         dss.Solution.ControlMode(_STATIC)
     inverters, branches = network.inverters, network.inverters.branches
     # MonBus counts a bus's nodes in the order in which they were made, whatever their numbers.
