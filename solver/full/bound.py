@@ -8,8 +8,7 @@ import numpy as np
 
 from ..case import Case
 from ..problem import Conditions, Problem
-from .bound_lifted import Lifted, NotCovered, proved_bound
-from .bound_sdp import Relaxation
+from .bound_lifted import Lifted, NotCovered, proved_bound, proves_infeasible
 from .case_form import case_qcqp
 
 __all__ = ["Bound", "NotCovered", "case_bound", "feeder_bound"]
@@ -17,6 +16,7 @@ __all__ = ["Bound", "NotCovered", "case_bound", "feeder_bound"]
 MAX_BUSES = 2000
 CASE_TOLERANCE_PU = 1e-8
 LOOSE = 1e-3  # a bound this far below the solver's own estimate is pointed out
+UNSOLVED = "The relaxation was not solved to full accuracy: the bound is valid, but may be loose."
 
 
 @dataclass(frozen=True)
@@ -32,38 +32,41 @@ class Bound:
 
 def case_bound(case: Case) -> Bound:
     """Raises `NotCovered` for a case that is too large or whose costs are not convex quadratics."""
-    started = time.perf_counter()
-    value, note = _relax(_lifted_case(case))
-    return Bound(value, time.perf_counter() - started, note)
+    from .bound_sdp import Relaxation
+
+    started, lifted = time.perf_counter(), _lifted_case(case)
+    relaxation = Relaxation(lifted)
+    value, solved = _plain_bound(lifted), False
+    if found := relaxation.least_cost():
+        multipliers, estimate = found
+        value = max(value, proved_bound(lifted, multipliers))
+        solved = estimate - value <= LOOSE * max(abs(estimate), 1.0)
+    conflict = None if solved else relaxation.least_violation()
+    if conflict is not None and proves_infeasible(lifted, conflict):
+        value, solved = math.inf, True
+    return Bound(value, time.perf_counter() - started, "" if solved else UNSOLVED)
 
 
 def feeder_bound(problem: Problem, conditions: Conditions) -> Bound:
     """Raises `NotCovered` for a feeder that is too large or has floating nodes."""
-    from .bound_feeder import LEAST_VOLTAGE, lifted_feeder  # loads compiled code
+    from .bound_dense import DenseRelaxation
+    from .bound_feeder import lifted_feeder
 
     started = time.perf_counter()
-    lifted, assumed = lifted_feeder(problem, conditions)
-    value, note = _relax(lifted)
-    if assumed:
-        note += (
-            " It holds where each device without a voltage limit of its own sees between "
-            f"{LEAST_VOLTAGE:.0%} and {1 / LEAST_VOLTAGE:.0%} of its unloaded voltage."
-        )
-    return Bound(value, time.perf_counter() - started, note.strip())
-
-
-def _relax(lifted: Lifted) -> tuple[float, str]:
-    relaxation = Relaxation(lifted)
-    value = proved_bound(lifted, np.zeros(len(lifted.disc), complex))
-    if found := relaxation.least_cost():
-        multipliers, estimate = found
+    lifted, assumptions = lifted_feeder(problem, conditions)
+    relaxation, value = DenseRelaxation(lifted), _plain_bound(lifted)
+    for multipliers in relaxation.multipliers():
+        if proves_infeasible(lifted, multipliers):
+            return Bound(math.inf, time.perf_counter() - started, assumptions)
         value = max(value, proved_bound(lifted, multipliers))
-        if estimate - value <= LOOSE * max(abs(estimate), 1.0):
-            return value, ""
-    conflict = relaxation.least_violation()
-    if conflict is not None and proved_bound(lifted.without_cost(), conflict) > 0:
-        return math.inf, ""
-    return value, "The relaxation was not solved to full accuracy: the bound is valid, but loose."
+    solved = relaxation.gap <= LOOSE * max(abs(value), LOOSE * relaxation.cost_scale)
+    note = assumptions if solved else f"{UNSOLVED} {assumptions}".strip()
+    return Bound(value, time.perf_counter() - started, note)
+
+
+def _plain_bound(lifted: Lifted) -> float:
+    """The least cost with no network at all."""
+    return proved_bound(lifted, np.zeros(len(lifted.disc), complex))
 
 
 def _lifted_case(case: Case) -> Lifted:
@@ -88,7 +91,7 @@ def _lifted_case(case: Case) -> Lifted:
         lower=qcqp.lower,
         upper=qcqp.upper,
         disc=qcqp.disc,
-        tolerance=np.full(len(qcqp.disc), CASE_TOLERANCE_PU),
+        tolerance=CASE_TOLERANCE_PU,
         reach=reach,
         t_min=qcqp.x_min[reals],
         t_max=qcqp.x_max[reals],

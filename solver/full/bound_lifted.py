@@ -1,13 +1,16 @@
 """The form that is relaxed, and the lower bound that any multipliers prove for it."""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigvalsh
 
-from ..arrays import Bools, Complexes, Floats, Sparse
+from ..arrays import Bools, Complexes, Floats, Ints, Sparse
 from ..errors import VoltpursuitError
+
+Numbers: TypeAlias = Floats | float
 
 
 class NotCovered(VoltpursuitError):
@@ -28,7 +31,7 @@ class Lifted:
     lower: Floats
     upper: Floats
     disc: Bools
-    tolerance: Floats  # by which a point that is called feasible may miss each row
+    tolerance: float  # by which a point that is called feasible may miss a row
     reach: Floats
     t_min: Floats
     t_max: Floats
@@ -36,9 +39,6 @@ class Lifted:
     quadratic: Floats
     price: Floats
     constant: float
-
-    def without_cost(self) -> "Lifted":
-        return replace(self, quadratic=0 * self.quadratic, price=0 * self.price, constant=0.0)
 
 
 def proved_bound(lifted: Lifted, multipliers: Complexes) -> float:
@@ -61,6 +61,12 @@ def proved_bound(lifted: Lifted, multipliers: Complexes) -> float:
     return float(terms.sum() - len(terms) * np.finfo(float).eps * abs(terms).sum())
 
 
+def proves_infeasible(lifted: Lifted, multipliers: Complexes) -> bool:
+    """With no cost at all, a feasible point would cost zero."""
+    free = replace(lifted, quadratic=0 * lifted.quadratic, price=0 * lifted.price, constant=0.0)
+    return proved_bound(free, multipliers) > 0
+
+
 def _least_over_phasors(lifted: Lifted, weights: Complexes) -> float:
     scale, size = sp.diags_array(lifted.reach), len(lifted.reach)
     form = (lifted.right @ scale).conj().T @ sp.diags_array(weights) @ lifted.left @ scale
@@ -77,3 +83,77 @@ def _least_over_reals(lifted: Lifted, added_price: Floats) -> Floats:
     best = np.divide(-price, 2 * quadratic, where=quadratic > 0, out=np.where(price > 0, low, high))
     best = np.clip(best, low, high)
     return np.asarray(quadratic * best**2 + price * best)
+
+
+class Terms:
+    """Builds a `Lifted` from dense forms of phasors that are at most one in size."""
+
+    def __init__(self, phasors: int) -> None:
+        self._phasors = phasors
+        self._variables = np.zeros((4, 0))  # lower and upper bounds, quadratic and linear prices
+        self._rows: list[tuple[Complexes, Complexes, Floats, Floats]] = []
+        self._entries: list[tuple[Ints, Ints, Floats]] = []
+        self._count = 0
+
+    def variables(self, low: Floats, high: Floats) -> Ints:
+        first = self._variables.shape[1]
+        self._variables = np.hstack([self._variables, [low, high, 0 * low, 0 * low]])
+        return first + np.arange(len(low))
+
+    def narrow(self, variables: Ints, low: Floats, high: Floats) -> None:
+        self._variables[:2, variables] = low, high
+
+    def charge(self, variables: Ints, quadratic: Numbers, linear: Numbers) -> None:
+        self._variables[2, variables] += quadratic
+        self._variables[3, variables] += linear
+
+    def product(
+        self, left: Complexes, right: Complexes, low: Numbers = -np.inf, high: Numbers = np.inf
+    ) -> Ints:
+        """New variables for ``Re(left * conj(right))``."""
+        most = abs(left).sum(axis=1) * abs(right).sum(axis=1) * (1 + 1e-9)
+        variables = self.variables(np.maximum(low, -most), np.maximum(np.minimum(high, most), low))
+        self.define(variables, left, right)
+        return variables
+
+    def define(self, variables: Ints, left: Complexes, right: Complexes) -> None:
+        self.limit(left, right, 0.0, 0.0, (variables, -1.0))
+
+    def relate(self, lower: Numbers, upper: Numbers, *terms: tuple[Ints, Numbers]) -> None:
+        """Limit sums of variables times coefficients."""
+        none = np.zeros((len(terms[0][0]), self._phasors), complex)
+        self.limit(none, none, lower, upper, *terms)
+
+    def limit(
+        self,
+        left: Complexes,
+        right: Complexes,
+        lower: Numbers,
+        upper: Numbers,
+        *terms: tuple[Ints, Numbers],
+    ) -> None:
+        one, rows = np.ones(len(left)), self._count + np.arange(len(left))
+        self._rows.append((left, right, lower * one, upper * one))
+        self._entries += [(rows, variables, weight * one) for variables, weight in terms]
+        self._count += len(left)
+
+    def lifted(self, constant: float) -> Lifted:
+        left, right, lower, upper = map(np.concatenate, zip(*self._rows, strict=True))
+        row, column, weight = map(np.concatenate, zip(*self._entries, strict=True))
+        t_min, t_max, quadratic, price = self._variables
+        return Lifted(
+            left=sp.csr_array(left),
+            right=sp.csr_array(right),
+            linear=sp.csr_array((weight, (row, column)), (self._count, len(price))),
+            lower=lower,
+            upper=upper,
+            disc=np.zeros(self._count, bool),
+            tolerance=0.0,
+            reach=np.ones(self._phasors),
+            t_min=t_min,
+            t_max=t_max,
+            t_reach=0 * price,
+            quadratic=quadratic,
+            price=price,
+            constant=constant,
+        )

@@ -15,14 +15,11 @@ import scipy.sparse as sp
 from ..arrays import Complexes, Ints, Sparse
 from .bound_lifted import Lifted
 
-# An interior-point step costs the sixth power of a block's size, and a first-order one the third.
-LARGEST_INTERIOR_BLOCK = 20
-INTERIOR = {
+SOLVER = {
     "solver": "CLARABEL",
     "chordal_decomposition_enable": False,
     "static_regularization_constant": 1e-6,  # blocks in real form leave the duals not unique
 }
-FIRST_ORDER = {"solver": "SCS", "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 5000}
 
 
 class Relaxation:
@@ -72,10 +69,9 @@ class Relaxation:
             parts = cp.vstack([real[rows] @ x, imaginary[rows] @ x])
             held.append((cp.SOC(lifted.upper[rows] + slack[rows], parts), rows, 0))
         problem = cp.Problem(cp.Minimize(objective), self._cones + [each[0] for each in held])
-        small = max(map(len, self._cliques)) <= LARGEST_INTERIOR_BLOCK
         try:
             with warnings.catch_warnings(action="ignore"):  # the proof judges the accuracy
-                problem.solve(**(INTERIOR if small else FIRST_ORDER))
+                problem.solve(**SOLVER)
         except cp.SolverError:
             return None
         if problem.status not in cp.settings.SOLUTION_PRESENT:
@@ -112,7 +108,7 @@ def chordal_cliques(size: int, first: Ints, second: Ints) -> list[Ints]:
 
 
 class _Entries:
-    """One real variable for each kept entry of W: real parts above the diagonal, imaginary below."""
+    """A real variable for each kept entry of W: real parts above the diagonal, imaginary below."""
 
     def __init__(self, size: int, cliques: list[Ints]) -> None:
         self._size = size
