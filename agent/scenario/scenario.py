@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import Field, PrivateAttr
+from pydantic import PrivateAttr
 
 from ...federates.feeder import AddedPV, FeederModel, FeederSource, PlantSettings
 from ...federates.feeder import Event as PlantEvent
@@ -21,7 +21,19 @@ from ..monitoring.settings import Metrics
 from ..runtime.settings import Record, Safety
 from .document import Document, Key
 from .names import Names, voltage_limits
-from .sections import PV, Control, Cost, Event, Feeder, Generator, Limits, Plant, Price, Profiles
+from .sections import (
+    PV,
+    Control,
+    Cost,
+    Event,
+    Feeder,
+    Generator,
+    Label,
+    Limits,
+    Plant,
+    Price,
+    Profiles,
+)
 from .timing import Time
 from .validation import problem_and_cure
 
@@ -31,7 +43,7 @@ DEFAULT_KVA_PER_KW = 1.1
 class Scenario(Section):
     """A study or a pilot, as `load_scenario` returns it."""
 
-    name: str = Field(min_length=1, max_length=200)
+    name: Label
     feeder: Feeder
     time: Time = Time()
     profiles: Profiles = Profiles()
@@ -98,15 +110,16 @@ class Scenario(Section):
     def control_settings(self) -> ControlSettings:
         """How the controller decides."""
         time, limits = self.time, self.limits
-        # Our plant is last seen one step before the next decision; a peer may move at any time.
-        horizon_s = time.interval_s
+        # The feeder last moves one step before the next decision.
+        horizon_s = time.interval_s - (time.step_s if self._step_is_known else 0.0)
         if not self.topics.foreign:
-            horizon_s += self.sensors.delay_s - time.step_s
+            horizon_s += self.sensors.delay_s
         return ControlSettings(
             method=self.control.method,
             qp=self.control.qp,
             interval_s=time.interval_s,
             horizon_s=horizon_s if self.control.margins else 0.0,
+            margins=self.control.margins,
             feedback=self.control.feedback,
             metered_demand=self.topics.metered,
             fair=self.cost.fair,
@@ -144,6 +157,8 @@ class Scenario(Section):
     def resolved(self) -> dict[str, Any]:
         """Every setting, with absolute paths, as JSON can hold it and `load_scenario` reads it."""
         data = self.model_dump(mode="json", by_alias=True, exclude_none=True)
+        if not self._step_is_known:
+            del data["time"]["step_s"]
         files = [((*key, "file"), source.file) for key, source, _ in self._profile_sources()]
         files += [(("feeder", "model"), self.feeder.model), (("plant", "model"), self.plant.model)]
         for key, name in files:
@@ -153,6 +168,11 @@ class Scenario(Section):
                     table = table[part]
                 table[key[-1]] = str(find_file(self.path.parent, name).absolute())
         return data
+
+    @property
+    def _step_is_known(self) -> bool:
+        """A peer whose step the scenario does not state may move at any time."""
+        return not self.topics.foreign or "step_s" in self.time.model_fields_set
 
     def _file(self, key: Key, name: str) -> Path:
         path = find_file(self.path.parent, name)

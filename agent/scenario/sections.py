@@ -37,7 +37,14 @@ def _per_unit(value: object) -> object:
     return value
 
 
+def _printable(name: str) -> str:
+    if not name.isprintable() or name != name.strip():
+        raise ValueError(f"{name!r} has control characters or outer spaces. Remove them.")
+    return name
+
+
 Name = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_name)]
+Label = Annotated[Name, Field(max_length=200), AfterValidator(_printable)]
 Voltage = Annotated[float, Field(ge=0.0, le=2.0), BeforeValidator(_per_unit)]
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
 

@@ -21,6 +21,8 @@ from ...federates.section import Section
 MAX_STEPS = 50_000_000
 OPEN_ENDED = "never"
 
+Period = Annotated[float, Field(ge=1e-3, le=366 * DAY_S)]
+
 
 def _stop(text: str) -> str:
     if text.strip().lower() == OPEN_ENDED:
@@ -34,17 +36,15 @@ class Time(Section):
 
     start: MomentText = "00:00"
     stop: Annotated[str, BeforeValidator(as_text), AfterValidator(_stop)] = "24:00"
-    step_s: float = Field(60.0, ge=1e-3, le=366 * DAY_S)
-    interval_s: float = Field(60.0, ge=1e-3, le=366 * DAY_S)
+    interval_s: Period = 60.0
+    step_s: Period = Field(default_factory=lambda given: given.get("interval_s", 60.0))
     timezone: ZoneText | None = None
 
     @model_validator(mode="before")
     @classmethod
-    def _each_period_defaults_to_the_other(cls, data: object) -> object:
-        if isinstance(data, dict):
-            for given in ("step_s", "interval_s"):
-                if given in data:
-                    return {"step_s": data[given], "interval_s": data[given]} | data
+    def _interval_defaults_to_the_step(cls, data: object) -> object:
+        if isinstance(data, dict) and "step_s" in data:
+            return {"interval_s": data["step_s"]} | data
         return data
 
     @model_validator(mode="after")

@@ -29,7 +29,11 @@ def validate(schema: type[Tables], data: Mapping[str, Any], document: Document) 
         tables = schema.model_validate(data)
     except ValidationError as error:
         # A misspelt key also leaves the right one missing; the spelling is the cause.
-        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        def rank(fault: ErrorDetails) -> tuple[bool, bool]:
+            written = _written_part(fault["loc"], data) == fault["loc"]
+            return fault["type"] != "extra_forbidden", not written
+
+        first = min(error.errors(), key=rank)
         raise _explain(schema, data, document, first) from None
     for key in _flags_read_as_numbers(data, tables.model_dump(), ()):
         raise document.fault(key, "true or false is not a number", "Write a number.")

@@ -24,6 +24,7 @@ def run_times(
     clock = _settle_dates(table, stamps, date is not None)
     if len(rows := np.flatnonzero((clock < _YEARS_S[0]) | (clock > _YEARS_S[1]))):
         raise table.fault(rows[0], "the date is not between 1800 and 2200", "Correct it.")
+    clock = _in_one_year(clock, date.year if date else 2001)
     own_zone = parse_zone(source.timezone) if source.timezone else None
     zone, notices = span.zone or own_zone, []
     if stamps.offset_s is not None:
@@ -76,6 +77,19 @@ def _settle_dates(table: Table, stamps: Stamps, date_matters: bool) -> Floats:
     row, text = stamps.doubt
     problem = f"the date {text!r} is ambiguous: either the day or the month could come first"
     raise table.fault(row, problem, 'Add date_order = "dmy" or date_order = "mdy".')
+
+
+def _in_one_year(clock: Floats, year: int) -> Floats:
+    """Lay a typical meteorological year, whose months come from different years, on `year`."""
+    if not 2 <= np.count_nonzero(np.abs(np.diff(clock)) > 300 * DAY_S) <= 11:
+        return clock
+    months = clock.astype("datetime64[s]").astype("datetime64[M]")
+    number = months.astype(np.int64) % 12
+    number[-1] += 12 * (number[-1] < number[-2])  # 24:00 on 31 December
+    moved = (12 * (year - EPOCH.year) + number).astype("datetime64[M]")
+    laid: Floats = clock + (moved.astype("datetime64[s]") - months).astype(np.int64)
+    steps = np.diff(laid)
+    return laid if steps.min() > 0 and steps.max() < 2 * DAY_S else clock
 
 
 def _to_utc(table: Table, clock: Floats, zone: dt.tzinfo) -> Floats:

@@ -17,7 +17,7 @@ from .table import MAX_COLUMNS, Strings, Table, check_size
 
 SNIFFED_LINES = 200
 MOST_HEADING_ROWS = 3
-MOST_FOOTER_ROWS = 10
+MOST_FOOTER_ROWS = 30
 SPACES = " "
 
 # Blank lines, bare separators, code fences and comments; "#N/A" is a spreadsheet's empty cell.

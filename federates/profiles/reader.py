@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import pyarrow as pa
+
 from .alignment import run_times
 from .clock import Span
 from .coverage import Timeline, covering
@@ -28,7 +30,14 @@ def read_profiles(
     path: Path, wanted: Sequence[tuple[ProfileSource, Quantity]], span: Span
 ) -> list[Profile]:
     """The profiles that one file holds. The file and its times are read once for all of them."""
-    table = open_table(path, wanted[0][0].decimal)
+    profiles = _read(open_table(path, wanted[0][0].decimal), wanted, span)
+    pa.default_memory_pool().release_unused()  # a year of minutes leaves 100 MB in the pool
+    return profiles
+
+
+def _read(
+    table: Table, wanted: Sequence[tuple[ProfileSource, Quantity]], span: Span
+) -> list[Profile]:
     time_columns = TimeColumns(table)
     timelines: dict[str, tuple[Timeline, set[int], tuple[str, ...]]] = {}
     profiles = []
@@ -43,7 +52,7 @@ def read_profiles(
         words = [code for code in source.missing if isinstance(code, str)]
         numbers = read_numbers(table, column, source.decimal, words)
         profile = covering(timeline, scaled(table, column, numbers, source, quantity), source, span)
-        told = tuple(f"{path.name}: {text}" for text in (*notices, *profile.notices))
+        told = tuple(f"{table.path.name}: {text}" for text in (*notices, *profile.notices))
         profiles.append(replace(profile, notices=told))
     return profiles
 
@@ -57,8 +66,9 @@ def _value_column(table: Table, used: set[int], source: ProfileSource, quantity:
         problem = "no column beside the times holds numbers"
         raise table.fault(None, problem, f"Add a column of {quantity}.")
     columns = [column for column in columns if table.labels[column]] or columns
-    if len(columns) > 1:
-        columns = [c for c in columns if _suggests(table.heading(c), quantity)] or columns
+    likeness = {column: _likeness(table.heading(column), quantity) for column in columns}
+    best = max(likeness.values())
+    columns = [column for column in columns if likeness[column] == best]
     if len(columns) > 1:
         names = ", ".join(map(table.name, columns[:8])) + (", ..." if len(columns) > 8 else "")
         first = columns[0]
@@ -70,9 +80,11 @@ def _value_column(table: Table, used: set[int], source: ProfileSource, quantity:
     return columns[0]
 
 
-def _suggests(heading: str, quantity: Quantity) -> bool:
+def _likeness(heading: str, quantity: Quantity) -> int:
+    """How strongly a heading suggests the quantity: by its name, or at least by its unit."""
     words = heading.lower().replace("_", " ")
     if re.search(_OTHER_WORDS, words) or "kwh" in words:
-        return False
-    named = bool(re.search(_WORDS[quantity], words))
-    return named or (quantity == "irradiance" and unit_in(heading) in ("W/m2", "kW/m2"))
+        return 0
+    if re.search(_WORDS[quantity], words):
+        return 2
+    return int(quantity == "irradiance" and unit_in(heading) in ("W/m2", "kW/m2"))

@@ -319,6 +319,20 @@ def test_standard_time_is_not_mistaken_for_the_local_clock(saved):
     assert read(saved("Time (MST),ghi\n" + text), Span(0, DAY, day, DENVER)).at(9000) == 10
 
 
+def test_a_typical_year_is_laid_on_the_year_of_the_run(saved):
+    years = [1988, 1976, 1991, 1991, 1980, 2003, 1999, 1977, 1985, 1984, 2001, 1979]
+    lines = [
+        '700000,"SOME FIELD",XX,-7.0,35.0\nDate (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI (W/m^2)'
+    ]
+    for number in range(365):
+        day = dt.date(2001, 1, 1) + dt.timedelta(days=number)
+        lines += [f"{day:%m/%d}/{years[day.month - 1]},{h:02}:00,1,{number}" for h in range(1, 25)]
+    path = saved("\n".join(lines))
+    year = read(path, Span(0, 365 * DAY - 900), shift_s=-3600)
+    assert [year.at(day * DAY) for day in range(365)] == list(range(365))
+    assert read(path, Span(12 * HOUR, 13 * HOUR, dt.date(2025, 7, 1))).at(12 * HOUR) == 181
+
+
 def test_a_run_on_utc_is_pointed_out(saved):
     assert "UTC" in read(saved(SAME["unix"])).notices[0]
 
