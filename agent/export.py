@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 
 from ..federates.addresses import HELICS_PORT, LOOPBACK, split_address
-from ..federates.feeder import open_model
+from ..federates.feeder import FeederModel, open_model
 from ..federates.link import Terms
 from ..federates.peers import sidefiles
 from ..federates.peers.channels import spell_out
@@ -33,13 +33,14 @@ class _Plan:
     folder: Path
     broker: str
     files: dict[str, str] = field(default_factory=dict)
-    federates: list[dict[str, str]] = field(default_factory=list)
+    federates: list[dict[str, object]] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
     awaited: dict[str, str] = field(default_factory=dict)  # peers that the user starts, and how
 
     def start(self, name: str, directory: str, command: Sequence[str]) -> None:
-        entry = {"name": name, "host": "localhost", "directory": directory}
-        self.federates.append(entry | {"exec": shlex.join(command)})
+        self.federates.append(
+            {"name": name, "host": "localhost", "directory": directory, "exec": shlex.join(command)}
+        )
 
 
 def export_federation(
@@ -158,6 +159,8 @@ def _add_peer(plan: _Plan, scenario: Scenario, stem: str, agent: list[str]) -> N
             plan.awaited[topics.peer or sidefiles.DEFAULT_PEER] = (
                 f"Add {plan.folder / home} to your OEDISI system, or start its feeder yourself."
             )
+        elif topics.profile == "gridlabd":
+            _add_gridlabd(plan, scenario, stem, terms, model)
         else:
             tables = spell_out(topics, terms, model, scenario.path)
             plan.files[f"{stem}/peer.json"] = as_json(
@@ -167,6 +170,26 @@ def _add_peer(plan: _Plan, scenario: Scenario, stem: str, agent: list[str]) -> N
                 f"The broker also waits for the peer of {scenario.name}: start it, or add it to"
                 f" {FEDERATION}. Its topics are in {plan.folder / stem / 'peer.json'}."
             )
+
+
+def _add_gridlabd(
+    plan: _Plan, scenario: Scenario, stem: str, terms: Terms, model: FeederModel
+) -> None:
+    from ..federates.gridlabd.model import GridlabdModel
+    from ..federates.peers.gridlabd import GridlabdDialect
+    from ..federates.peers.gridlabd_files import ADDITIONS, gridlabd_files, sun_from_elsewhere
+
+    assert isinstance(model, GridlabdModel)
+    topics, source, home = scenario.topics, scenario.feeder_source(), f"{stem}/gridlabd"
+    dialect = GridlabdDialect(topics, terms, model, scenario.path)
+    for name, text in gridlabd_files(dialect, topics, terms, model, source).items():
+        plan.files[f"{home}/{name}"] = text
+    # It works in our folder, so that its recorders write nothing beside the user's files.
+    plan.start(f"{stem}-gridlabd", home, ["gridlabd", str(source.path), ADDITIONS])
+    search = filter(None, (str(source.path.parent), os.environ.get("GLPATH")))
+    plan.federates[-1]["env"] = {"GLPATH": os.pathsep.join(search)}
+    if sun_from_elsewhere(dialect):
+        plan.awaited[stem] = f"The broker also waits for whoever publishes {scenario.name}'s sun."
 
 
 def _write(plan: _Plan) -> None:

@@ -35,17 +35,19 @@ class _Source:
     uses: list[tuple["_Column", slice]]
     warned: bool = False
 
-    def value(self) -> tuple[Value, set[str]]:
-        if self.type in _REAL_TYPES:
-            return self.topic.double(), set()
-        if self.type == "complex":
-            return self.topic.complex(), set()
-        if self.type == "double_vector":
-            return self.topic.vector().tolist(), set()
-        text = self.topic.text()
-        if self.type == "complex_vector":  # as text it is JSON pairs, but for nan and inf
-            text = re.sub(r"-?(?:nan|inf)", "NaN", text)
-        return parse_text(text)
+
+def read_value(topic: Subscription, kind: str) -> tuple[Value, set[str]]:
+    """A value in the type that it was published in, since HELICS's conversions lose parts."""
+    if kind in _REAL_TYPES:
+        return topic.double(), set()
+    if kind == "complex":
+        return topic.complex(), set()
+    if kind == "double_vector":
+        return topic.vector().tolist(), set()
+    text = topic.text()
+    if kind == "complex_vector":  # as text it is JSON pairs, but for nan and inf
+        text = re.sub(r"-?(?:nan|inf)", "NaN", text)
+    return parse_text(text)
 
 
 class _Column:
@@ -148,6 +150,11 @@ class MappedInputs:
                 self._sources[offer.key].uses.append((column, where))
                 start = where.stop
 
+    def covered(self, *quantities: str) -> set[int]:
+        """The elements for which a topic gives any of these."""
+        columns = [each for each in self._columns if each.table.quantity in quantities]
+        return {index for column in columns for index in column.devices.tolist()}
+
     def notices(self) -> list[str]:
         network = self._model.network
         gaps = (
@@ -156,8 +163,7 @@ class MappedInputs:
         )
         notices = []
         for what, names, quantities in gaps:
-            columns = [each for each in self._columns if each.table.quantity in quantities]
-            covered = {index for column in columns for index in column.devices.tolist()}
+            covered = self.covered(*quantities)
             if left := [name for i, name in enumerate(names) if i not in covered]:
                 notices.append(
                     f"No topic gives the {what} of {listing(left)}: the model's own value is held."
@@ -168,7 +174,7 @@ class MappedInputs:
         """Take in what has arrived. False if nothing has."""
         fresh = [source for source in self._sources.values() if source.topic.updated]
         for source in fresh:
-            value, units = source.value()
+            value, units = read_value(source.topic, source.type)
             for column, where in source.uses:
                 fault = column.take(where, value, units, time_s)
                 if fault and not source.warned:

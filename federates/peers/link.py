@@ -20,13 +20,23 @@ def open_link(
     topics: Topics, terms: Terms, model: FeederModel, scenario_path: Path | None = None
 ) -> AgentLink:
     """Check the mapping against the model. Nothing connects before the link's `join`."""
-    file = scenario_path or "scenario"
-    dialect: Dialect
-    if topics.profile == "oedisi":
-        dialect = OedisiDialect(topics, terms, model, file)
-    else:
-        dialect = MappedDialect(spell_out(topics, terms, model, file), topics, terms, model)
+    dialect = _dialect(topics, terms, model, scenario_path or "scenario")
     return PeerLink(dialect, terms, topics.offset_s)
+
+
+def _dialect(topics: Topics, terms: Terms, model: FeederModel, file: Path | str) -> Dialect:
+    if topics.profile is None:
+        return MappedDialect(spell_out(topics, terms, model, file), topics, terms, model)
+    from ..gridlabd.model import GridlabdModel
+    from .gridlabd import GridlabdDialect
+
+    if topics.profile == "gridlabd" and isinstance(model, GridlabdModel):
+        return GridlabdDialect(topics, terms, model, file)
+    if topics.profile == "oedisi" and not isinstance(model, GridlabdModel):
+        return OedisiDialect(topics, terms, model, file)
+    problem = f"the {topics.profile} profile does not fit this kind of model"
+    cure = "Give the agent the peer's own model, or map the topics with tables."
+    raise InputError(file, "topics.profile", problem, cure)
 
 
 class PeerLink:

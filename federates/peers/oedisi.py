@@ -14,6 +14,8 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
+from ...solver.law import law_factors
+from ...solver.network import Network
 from ..feeder import FeederModel
 from ..inverters import delivered
 from ..link import Reading, Signal, Terms, clock_time
@@ -109,12 +111,12 @@ class OedisiDialect:
         powers_s, available_s, real_s, imaginary_s = (
             min(time_s, self._last[port].arrived_s + self.time_unit_s) for port in PORTS
         )
-        demand, demand_s = self._demand(injections, powers_s, time_s)
         output = injections.array(self._inverters)
         irradiance = self._irradiance(available)
         volts = real.array(self._nodes).real + 1j * imaginary.array(self._nodes).real
         voltages = np.where(network.nodes.energised, volts / network.nodes.base_v, 0)
         voltages_s = min(real_s, imaginary_s)
+        demand, demand_s = self._demand(injections, voltages, powers_s, time_s)
         positions = np.full(len(model.controls), math.nan)
         if injections.values:
             injected = np.array([injections.by_node.get(node, 0) for node in self._nodes], complex)
@@ -170,7 +172,7 @@ class OedisiDialect:
         return [(self.outlets[0].key, json.dumps(commands))]
 
     def _demand(
-        self, injections: _Message, measured_s: float, time_s: float
+        self, injections: _Message, voltages: Complexes, measured_s: float, time_s: float
     ) -> tuple[Complexes, float | Floats]:
         names = self._model.network.loads.names
         if self._loads is None and injections.values:
@@ -185,6 +187,7 @@ class OedisiDialect:
                     "loads", f"{self._peer} does not report {listing(absent)}: they are held."
                 )
         demand = -injections.array((self._loads or {}).get(name, "") for name in names)
+        demand = _at_rated_voltage(self._model.network, demand, voltages)
         if self._loads is None:
             return demand, measured_s
         held = np.array([name not in self._loads for name in names], bool)
@@ -230,6 +233,18 @@ class OedisiDialect:
         if subject not in self._said:
             self._said.add(subject)
             log.warning("%s", message)
+
+
+def _at_rated_voltage(network: Network, metered_kva: Complexes, voltages: Complexes) -> Complexes:
+    """Undo each load's voltage law, so that the solve can apply it at the voltages it causes."""
+    branches = network.loads.branches
+    across = np.abs(branches.incidence(network.size) @ voltages) / branches.rated_pu
+    rated = []
+    factors = law_factors(branches.law, np.nan_to_num(across, nan=1.0))
+    for metered, factor in zip((metered_kva.real, metered_kva.imag), factors, strict=True):
+        gain = np.bincount(branches.device, branches.share * factor, len(metered))
+        rated.append(metered / np.where(gain > 0.01, gain, 1.0))
+    return np.asarray(rated[0] + 1j * rated[1])
 
 
 def _real(value: Any) -> float:

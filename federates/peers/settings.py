@@ -84,7 +84,7 @@ class Topics(Section):
 
     profile: Literal["gridlabd", "oedisi"] | None = None
     peer: str | None = Field(None, min_length=1)  # the peer's federate name: {peer} in keys
-    metered_demand: bool | None = None  # loads are metered at the present voltage, not the rated
+    metered_demand: bool = False  # loads are metered at the present voltage, not the rated one
     clip_setpoints: bool = False  # send the power to give now, for peers that take no upper limit
     period_s: PositiveFloat | None = None  # the peer's step; without it a value never goes stale
     time_unit_s: PositiveFloat | None = None  # simulated seconds in one second of HELICS time
@@ -117,8 +117,12 @@ class Topics(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.profile == "oedisi" and any(self.tables(name) for name in QUANTITIES):
-            raise ValueError("the oedisi profile takes no topic tables; remove them")
+        for name in QUANTITIES if self.profile else ():
+            sun = self.profile == "gridlabd" and name in ("irradiance", "available")
+            if self.tables(name) and not sun:
+                raise ValueError(
+                    f"the {self.profile} profile maps {name} itself; remove that table"
+                )
         if self.profile is None and self.foreign:
             if not self.setpoint:
                 raise ValueError("no topic carries the setpoints; add a [[topics.setpoint]] table")
@@ -141,4 +145,4 @@ class Topics(Section):
     @property
     def metered(self) -> bool:
         """The value for `ControlSettings.metered_demand`."""
-        return self.profile == "oedisi" if self.metered_demand is None else self.metered_demand
+        return self.metered_demand and self.profile is None  # a profile gives rated demands

@@ -23,7 +23,8 @@ def helics_config(
     return {
         "name": name,
         "coreType": terms.federation.core_type,
-        "coreInit": f"--federates=1 --broker_address={host} --brokerport={port}",
+        "broker_address": host,
+        "broker_port": port,
         "period": period,
         "publications": [{**entry, "global": True} for entry in publications],
         "subscriptions": [{**entry, "required": True} for entry in subscriptions],

@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 Value: TypeAlias = complex | list[complex] | dict[str, complex]
 
 UNREADABLE = complex(math.nan, math.nan)
-_STATES = {"closed": 1.0, "on": 1.0, "true": 1.0, "open": 0.0, "off": 0.0, "false": 0.0}
+_STATES = dict.fromkeys(("closed", "on", "true", "good"), 1.0)
+_STATES |= dict.fromkeys(("open", "off", "false", "blown"), 0.0)
 _REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 # "5", "3+4j", and GridLAB-D's polar forms "2400-120d" and "2400-2.09r", each with or without a unit
 _NUMBER = re.compile(rf"([+-]?{_REAL})(?:\s*([+-])\s*({_REAL})([ijdr]))?(?:\s+([^\d\s,+-]\S*))?")
