@@ -17,6 +17,7 @@ SOLVED = ("optimal", "feasible")
 MARGINS = (1.01, 1.5, 4.0)  # times the least change, tried in turn
 VOLTAGE_STEP_PU = 0.001
 NEGLIGIBLE = 1e-7  # per unit
+ROUND_OFF = 1e-13  # of a bus's admittance
 SHED_STEPS = 20  # demand is shed in steps of 5%
 FEW_LOADS = 3
 
@@ -102,8 +103,12 @@ def _admit_limits(case: Case, v: Complexes, changes: _Changes) -> Case:
 def _admit_balances(case: Case, v: Complexes, output_mva: Complexes, changes: _Changes) -> Case:
     """What a bus lacks is asked of its first unit or, if it has none, taken from its demand."""
     buses, units = case.buses, case.units
-    leaving = v * np.conj(case.admittances()[0] @ v) * case.base_mva
+    admittance = case.admittances()[0]
+    leaving = v * np.conj(admittance @ v) * case.base_mva
     lacking = leaving + buses.demand_mva - case.at_buses(units.bus).T @ output_mva
+    noise = case.base_mva * (NEGLIGIBLE + ROUND_OFF * abs(admittance).sum(axis=1))
+    active, reactive = (part * (abs(part) > noise) for part in (lacking.real, lacking.imag))
+    lacking = active + 1j * reactive
     supplied, first = np.unique(units.bus, return_index=True)
     asked = output_mva.copy()
     asked[first] += lacking[supplied]
@@ -117,8 +122,7 @@ def _admit_balances(case: Case, v: Complexes, output_mva: Complexes, changes: _C
         )
 
     def at_bus(quantity: str, unit: str, old: Floats, lack: Floats) -> Floats:
-        shift = np.where(abs(lack) > NEGLIGIBLE * case.base_mva, -lack, 0.0)
-        return changes.move(quantity, unit, lambda k: f"at bus {buses.number[k]}", old, shift)
+        return changes.move(quantity, unit, lambda k: f"at bus {buses.number[k]}", old, -lack)
 
     active = at_bus("the demand", "MW", buses.demand_mva.real, lacking.real)
     reactive = at_bus("the reactive demand", "MVAr", buses.demand_mva.imag, lacking.imag)

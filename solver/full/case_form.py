@@ -1,8 +1,10 @@
 """A transmission case as a QCQP."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arrays import Bools, Floats
 from ..case import Case, Curve, Piecewise
@@ -11,15 +13,23 @@ from .qcqp import QCQP, Builder, Forms, Label
 
 # An angle limit is held as a half-plane, which would cut off usable angles beyond this one.
 WIDEST_ANGLE_DEG = 90.0
+# Voltages stay this near their limits. Otherwise a collapsed voltage, whose slack is at most one,
+# would be the cheap way out of the large mismatches that taps and phase shifts give a flat start.
+CORRIDOR_PU = 0.1
+SMALLEST_VOLTAGE_PU = 0.01  # so that every bus has an angle
 
 
-def case_qcqp(case: Case) -> QCQP:
-    """Rows: active balances, reactive balances, voltages, flows, angles, then definitions."""
+def case_qcqp(case: Case, tie_pu: float = 0.0) -> QCQP:
+    """Rows: active balances, reactive balances, voltages, flows, angles, then definitions.
+
+    A circuit of less than `tie_pu` has its current as a variable, because round-off in the voltage
+    across it would swamp its flow.
+    """
     builder, base, units = Builder(), case.base_mva, case.units
     held = np.zeros(case.size, bool)
     held[case.islands()[1]] = True
     flat = np.clip(1.0, case.buses.v_min, case.buses.v_max)
-    real = builder.variables(flat, np.where(held, 0.0, -np.inf))
+    real = builder.variables(flat, np.where(held, SMALLEST_VOLTAGE_PU, -np.inf))
     imaginary = builder.variables(0 * flat, np.where(held, 0, -np.inf), np.where(held, 0, np.inf))
     v = builder.sum(real, imaginary.times(1j))
     p = builder.variables(_shared_demand(case), units.p_min_mw / base, units.p_max_mw / base)
@@ -27,12 +37,17 @@ def case_qcqp(case: Case) -> QCQP:
     reactive = ratio * builder.at_start(p).real
     q = builder.variables(reactive, units.q_min_mvar / base, units.q_max_mvar / base)
     dispatch = builder.sum(p, q.times(1j))
-    _add_buses(builder, case, v, dispatch)
-    _add_circuits(builder, case, v)
+    into_bus, into_start, into_end, drops = _currents(builder, case, v, tie_pu)
+    _add_buses(builder, case, v, into_bus, dispatch)
+    _add_circuits(builder, case, v, into_start, into_end)
+    for part in 1, 1j:
+        builder.rows(0.0, 0.0, product=(drops, builder.constants(np.full(len(drops), part))))
     builder.rows(0.0, 0.0, linear=builder.sum(q, p.times(-ratio)).take(tied))
     _add_costs(builder, units.cost, p, base)
     _add_costs(builder, units.reactive_cost, q, base)
-    return builder.build(v, dispatch, buses=case.size)
+    lowest = np.maximum(case.buses.v_min - CORRIDOR_PU, SMALLEST_VOLTAGE_PU)
+    corridor = np.array([lowest, case.buses.v_max + CORRIDOR_PU])
+    return replace(builder.build(v, dispatch, buses=case.size), corridor=corridor)
 
 
 def case_solution(
@@ -73,10 +88,31 @@ def _shared_demand(case: Case) -> Floats:
     return np.asarray((low + share * span) / case.base_mva)
 
 
-def _add_buses(builder: Builder, case: Case, v: Forms, dispatch: Forms) -> None:
+def _currents(
+    builder: Builder, case: Case, v: Forms, tie_pu: float
+) -> tuple[Forms, Forms, Forms, Forms]:
+    """Currents into buses, circuits' starts and their ends, and the error in each tie's drop."""
+    circuits = case.circuits
+    tie = abs(circuits.impedance) < tie_pu
+    opened = replace(circuits, impedance=np.where(tie, np.inf, circuits.impedance))
+    into_bus, into_start, into_end = map(v.mapped, replace(case, circuits=opened).admittances())
+    current = builder.phasors(np.zeros(tie.sum(), complex))
+    series = current.mapped(sp.eye_array(len(tie), format="csc")[:, np.flatnonzero(tie)])
+    leaving, arriving = series.times(1 / circuits.tap.conj()), series.times(-1)
+    start, end = case.at_buses(circuits.start), case.at_buses(circuits.end)
+    sent, received = v.mapped(start).times(1 / circuits.tap), v.mapped(end)
+    drops = builder.sum(sent, received.times(-1), series.times(-circuits.impedance))
+    return (
+        builder.sum(into_bus, leaving.mapped(start.T), arriving.mapped(end.T)),
+        builder.sum(into_start, leaving),
+        builder.sum(into_end, arriving),
+        drops.take(tie),
+    )
+
+
+def _add_buses(builder: Builder, case: Case, v: Forms, current: Forms, dispatch: Forms) -> None:
     base, buses = case.base_mva, case.buses
     names = [str(number) for number in buses.number]
-    current = v.mapped(case.admittances()[0])
     taken = builder.sum(
         builder.constants(buses.demand_mva / base),
         dispatch.mapped(-case.at_buses(case.units.bus).T),
@@ -91,15 +127,16 @@ def _add_buses(builder: Builder, case: Case, v: Forms, dispatch: Forms) -> None:
     )
 
 
-def _add_circuits(builder: Builder, case: Case, v: Forms) -> None:
+def _add_circuits(
+    builder: Builder, case: Case, v: Forms, into_start: Forms, into_end: Forms
+) -> None:
     circuits, base, names = case.circuits, case.base_mva, case.circuit_names()
-    _, into_start, into_end = case.admittances()
     rated = np.flatnonzero(np.isfinite(circuits.rating_mva))
     for bus, into in (circuits.start, into_start), (circuits.end, into_end):
         builder.rows(
             -np.inf,
             circuits.rating_mva[rated] / base,
-            product=(v.take(bus[rated]), v.mapped(into).take(rated)),
+            product=(v.take(bus[rated]), into.take(rated)),
             labels=[Label("flow", names[k], "", "MVA", base) for k in rated],
             disc=True,
         )

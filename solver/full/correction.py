@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..arrays import Bools, Floats, Sparse
-from .expansion import Expansion, moved
+from .expansion import Expansion, moved, room
 from .qcqp import QCQP
 
 NEWTON_STEPS = 8
@@ -50,7 +50,8 @@ def corrections(
         step[free] = factors.solve(np.concatenate([np.zeros(len(free)), error]))[: len(free)]
         if not np.isfinite(step).all():
             return
-        stopped = ~pinned & ((x + step < qcqp.x_min) | (x + step > qcqp.x_max))
+        least, greatest = room(qcqp, x)
+        stopped = ~pinned & ((step < least) | (step > greatest))
         pinned = pinned | stopped
         last = (2.0 if stopped.any() or broken.any() else 0.5) * size
         x = moved(qcqp, x, step)

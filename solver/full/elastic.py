@@ -12,7 +12,7 @@ from ..solution import Solution
 from .case_form import case_qcqp
 from .qcqp import QCQP, Forms
 from .surrogate import FullSurrogate
-from .transmission import step_metric
+from .transmission import TIE_PU, step_metric
 
 # The price of a per-unit slack: limits give way before generators do, and those before demand.
 VOLTAGE_PRICE, FLOW_PRICE, ANGLE_PRICE, UNIT_PRICE = 1.0, 0.5, 0.5, 2.0
@@ -27,11 +27,12 @@ def sparsest_violation(case: Case, start: Solution) -> tuple[Complexes, Complexe
     Squared slacks spread over every constraint in the conflict. Their plain sum leaves most of
     them at zero.
     """
-    qcqp = case_qcqp(replace(case, units=replace(case.units, cost=(), reactive_cost=())))
+    qcqp = case_qcqp(replace(case, units=replace(case.units, cost=(), reactive_cost=())), TIE_PU)
     island, held = case.islands()
     v = start.voltages * np.exp(-1j * np.angle(start.voltages[held]))[island]
     output = start.generator_kva / 1000 / case.base_mva
-    x = np.clip(np.concatenate([v.real, v.imag, output.real, output.imag]), qcqp.x_min, qcqp.x_max)
+    known = np.concatenate([v.real, v.imag, output.real, output.imag])
+    x = np.clip(np.append(known, qcqp.start[len(known) :]), qcqp.x_min, qcqp.x_max)
     elastic = _with_slack_variables(qcqp, x, *_prices(case, qcqp))
     surrogate = FullSurrogate(elastic, step_metric(case, elastic), np.ones(len(qcqp.lower)))
     x = fpp_sca(surrogate, surrogate.at(elastic.start), Budget(MAX_SUBPROBLEMS)).point.x[: len(x)]

@@ -14,17 +14,23 @@ from ..arrays import Complexes, Floats, Sparse
 from .qcqp import QCQP
 
 TINY = 1e-12
-SMALLEST_VOLTAGE_PU = 0.01
 
 
 def moved(qcqp: QCQP, x: Floats, step: Floats) -> Floats:
     """The point that `step` leads to, inside the hard bounds."""
     following, n = x + step, qcqp.buses
     v = x[:n] + 1j * x[n : 2 * n]
-    magnitude = np.maximum(abs(v) + step[:n], SMALLEST_VOLTAGE_PU)
+    magnitude = np.clip(abs(v) + step[:n], *qcqp.corridor)
     v = magnitude * np.exp(1j * (np.angle(v) + step[n : 2 * n]))
     following[:n], following[n : 2 * n] = v.real, v.imag
     return np.clip(following, qcqp.x_min, qcqp.x_max)
+
+
+def room(qcqp: QCQP, x: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest step that the hard bounds allow in each coordinate."""
+    below, above, n = qcqp.x_min - x, qcqp.x_max - x, qcqp.buses
+    below[:n], above[:n] = qcqp.corridor - abs(x[:n] + 1j * x[n : 2 * n])
+    return below, above
 
 
 def scaled_rows(matrix: Sparse, factors: Floats | Complexes) -> Sparse:

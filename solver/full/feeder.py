@@ -31,7 +31,8 @@ class FullFeederSolver:
         began, budget = time.perf_counter(), budget or Budget()
         spent, qcqp = budget.iterations, feeder_qcqp(self.problem, conditions)
         weight = _weights(self.problem, conditions, qcqp)
-        surrogate = FullSurrogate(qcqp, _metric(qcqp), weight, deadline=budget.deadline)
+        metric = _metric(qcqp, _whole_pu(conditions))
+        surrogate = FullSurrogate(qcqp, metric, weight, deadline=budget.deadline)
         outcome = fpp_sca(surrogate, surrogate.at(qcqp.start), budget)
         x, steps = outcome.point.x, budget.iterations - spent
         solution = feeder_solution(
@@ -68,6 +69,10 @@ def as_flowing(
     )
 
 
+def _whole_pu(conditions: Conditions) -> float:
+    return float(abs(conditions.demand_kva).sum() + conditions.available_kw.sum()) / BASE_KVA or 1.0
+
+
 def _weights(problem: Problem, conditions: Conditions, qcqp: QCQP) -> Floats:
     """Weigh the mean squared share of the demand left unserved against the mean squared excess.
 
@@ -76,7 +81,7 @@ def _weights(problem: Problem, conditions: Conditions, qcqp: QCQP) -> Floats:
     """
     loads = drawing_branches(problem)
     demand = conditions.demand_kva[loads.device] * loads.share / BASE_KVA
-    total = abs(demand).sum() or 1.0
+    total = _whole_pu(conditions)
     parts = np.concatenate(
         [demand.real * np.cos(np.angle(demand)), demand.imag * np.sin(np.angle(demand))]
     )
@@ -87,7 +92,9 @@ def _weights(problem: Problem, conditions: Conditions, qcqp: QCQP) -> Floats:
     return weight
 
 
-def _metric(qcqp: QCQP) -> Sparse:
+def _metric(qcqp: QCQP, demand_pu: float) -> Sparse:
     """A step is long if it moves the voltages and currents whose products are linearised."""
-    moving = abs(qcqp.left.matrix).sum(axis=0) + abs(qcqp.right.matrix).sum(axis=0)
-    return sp.diags_array(np.where(moving > 0, 1.0, 1e-3), format="csr")
+    voltage = abs(qcqp.voltages.matrix).sum(axis=0) > 0
+    current = (abs(qcqp.right.matrix).sum(axis=0) > 0) & ~voltage
+    sizes = demand_pu / voltage.sum(), current.sum() / demand_pu
+    return sp.diags_array(np.select([voltage, current], sizes, 1e-3 / demand_pu), format="csr")

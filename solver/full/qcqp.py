@@ -73,8 +73,11 @@ class QCQP:
     voltages: Forms  # per bus of a case, or per node of a feeder
     dispatch: Forms  # P + jQ per unit of a case; per inverter, then per generator, of a feeder
     # In a case, x begins with the real and then the imaginary parts of this many bus voltages,
-    # and every product is of these alone, unless a cost is concave or above the second degree.
+    # and every product is of these alone, unless it has ties, or a cost that is concave or
+    # above the second degree.
     buses: int = 0
+    # The least and the greatest magnitude that a step may give each of those voltages.
+    corridor: Floats = field(default_factory=lambda: np.zeros((2, 0)))
     # Loads whose power follows their voltage add a term to their rows. Given abs(a) of every row,
     # this returns that term and its derivative. `frozen` removes it.
     law: Callable[[Floats], tuple[Floats, Floats]] | None = None

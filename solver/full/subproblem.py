@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..arrays import Bools, Floats, Sparse
-from .expansion import Expansion, scaled_rows
+from .expansion import Expansion, room, scaled_rows
 
 # Weights tried in turn on the distance from the equalities, and from the limits that bind.
 STIFFNESSES = ((0.0, 0.0), (1e1, 0.0), (1e3, 0.0), (1e3, 1e0), (1e3, 1e2), (1e4, 1e4))
@@ -66,9 +66,9 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
     unit = 1 / np.sqrt(model.weight[slacked])  # of a slack variable, which then has weight one
     slacks = sp.csr_array((-unit, (slacked, np.arange(len(unit)))), shape=(count, len(unit)))
     rows = sp.block_array([[expansion.jacobian, slacks], [sp.eye_array(size), None]], format="csr")
-    values = np.concatenate([expansion.values, expansion.x])
-    below = np.concatenate([qcqp.lower, qcqp.x_min]) - values
-    above = np.concatenate([qcqp.upper, qcqp.x_max]) - values
+    least, greatest = room(qcqp, expansion.x)
+    below = np.append(qcqp.lower - expansion.values, least)
+    above = np.append(qcqp.upper - expansion.values, greatest)
     flat = np.append(model.flat, np.ones(size, bool))
     equal = flat & (below == above)
     binding = flat & model.last.binding & ~equal
@@ -103,7 +103,7 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
         return None
 
     duals, gaps = (np.split(np.array(side), counts) for side in (solution.z, solution.s))
-    multipliers, binds = np.zeros(len(values)), equal.copy()
+    multipliers, binds = np.zeros(len(equal)), equal.copy()
     multipliers[equal] = duals[0]
     for side, kept, sign in (1, upper, 1.0), (2, lower, -1.0):
         touching = duals[side] > gaps[side]

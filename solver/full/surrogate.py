@@ -75,7 +75,8 @@ class FullSurrogate:
     def pursue(self, point: Iterate) -> Iterate | None:
         """Minimise the weighted sum of squared slacks, scaled so that multipliers are near one."""
         size, count = len(point.x), len(point.excess)
-        scale = float(abs(self._weight * point.excess)[~self._convex].max(initial=0.0)) or 1.0
+        pull = abs(self._weight * point.excess)
+        scale = float(pull[self._qcqp.soft].max(initial=0.0) or pull.max())
         last = self._duals(point, pursuing=True)
         last = replace(last, multipliers=last.multipliers / scale)
         expansion = self._expansion(point)

@@ -1,7 +1,8 @@
 """Solves a transmission case from a flat start."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,38 +10,59 @@ from scipy.sparse.linalg import splu
 
 from ..arrays import Floats, Sparse
 from ..case import Case
-from ..driver import Budget, fpp_sca
+from ..driver import Budget, Outcome, fpp_sca
 from ..solution import Solution
 from .case_form import case_qcqp, case_solution
+from .expansion import Expansion
 from .qcqp import QCQP
-from .surrogate import FullSurrogate
+from .surrogate import FullSurrogate, Iterate
 
 MAX_SUBPROBLEMS = 600
+TIE_PU = 2e-6
 RESTARTS = 12
 RESTARTED_BUSES = 1500  # all restarts together cover about this many, but there are at least two
 SEED = 2016
+# Small cases are quick to solve, and the ones known for having several local optima. Unless their
+# first optimum is provably global, other starts are tried up to this many subproblems in all.
+SEARCHED_BUSES, SEARCHED_SUBPROBLEMS = 30, 36
 
 
 def solve_case(case: Case, budget: Budget | None = None) -> Solution:
     began, budget = time.perf_counter(), budget or Budget(MAX_SUBPROBLEMS)
-    qcqp = case_qcqp(case)
-    surrogate = FullSurrogate(
-        qcqp,
-        step_metric(case, qcqp),
-        np.ones(len(qcqp.lower)),
-        _starts(case, qcqp),
-        budget.deadline,
-    )
-    outcome = fpp_sca(surrogate, surrogate.at(qcqp.start), budget)
-    seconds = time.perf_counter() - began
+    qcqp = case_qcqp(case, TIE_PU)
+    metric, weight, starts = step_metric(case, qcqp), np.ones(len(qcqp.lower)), _starts(case, qcqp)
+
+    def descend(x: Floats, restarts: Iterable[Floats], budget: Budget) -> Outcome[Iterate]:
+        surrogate = FullSurrogate(qcqp, metric, weight, restarts, budget.deadline)
+        return fpp_sca(surrogate, surrogate.at(x), budget)
+
+    best = descend(qcqp.start, starts, budget)
+    search = replace(budget, max_iterations=min(budget.max_iterations, SEARCHED_SUBPROBLEMS))
+    if best.status == "optimal" and case.size <= SEARCHED_BUSES:
+        for start in starts:
+            if search.exhausted or _is_global(qcqp, best.point):
+                break
+            other, cost = descend(start, (), search), best.point.cost
+            if other.status == "optimal" and other.point.cost < cost - 1e-6 * abs(cost):
+                best = other
+    budget.iterations, seconds = search.iterations, time.perf_counter() - began
     return case_solution(
-        case, qcqp, outcome.point.x, outcome.status, budget.iterations, seconds, budget.exhausted
+        case, qcqp, best.point.x, best.status, budget.iterations, seconds, budget.exhausted
     )
+
+
+def _is_global(qcqp: QCQP, point: Iterate) -> bool:
+    """A stationary point of a convex Lagrangian is its minimum, so no other point costs less."""
+    assert point.duals is not None
+    straight = Expansion(replace(qcqp, buses=0), point.x)
+    curvature = straight.hessian(point.duals.multipliers[: len(qcqp.lower)])
+    eigenvalues = np.linalg.eigvalsh(curvature.toarray())
+    return bool(eigenvalues[0] >= -1e-6 * max(eigenvalues[-1], 1.0))
 
 
 def _laplacian(case: Case) -> Sparse:
     across = case.at_buses(case.circuits.start) - case.at_buses(case.circuits.end)
-    return across.T @ sp.diags_array(1 / abs(case.circuits.impedance)) @ across
+    return across.T @ sp.diags_array(1 / np.maximum(abs(case.circuits.impedance), TIE_PU)) @ across
 
 
 def step_metric(case: Case, qcqp: QCQP) -> Sparse:
