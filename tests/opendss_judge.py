@@ -76,7 +76,7 @@ class Judge:
             dss.Circuit.SetActiveBus(bus)
             pu = np.array(dss.Bus.Voltages()).view(complex) / (1000 * dss.Bus.kVBase())
             at = dict(zip(dss.Bus.Nodes(), pu, strict=True))
-            neutrals = [at[node] for node in sorted(at) if node > 3 and abs(at[node]) < 0.3]
+            neutrals = [at[node] for node in sorted(at) if node > 3 and abs(at[node]) < 0.5]
             pairs = [(i, j) for i, j in ((1, 2), (2, 3), (3, 1)) if i in at and j in at]
             if abs(pu).max() < 1e-6:
                 continue

@@ -8,7 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from ...solver.errors import InputError
-from .engine import INVERTER_CONTROLS, TIME_MODES, Engine, disable, each, enabled, primitive, terminals
+from .engine import (
+    INVERTER_CONTROLS,
+    TIME_MODES,
+    Engine,
+    disable,
+    each,
+    enabled,
+    primitive,
+    terminals,
+)
 from .script import NAME_THE_MASTER, Script
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")

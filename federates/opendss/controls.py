@@ -45,8 +45,8 @@ class Control:
         elif self.kind == "capacitor":
             states = [int(on and not element.IsOpen(1, 0)) for on in dss.Capacitors.States()]
             states[self.index] = int(position >= 0.5)
-            element.Close(1, 0)
             dss.Text.Command(f'edit "{self.element}" states={states}')
+            (element.Close if any(states) else element.Open)(1, 0)  # what a CapControl looks at
         else:
             phases = element.NumPhases()
             closed = round(min(max(position, 0.0), 1.0) * (2**phases - 1))

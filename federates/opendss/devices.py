@@ -50,6 +50,7 @@ class Demands:
     growth: Floats
     status: Floats
     fixed_q: Bools
+    q_per_p: Floats  # under a shape in kW alone: by the power factor where one was given, else zero
 
     @property
     def injections(self) -> tuple[str, ...]:
@@ -64,7 +65,7 @@ class Demands:
 
 def read_demands(dss: Engine, base_v: Floats) -> Demands:
     branches, load = _BranchList(base_v), dss.Loads
-    names, base, status, fixed_q, growth = [], [], [], [], []
+    names, base, status, fixed_q, growth, q_per_p = [], [], [], [], [], []
     for index, name in enumerate(each(load)):
         model = int(load.Model())
         thresholds = number(dss, "vlowpu"), load.Vminpu(), load.Vmaxpu()
@@ -76,6 +77,9 @@ def read_demands(dss: Engine, base_v: Floats) -> Demands:
         status.append(int(load.Status()))
         fixed_q.append(model in FIXED_Q_LOAD_MODELS)
         growth.append(load.Growth())
+        shaped = load.Yearly() or load.Daily() or load.Duty()
+        factor = load.PF() if shaped and '"PF"' in dss.Element.ToJSON() else 1.0
+        q_per_p.append(math.copysign(math.sqrt(max(factor**-2 - 1, 0)), factor) if factor else 0.0)
     for kind, collection in (("generator", dss.Generators), ("storage", dss.Storages)):
         for name in each(collection):
             _add_generation(dss, branches, len(names), kind)
@@ -87,6 +91,7 @@ def read_demands(dss: Engine, base_v: Floats) -> Demands:
         np.array([factors[shape] for shape in growth]),
         np.array(status, float),
         np.array(fixed_q, bool),
+        np.array(q_per_p, float),
     )
 
 

@@ -15,6 +15,7 @@ from .engine import Engine, pairs, primitive, terminals, volts
 
 PHASES = {1: "a", 2: "b", 3: "c"}
 NEUTRAL_BELOW_PU = 0.3
+EARTHED_BELOW_PU = 0.7  # a low-voltage neutral that is bonded to the primary's can stand far higher
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,7 @@ def _phases(
         if label in PHASES:
             neutral = earthed[node] and magnitude[node] < NEUTRAL_BELOW_PU * highest[name]
         else:
-            neutral = magnitude[node] < NEUTRAL_BELOW_PU
+            neutral = magnitude[node] < (EARTHED_BELOW_PU if earthed[node] else NEUTRAL_BELOW_PU)
         if neutral:
             phases.append("n" if label == 4 else f"n{label}")
         else:

@@ -52,12 +52,12 @@ class OpenDSSPlant:
         self._dispatched = [
             _index(name, injections, "generator", blame) for name in settings.generators
         ]
+        self._take_over_demands()
         control_mode = dss.Solution.ControlMode()
         dss.Solution.Mode(0)
         dss.Solution.ControlMode(control_mode)
         self._tolerance = max(TOLERANCE_PU, model.tolerance or 0.0)
         dss.Solution.Convergence(self._tolerance)
-        self._take_over_demands()
         self._take_over_inverters()
         if settings.impedance_scale != 1.0:
             scale_lines(dss, model.grid, settings.impedance_scale)
@@ -87,6 +87,8 @@ class OpenDSSPlant:
         for index in self._driven:
             name = self.model.demands.injections[index]
             if name.startswith("generator."):
+                # After a shape in kW, OpenDSS reads every factor as kW until it meets another.
+                dss.Text.Command(f'edit "{name}" daily=default yearly=default duty=default')
                 dss.Text.Command(f'edit "{name}" status=fixed forceon=yes')
                 if index in self._dispatched and engine.number(dss, "model") == HOLDS_VOLTAGE:
                     dss.Text.Command("~ model=1 vminpu=0.01 vmaxpu=100")

@@ -1,4 +1,4 @@
-"""What the loads ask for and the sun gives at each time: profiles first, else the model's shapes."""
+"""What the loads ask for and the sun gives: by the profiles, or else by the model's shapes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -26,7 +26,7 @@ _SKIPPED = frozenset(
     )
 )
 _QUOTED = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\})"""
-_CODE = re.compile(rf"""(?:{_QUOTED}|[^!/]|/(?!/))*""")
+_CODE = re.compile(r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|[^!/]|/(?!/))*+""")
 _WORD = re.compile(r"(~|[^\s,=]+)[\s,]*(=?)")
 _DATA_FILE = re.compile(
     r"""(?<![\w.%])((?:pqcsv|csv|sng|dbl)?file)\s*=\s*"""

@@ -68,7 +68,7 @@ def read_shapes(dss: Engine, collection: Any, temperature: bool = False) -> Shap
         if len(values):
             present[devices], actual[devices] = True, in_kw
             axis = (interval_h, len(values)) if interval_h > 0 else name
-            axes.setdefault(axis, []).append((devices, values, interval_h, hours))
+            axes.setdefault(axis, []).append((devices, _compact(values), interval_h, hours))
     blocks = [
         _Block(
             np.concatenate([shape[0] for shape in group]),
@@ -79,6 +79,11 @@ def read_shapes(dss: Engine, collection: Any, temperature: bool = False) -> Shap
         for group in axes.values()
     ]
     return Shapes(present, actual, tuple(blocks))
+
+
+def _compact(values: Complexes) -> Any:
+    """Single precision, since a model can hold a year of values for each of its loads."""
+    return values.astype(np.complex64)
 
 
 def _powers(dss: Engine, name: str) -> tuple[Complexes, float, Floats, bool]:
@@ -110,9 +115,7 @@ def shaped_demand(
     values = np.where(fixed, 1 + 1j, shapes.at(time_s))
     demand = demands.scaled(factor * values.real, factor * values.imag)
     if shapes.actual.any():
-        base = demands.base_kva
-        q_per_p = base.imag / np.where(base.real == 0, np.inf, base.real)
-        q = np.where(values.imag != 0, values.imag, values.real * q_per_p)
-        actual = values.real + 1j * np.where(demands.fixed_q, base.imag, q)
+        q = np.where(values.imag != 0, values.imag, values.real * demands.q_per_p)
+        actual = values.real + 1j * np.where(demands.fixed_q, demands.base_kva.imag, q)
         demand = np.where(shapes.actual & ~fixed, actual, demand)
     return demand

@@ -1,0 +1,69 @@
+from dataclasses import replace
+
+import pytest
+from opendss_circuits import write
+
+from voltpursuit.agent import check as module
+from voltpursuit.agent.check import check
+from voltpursuit.agent.scenario import load_scenario
+from voltpursuit.solver.errors import InputError
+
+LOAD = "New Load.l bus1=a kv=12.47 kw=900 kvar=400\n"
+
+
+def study(folder, tables="", body=LOAD):
+    write(folder, body)
+    (folder / "study.toml").write_text(f'[feeder]\nmodel = "small.dss"\n{tables}')
+    return load_scenario(folder / "study.toml")
+
+
+def test_size_extremes_and_error_of_a_public_scenario(shared):
+    result = check(load_scenario(shared / "scenarios" / "ieee37_evening.toml"))
+    assert (result.nodes, result.inverters, result.load_kw) == (117, 18, pytest.approx(2457))
+    assert result.lowest.probe == "740.ca"
+    assert result.agrees
+    assert "0.9144 pu at 740.ca" in result.to_text()
+    assert f"{result.voltage_error_pu:.1e} pu against OpenDSS" in result.to_text()
+
+
+def test_a_wrong_model_is_found_out(tmp_path, monkeypatch):
+    def with_weaker_lines(source, open_model=module.open_model):
+        model = open_model(source)
+        network = model.network
+        weaker = network.source.admittance + 0.5 * (network.admittance - network.source.admittance)
+        model.network = replace(network, admittance=weaker)
+        return model
+
+    monkeypatch.setattr(module, "open_model", with_weaker_lines)
+    result = check(study(tmp_path))
+    assert result.voltage_error_pu > 0.005
+    assert result.worst_probe.startswith("a.")
+    assert "setpoints may miss the limits" in result.to_text()
+
+
+def test_notices_are_shown(tmp_path):
+    text = check(study(tmp_path, body=LOAD + "New Load.x bus1=nowhere")).to_text()
+    assert "Notice: De-energised buses are left out: nowhere." in text
+    assert "no inverter to control" in text
+
+
+def test_a_feeder_with_no_power_flow(tmp_path):
+    result = check(study(tmp_path, body="New Load.l bus1=a kw=90000 vminpu=0 vlowpu=0"))
+    assert (result.voltage_error_pu, result.lowest, result.agrees) == (None, None, False)
+    assert "The plant finds no power flow" in result.to_text()
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ('[profiles]\nload = { file = "gone.csv" }', "gone.csv"),
+        ('[profiles.loads]\n"x*" = 0.5', r"x\*"),
+        ('[[pv]]\nbus = "b"\npmpp_kw = 5', "no bus 'b'"),
+        ('[[event]]\ntime = "01:00"\naction = "trip"\nelement = "roof"', "roof"),
+        ('[[limits.band]]\nbuses = "q"\nv_min = 0.9', "'q'"),
+        ('[plant]\nmodel = "other.dss"', "other.dss"),
+    ],
+)
+def test_every_input_is_read(tmp_path, tables, message):
+    with pytest.raises(InputError, match=message):
+        check(study(tmp_path, tables))
