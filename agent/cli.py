@@ -117,7 +117,7 @@ def agent(
     loaded = prepare(scenario, metrics_port, metrics_host, speed)
     with _summarised() as folders, terminal.progress() as progress:
         loop = partial(run_agent, warm=warm_from or not cold)
-        folders.append(run_alone(loop, loaded, broker, out, progress))
+        folders.append(run_alone("agent", loop, loaded, broker, out, progress))
 
 
 @app.command()
@@ -129,7 +129,7 @@ def plant(scenario: Scenario, broker: Broker, out: Out = None, speed: Speed = No
 
     loaded = prepare(scenario, speed=speed)
     with _summarised() as folders, terminal.progress() as progress:
-        folders.append(run_alone(run_plant, loaded, broker, out, progress))
+        folders.append(run_alone("plant", run_plant, loaded, broker, out, progress))
 
 
 @app.command()

@@ -63,7 +63,7 @@ def step_parts(scenario: Scenario, folder: Path) -> dict[str, float]:
             steps.append(Step(plant.apply(reply.setpoints), ""))
         intervals.append(Interval(state, "", NO_LIMIT, reply, 0, False, 0.0))
     for ledger, entries in (
-        (AgentLedger(scenario, model, pilot.problem, str, alone=False), intervals),
+        (AgentLedger(scenario, model, pilot.problem, str, None), intervals),
         (PlantLedger(scenario, model, pilot.problem), steps),
     ):
         recorder = Recorder(folder, scenario, ledger, print)

@@ -61,7 +61,11 @@ class _Agent:
             stall_s=2 * wall_s + scenario.federation.timeout_s / 2,
         )
         self._ledger = AgentLedger(
-            scenario, model, self._pilot.problem, self._monitor.text, host.alone
+            scenario,
+            model,
+            self._pilot.problem,
+            self._monitor.text,
+            folder / "plant.json" if host.alone else None,
         )
         self.recorder = Recorder(folder, scenario, self._ledger, self._monitor.record_failing)
         self._mark = checkpoint.fingerprint(scenario, model)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ class Interval(NamedTuple):
 
 
 class AgentLedger:
-    """`alone` means that no plant of ours shares the folder, so we describe the feeder."""
+    """`plant_record` names the plant's file. Until that exists, we describe the feeder."""
 
     side = "agent"
 
@@ -44,7 +45,7 @@ class AgentLedger:
         model: FeederModel,
         problem: Problem,
         metrics: Callable[[], str],
-        alone: bool,
+        plant_record: Path | None,
     ) -> None:
         network, self._metrics = model.network, metrics
         self._names, self._inputs = network.inverters.names, scenario.record.inputs
@@ -55,13 +56,14 @@ class AgentLedger:
         self._counts = Counter(dict.fromkeys((*_COUNTS, "rejected_inputs"), 0))
         self._energy = Energy(self._names, scenario.time.interval_s, scenario.time.stop_s)
         self._expected = [math.inf, -math.inf]
-        self._extremes = Extremes(problem) if alone else None
+        self._extremes = Extremes(problem) if plant_record else None
+        self._plant_record = plant_record
         self._worst: dict[tuple[str, str, str], tuple[Slack, float]] = {}
         self._broken: Counter[tuple[str, str, str]] = Counter()
         # The loop's thread adds to these two.
         self.events: deque[tuple[float, str, str]] = deque(maxlen=100_000)
         self.outbox: dict[str, Callable[[], bytes]] = {}
-        if alone:
+        if plant_record and not plant_record.exists():
             feeder = to_json(describe_feeder(model, problem))
             self.outbox["feeder.json"] = lambda: feeder
 
@@ -120,6 +122,8 @@ class AgentLedger:
         }
 
     def files(self) -> Mapping[str, bytes]:
+        if self._plant_record and self._plant_record.exists():
+            self._extremes = self._plant_record = None
         files = {name: self.outbox.pop(name)() for name in list(self.outbox)}
         files["metrics.prom"] = self._metrics().encode()
         if self._extremes is not None and self._extremes.changed:

@@ -11,6 +11,7 @@ from .session import Host
 
 
 def run_alone(
+    side: str,
     loop: Callable[[Scenario, Path, Host], None],
     scenario: Scenario,
     broker: str,
@@ -19,7 +20,7 @@ def run_alone(
 ) -> Path:
     """Returns the run's folder."""
     split_address(broker)  # a slip in it is refused before the model is read
-    folder = claim_folder(out, scenario.name)
-    with concluded(folder):
+    folder = claim_folder(out, scenario.name, side if out else None)
+    with concluded(folder, side):
         loop(scenario, folder, Host(lambda: broker, share_done(scenario, progress)))
     return folder

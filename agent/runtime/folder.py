@@ -19,10 +19,14 @@ FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 SIDES = ("agent", "plant")  # each writes its own totals; the plant's are the truth, and win
 _STATES = ("finished", "running", "interrupted", "failed")  # the last one present is the run's
-_OURS = re.compile(
-    r"(setpoints|intervals|slacks|plant|inverters|events|inputs)\.parquet|metrics\.prom"
-    r"|(summary|agent|plant|feeder|extremes)\.json|(checkpoint|start)\.npz|report\.html"
-)
+_OWN = {
+    "agent": (
+        *(f"{table}.parquet" for table in ("setpoints", "intervals", "slacks", "events", "inputs")),
+        *("metrics.prom", "checkpoint.npz", "start.npz", "agent.json"),
+    ),
+    "plant": ("plant.parquet", "inverters.parquet", "plant.json"),
+}
+_OURS = (*_OWN["agent"], *_OWN["plant"], "feeder.json", "extremes.json", "report.html", SUMMARY)
 _BLANK = {
     "format_version": FORMAT_VERSION,
     "name": "",
@@ -93,11 +97,14 @@ def read_run(folder: str | os.PathLike[str]) -> Run:
     return Run(path, summary)
 
 
-def claim_folder(out: str | os.PathLike[str] | None, name: str) -> Path:
-    """A folder that holds no earlier run and that no other run can take: `out`, or a new one."""
+def claim_folder(out: str | os.PathLike[str] | None, name: str, side: str | None = None) -> Path:
+    """A folder that holds no earlier run and that no other run can take: `out`, or a new one.
+
+    A lone agent and a lone plant, each giving its `side`, may share the one that `out` names.
+    """
     if out is not None:
         folder = Path(out).absolute()
-        if not _claim(folder):
+        if not _claim(folder, side):
             cure = "An earlier run is never overwritten: choose another --out."
             raise InputError(out, "", "it already holds a run", cure)
         return folder
@@ -107,7 +114,7 @@ def claim_folder(out: str | os.PathLike[str] | None, name: str) -> Path:
 
 
 @contextlib.contextmanager
-def concluded(folder: Path) -> Iterator[None]:
+def concluded(folder: Path, side: str | None = None) -> Iterator[None]:
     """If the body fails or is interrupted, say so in the summary, and say where the record is.
 
     A run that recorded nothing gives up its folder, so that the same --out works again.
@@ -124,7 +131,7 @@ def concluded(folder: Path) -> Iterator[None]:
                 state, cause = ("interrupted", None) if stopped else ("failed", str(error))
                 write_summary(folder, state=state, error=cause)
             else:
-                _release(folder)
+                _release(folder, side)
         if stopped:
             raise Interrupted(folder) from None
         raise
@@ -132,8 +139,13 @@ def concluded(folder: Path) -> Iterator[None]:
 
 def write_summary(folder: Path, **verdict: Any) -> None:
     """Join the sides' totals. A `verdict` is the launcher's word on `state` and `error`."""
-    summary = _merged(folder) | verdict
-    write_file(folder / SUMMARY, to_json(summary | ({"verdict": verdict} if verdict else {})))
+    written = None
+    for _ in range(3):  # the other side may finish between our reading and our writing
+        summary = _merged(folder) | verdict | ({"verdict": verdict} if verdict else {})
+        if summary == written:
+            return
+        write_file(folder / SUMMARY, to_json(summary))
+        written = summary
 
 
 def write_file(path: Path, content: bytes) -> None:
@@ -178,23 +190,37 @@ def _merged(folder: Path) -> dict[str, Any]:
     return summary | dict(stored.get("verdict", {}))
 
 
-def _release(folder: Path) -> None:
-    for entry in [entry for entry in folder.iterdir() if _OURS.fullmatch(entry.name)]:
-        if entry.is_dir():
-            shutil.rmtree(entry)
-        else:
-            entry.unlink()
+def _release(folder: Path, side: str | None) -> None:
+    def remove(names: Sequence[str]) -> None:
+        for name in names:
+            if (folder / name).is_dir():
+                shutil.rmtree(folder / name)
+            (folder / name).unlink(missing_ok=True)
+
+    if side is not None:
+        remove(_OWN[side])
+        if _partner(folder, side).exists():
+            return
+    remove(_OURS)
     folder.rmdir()
 
 
-def _claim(folder: Path) -> bool:
+def _partner(folder: Path, side: str) -> Path:
+    return folder / ("plant.json" if side == "agent" else "agent.json")
+
+
+def _claim(folder: Path, side: str | None = None) -> bool:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if any(_OURS.fullmatch(entry.name) for entry in folder.iterdir()):
-            return False
+        if any(os.path.lexists(folder / name) for name in _OURS):
+            if side is None or not _partner(folder, side).exists():
+                return False
+            so_far = _merged(folder)  # a partner that waits for us has recorded nothing
+            if so_far["state"] != "running" or so_far["intervals"] or so_far.get("steps"):
+                return False
         try:
-            with (folder / SUMMARY).open("xb") as file:
-                file.write(to_json(_BLANK))
+            with (folder / (SUMMARY if side is None else f"{side}.json")).open("xb") as file:
+                file.write(to_json(_BLANK if side is None else {"state": "running"}))
         except FileExistsError:
             return False
     except OSError as error:

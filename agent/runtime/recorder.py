@@ -60,7 +60,7 @@ class Recorder(Generic[Entry]):
         self._header = _header(scenario) | {"controller": controller}
         self._ending: dict[str, Any] = {"state": "running"}
         self._wake = threading.Event()
-        self._dropped = 0
+        self._dropped = self._undigested = 0
         self.notices: list[str] = []
         self.trouble: str | None = None
         self._flush()
@@ -98,10 +98,13 @@ class Recorder(Generic[Entry]):
     def _flush(self, ending: Mapping[str, Any] | None = None) -> None:
         entries = [self._entries.popleft() for _ in range(len(self._entries))]
         if entries:
+            self._undigested += len(entries)  # they stay counted as lost if this fails
             for name, table in self._ledger.digest(entries).items():
                 self._parts[name].add(table)
+            self._undigested -= len(entries)
         self._files |= self._ledger.files()
-        lost = self._dropped + sum(parts.lost_rows for parts in self._parts.values())
+        lost = self._dropped + self._undigested
+        lost += sum(parts.lost_rows for parts in self._parts.values())
         self._files[f"{self._ledger.side}.json"] = to_json(
             self._header
             | (dict(ending) if ending else {"state": "running"})

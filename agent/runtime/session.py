@@ -23,7 +23,7 @@ class Host:
 
     broker: Callable[[], str]  # asked for its HOST:PORT once the federate is ready to join
     progress: Callable[[float], None] = lambda time_s: None
-    alone: bool = True  # no other federate of ours writes to the folder
+    alone: bool = True  # not one of the processes of `run`
 
 
 def make_terms(scenario: Scenario, model: FeederModel, host: Host) -> Terms:

@@ -27,6 +27,7 @@ def describe_feeder(model: FeederModel, problem: Problem) -> dict[str, Any]:
         "probes": {
             "bus": probes.bus,
             "phase": probes.phase,
+            "base_kv": plain(probes.base_kv),
             "distance_km": [plain(geometry.distance_km.get(bus, math.nan)) for bus in probes.bus],
             "v_min": v_min,
             "v_max": v_max,

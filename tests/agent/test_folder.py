@@ -8,7 +8,7 @@ from running import write_scenario
 
 from voltpursuit.agent import InputError, load_scenario, read_run
 from voltpursuit.agent.runtime import tables
-from voltpursuit.agent.runtime.folder import claim_folder
+from voltpursuit.agent.runtime.folder import claim_folder, concluded
 from voltpursuit.agent.runtime.plant import run_without_agent
 
 
@@ -35,6 +35,19 @@ def test_a_folder_may_hold_other_files_but_no_run(tmp_path):
         claim_folder(tmp_path, "x")
     with pytest.raises(InputError, match="cannot be written"):
         claim_folder(tmp_path / "notes.txt", "x")
+
+
+def test_a_lone_agent_and_a_lone_plant_may_share_a_folder_once(tmp_path):
+    assert claim_folder(tmp_path, "x", "plant") == claim_folder(tmp_path, "x", "agent")
+    for side in ("agent", "plant", None):
+        with pytest.raises(InputError, match="never overwritten"):
+            claim_folder(tmp_path, "x", side)
+    with pytest.raises(InputError), concluded(tmp_path, "agent"):
+        raise InputError("", "", "", "")
+    assert [path.name for path in tmp_path.iterdir()] == ["plant.json"]
+    (tmp_path / "plant.json").write_text(json.dumps({"state": "running", "steps": 5}))
+    with pytest.raises(InputError, match="never overwritten"):
+        claim_folder(tmp_path, "x", "agent")
 
 
 def test_a_table_is_whole_after_every_flush_and_has_few_parts(tmp_path, monkeypatch):

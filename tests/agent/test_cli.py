@@ -1,0 +1,69 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from running import complete, write_scenario
+
+import voltpursuit.agent
+
+HEAVY = {"numpy", "scipy", "pydantic", "helics", "pyarrow", "matplotlib", "numba", "rich"}
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-P", "-X", "importtime", "-m", "voltpursuit.agent", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & HEAVY
+    for command in ("run", "agent", "plant", "solve", "check", "init", "compare", "report"):
+        assert f"\n  {command} " in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "absent.toml"], "no such file"),
+        (["run", "small.toml", "--metrics-port", "70000"], "--metrics-port: 70000 cannot be used"),
+        (["run", "small.toml", "--speed", "nan"], "--speed: nan cannot be used"),
+        (["run", "small.toml", "--out", "earlier"], "never overwritten"),
+        (["plant", "small.toml", "--broker", "a b:c"], "is not an address"),
+        (["agent", "small.toml"], "--broker"),
+        (["report", "nowhere"], "no such folder"),
+        (["solve", "small.toml", "--method", "slow"], "'slow' is not one of"),
+    ],
+)
+def test_bad_input_is_exit_2_with_a_message(tmp_path, arguments, message):
+    write_scenario(tmp_path)
+    (tmp_path / "earlier").mkdir()
+    (tmp_path / "earlier" / "summary.json").write_text("kept")
+    done = complete(*arguments, cwd=tmp_path)
+    assert (done.code, done.stdout) == (2, "")
+    assert message in done.stderr
+    assert (tmp_path / "earlier" / "summary.json").read_text() == "kept"
+
+
+@pytest.mark.parametrize(
+    ("v_min", "code", "status"), [(0.95, 0, "optimal"), (1.049, 3, "infeasible")]
+)
+def test_solve_prints_only_json_and_its_exit_code_follows_the_status(tmp_path, v_min, code, status):
+    done = complete("solve", write_scenario(tmp_path, limits={"v_min": v_min}), "--json")
+    assert (done.code, json.loads(done.stdout)["status"]) == (code, status)
+
+
+def test_init_then_check(tmp_path):
+    write_scenario(tmp_path).unlink()
+    written = complete("init", "small.dss", cwd=tmp_path)
+    checked = complete("check", written.stdout.strip(), cwd=tmp_path)
+    assert (written.code, checked.code) == (0, 0)
+    assert "Voltage error" in checked.stdout
+
+
+def test_every_name_of_the_api_exists():
+    assert all(callable(getattr(voltpursuit.agent, name)) for name in voltpursuit.agent.__all__)
+    with pytest.raises(AttributeError):
+        voltpursuit.agent.launch  # noqa: B018
