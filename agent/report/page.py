@@ -119,7 +119,8 @@ def _notes(study: Study) -> list[str]:
     ):
         notes.append("This folder has no agent: it holds no alarms or solve times.")
     if np.isfinite(error := intervals["model_error_pu"]).any():
-        notes.append(f"The model was at most {np.nanmax(error):.4f} pu from a measured voltage.")
+        gap_pu = max(np.nanmax(error), 1e-4)
+        notes.append(f"The model stayed within {gap_pu:.4f} pu of the measured voltages.")
     if fair_kwh := np.nansum(intervals["fairness_kw"]) * study.time.interval_s / 3600:
         notes.append(f"Equal shares added {fair_kwh:,.1f} kWh to the plain optimum's curtailment.")
     if study.feeder and not study.feeder["coordinates"]:

@@ -25,6 +25,7 @@ def draw_envelope(axes: Axes, study: Study) -> None:
     canvas.line(axes, bins, high, color=BLUE, label="Highest")
     canvas.line(axes, bins, low, color=GREEN, label="Lowest")
     canvas.limit_lines(axes, study.limits)
+    axes.set_ymargin(0.1)
 
 
 def envelope(study: Study) -> Chart | None:
@@ -61,8 +62,8 @@ def power(study: Study) -> Chart | None:
         for column in ("available_kw", "pv_kw", "pv_kvar")
     )
     figure, (top, middle, bottom) = canvas.panels(4.7, rows=(2, 1, 1.3))
-    canvas.line(top, bins, available, color=ORANGE, linewidth=2.2, label="Available")
-    canvas.line(top, bins, delivered, color=BLUE, linewidth=0.9, label="Delivered")
+    canvas.area(top, bins, 0 * available, available, color=ORANGE, alpha=0.4, label="Available")
+    canvas.line(top, bins, delivered, color=BLUE, label="Delivered")
     canvas.legend(top)
     curtailed = (available - delivered).clip(min=0)
     canvas.line(middle, bins, curtailed, color=ORANGE)

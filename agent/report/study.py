@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ...solver.arrays import Floats
+from ...solver.errors import InputError
 from ..runtime.folder import Run
 from ..runtime.tables import each_part
 from ..scenario.timing import Time
@@ -42,7 +43,11 @@ class Study:
 
 
 def read_study(run: Run) -> Study:
-    time = Time.model_validate(run.summary["scenario"].get("time", {}))
+    try:
+        time = Time.model_validate(run.summary["scenario"]["time"])
+    except (KeyError, TypeError, ValueError):
+        cure = "Restore the files as the run wrote them."
+        raise InputError(run.folder, "scenario.time", "it cannot be read", cure) from None
     steps, intervals = _numbers(run.table("plant", _STEPS), _STEPS), _intervals(run)
     ends = [
         columns["time_s"][-1] + period_s

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import re
 from xml.etree import ElementTree
 from zoneinfo import ZoneInfo
 
@@ -109,6 +110,19 @@ def test_a_single_step_with_no_coordinates(tmp_path):
     assert "no bus coordinates" in text
 
 
+def test_the_legs_of_a_service_are_not_drawn_as_the_feeder_s_phases(tmp_path):
+    write_run(tmp_path, BUSES)
+    probes = json.loads((tmp_path / "feeder.json").read_text())["probes"]
+    service = {
+        "bus": ["source", "b1", "b1"],
+        "phase": list("cab"),
+        "base_kv": [12.47, 0.208, 0.208],
+    }
+    rewrite(tmp_path / "feeder.json", probes=probes | service)
+    legend = re.findall(r">(Phase \w+|Split-phase \w+)<", write_report(tmp_path).read_text())
+    assert legend == ["Phase c", "Split-phase secondary"]
+
+
 def test_a_run_that_failed_before_its_first_step(tmp_path):
     write_run(tmp_path, BUSES, sides="")
     (tmp_path / "feeder.json").unlink()
@@ -125,6 +139,9 @@ def test_a_folder_with_no_run_or_a_damaged_one_is_refused(tmp_path):
     write_run(tmp_path, BUSES)
     next((tmp_path / "plant.parquet").iterdir()).write_bytes(b"PAR1")
     with pytest.raises(InputError, match="cannot be read as Parquet"):
+        write_report(tmp_path)
+    rewrite(tmp_path / "summary.json", scenario={"time": {"start": "noonish"}})
+    with pytest.raises(InputError, match=r"scenario\.time: it cannot be read"):
         write_report(tmp_path)
 
 
