@@ -15,7 +15,15 @@ from .survey import Energy, Extremes, describe_feeder, plain
 from .tables import make_table, per_inverter
 
 BAND_TOLERANCE_PU = 0.001  # a step counts as outside when it is beyond a limit by more than this
-_COUNTS = ("steps", "steps_outside", "steps_above", "steps_below", "tap_operations", "safe_steps")
+_COUNTS = (
+    "steps",
+    "steps_outside",
+    "steps_above",
+    "steps_below",
+    "tap_operations",
+    "safe_steps",
+    "steps_unsolved",
+)
 
 
 class Step(NamedTuple):
@@ -48,7 +56,8 @@ class PlantLedger:
         low, high = self._extremes.watch(times_s, voltage_pu)
         above = np.fmax.reduce(voltage_pu - self._problem.v_max, axis=1, initial=0.0)
         below = np.fmax.reduce(self._problem.v_min - voltage_pu, axis=1, initial=0.0)
-        violation = np.maximum(above, below)
+        unsolved = np.isnan(voltage_pu).all(axis=1)  # past voltage collapse
+        violation = np.where(unsolved, np.nan, np.maximum(above, below))
         taps = positions[:, self._taps]
         before = taps[:1] if self._last_taps is None else self._last_taps
         moves = (np.abs(np.diff(taps, axis=0, prepend=before)) > 1e-6).sum(axis=1)
@@ -56,7 +65,8 @@ class PlantLedger:
         self._energy.add(times_s, available_kw, pv_kw, pv_kvar)
         self._counts.update(
             steps=len(entries),
-            steps_outside=int((violation > BAND_TOLERANCE_PU).sum()),
+            steps_outside=int(((violation > BAND_TOLERANCE_PU) | unsolved).sum()),
+            steps_unsolved=int(unsolved.sum()),
             steps_above=int((above > BAND_TOLERANCE_PU).sum()),
             steps_below=int((below > BAND_TOLERANCE_PU).sum()),
             tap_operations=int(moves.sum()),

@@ -17,7 +17,7 @@ _WHAT = {
 
 def describe(run: Run) -> str:
     summary = run.summary
-    done = [f"{summary[key]} {key}" for key in ("intervals", "steps") if summary.get(key)]
+    done = [_count(summary[f"{it}s"], it) for it in ("interval", "step") if summary.get(f"{it}s")]
     lines = [("Voltage", _voltage(run)), ("Energy", _energy(run))]
     if summary["intervals"]:
         lines += [("Alarms" if not place else "", text) for place, text in enumerate(_alarms(run))]
@@ -29,18 +29,25 @@ def describe(run: Run) -> str:
     return "\n".join([title, *(f"  {label:8} {text}" for label, text in lines if text)])
 
 
+def _count(number: int, noun: str, rest: str = "") -> str:
+    return f"{number} {noun}{'s' * (number != 1)} {rest}".rstrip()
+
+
 def _voltage(run: Run) -> str:
-    summary = run.summary
-    if summary["v_min_pu"] is None or summary["v_max_pu"] is None:
-        return ""
-    span = f"{summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu"
-    if "steps" not in summary:
-        return f"{span}, as the agent expected"
-    if not summary["steps_outside"]:
-        return f"{span}; every step within 0.001 pu of the limits"
-    return (
-        f"{span}; {summary['steps_above']} steps above the limits, {summary['steps_below']} below"
-    )
+    summary, parts = run.summary, []
+    if summary["v_min_pu"] is not None and summary["v_max_pu"] is not None:
+        parts.append(f"{summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu")
+    if not summary.get("steps"):
+        return "".join(f"{span}, as the agent expected" for span in parts)
+    labels = {
+        "steps_above": "above the limits",
+        "steps_below": "below the limits",
+        "steps_unsolved": "with no power flow",
+    }
+    outside = [
+        _count(summary[key], "step", text) for key, text in labels.items() if summary.get(key)
+    ]
+    return "; ".join([*parts, ", ".join(outside) or "every step within 0.001 pu of the limits"])
 
 
 def _energy(run: Run) -> str:
@@ -54,9 +61,7 @@ def _alarms(run: Run) -> list[str]:
     summary = run.summary
     if not summary["infeasible_intervals"]:
         return ["none"]
-    lines = [
-        f"{summary['infeasible_intervals']} intervals with no feasible point found; the worst:"
-    ]
+    lines = [_count(summary["infeasible_intervals"], "interval", "found infeasible; the worst:")]
     for alarm in summary["alarms"][:NAMED]:
         where = alarm["element"] + (f" phase {alarm['phase']}" if alarm["phase"] else "")
         what = _WHAT.get(alarm["constraint"], alarm["constraint"] + " at {}").format(where)
@@ -70,19 +75,24 @@ def _solves(run: Run) -> str:
     solved = table["solve_s"].to_numpy() > 0
     if not solved.any():
         return ""
-    median, high = np.percentile(1000 * table["solve_s"].to_numpy()[solved], [50, 99])
-    iterations = np.median(table["iterations"].to_numpy()[solved])
-    return f"median {median:.3g} ms and {iterations:g} iterations; 99% within {high:.3g} ms"
+    median, high = (
+        f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+        for seconds in np.percentile(table["solve_s"].to_numpy()[solved], [50, 99])
+    )
+    iterations = _count(round(np.median(table["iterations"].to_numpy()[solved])), "iteration")
+    return f"median {median} and {iterations}; 99% within {high}"
 
 
 def _faults(run: Run) -> str:
     labels = {
-        "fallback_intervals": "intervals on a fallback",
-        "missed_deadlines": "missed deadlines",
-        "rejected_inputs": "rejected values",
-        "safe_steps": "plant steps in the safe state",
-        "agent_rows_lost": "rows lost from the agent's record",
-        "plant_rows_lost": "rows lost from the plant's record",
+        "fallback_intervals": ("interval", "on a fallback"),
+        "missed_deadlines": ("missed deadline", ""),
+        "rejected_inputs": ("rejected value", ""),
+        "safe_steps": ("plant step", "in the safe state"),
+        "agent_rows_lost": ("row", "lost from the agent's record"),
+        "plant_rows_lost": ("row", "lost from the plant's record"),
     }
     summary = run.summary
-    return ", ".join(f"{summary[key]} {label}" for key, label in labels.items() if summary.get(key))
+    return ", ".join(
+        _count(summary[key], *text) for key, text in labels.items() if summary.get(key)
+    )

@@ -143,6 +143,8 @@ def test_the_loop_names_what_cannot_be_served_past_collapse_and_recovers(shared,
     run = read_run(tmp_path / "out")
     statuses = run.table("intervals")["status"].to_pylist()
     assert statuses == ["optimal"] * 2 + ["infeasible"] * 2 + ["optimal"] * 3
+    assert run.summary["steps_outside"] == run.summary["steps_unsolved"] == 2
+    assert "2 steps with no power flow" in command.stdout
     slacks = run.table("slacks").to_pylist()
     assert {row["time_s"] for row in slacks if row["constraint"].endswith("_balance")} == {120, 180}
     for step in run.table("plant").to_pylist()[4:]:
