@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import os
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 
@@ -111,13 +112,17 @@ def find_file(base: Path, name: str) -> Path:
 def _walk(path: Path, parts: Iterable[str]) -> Path:
     for part in parts:
         if not os.path.exists(path / part):
-            alike = [name for name in _names_in(path) if name.casefold() == part.casefold()]
+            alike = [name for name in _names_in(path) if _folded(name) == _folded(part)]
             if len(alike) > 1:
                 problem = f"the name could mean {' or '.join(alike)}"
                 raise InputError(path / part, "", problem, "Write it in the right letter case.")
             part = alike[0] if alike else part
         path = path / part
     return path
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()  # macOS stores accents apart
 
 
 def _names_in(folder: Path) -> list[str]:

@@ -2,11 +2,12 @@
 
 import re
 import tomllib
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ...federates.text import read_text
+from ...federates.text import decode_text, read_bytes
 from ...solver.errors import InputError
 
 MAX_SCENARIO_BYTES = 4_000_000
@@ -82,13 +83,25 @@ class Document:
 
 def read_document(path: Path) -> tuple[Document, dict[str, Any]]:
     """Parse a TOML file, forgiving what word processors and Windows paths do to it."""
-    text = _PIECE.sub(_mend, read_text(path, MAX_SCENARIO_BYTES))
+    data = read_bytes(path, MAX_SCENARIO_BYTES)
+    text = _PIECE.sub(_mend, unicodedata.normalize("NFC", decode_text(data, path)))
+    if b"\x00" not in data and "\ufffd" in data.decode(errors="replace"):
+        _check_code_page(path, text)
     try:
         return Document(path, text), tomllib.loads(text)
     except RecursionError:
         raise InputError(path, "", "brackets are nested too deeply", "Check the file.") from None
     except ValueError as error:
         raise _syntax_error(path, text, str(error)) from None
+
+
+def _check_code_page(path: Path, text: str) -> None:
+    """Windows-1252 is assumed. Other scripts show under it as runs of accented letters."""
+    for piece in _PIECE.finditer(text):
+        if piece.lastgroup != "comment" and re.search(r"[^\x00-\x7f]{3}|[\x80-\x9f]", piece[0]):
+            line = text.count("\n", 0, piece.start()) + 1
+            problem = "the text is in a code page that the file does not name"
+            raise InputError(path, f"line {line}", problem, "Save the file as UTF-8.")
 
 
 def _mend(piece: re.Match[str]) -> str:

@@ -106,7 +106,7 @@ def _written_part(location: Key, data: Any) -> Key:
 def _keys_under(schema: type[BaseModel], key: Key) -> list[str]:
     tables = [schema]
     for part in key:
-        fields = [table.model_fields[part] for table in tables if part in table.model_fields]  # type: ignore[index]
+        fields = [table.model_fields[part] for table in tables if part in table.model_fields]
         if fields:  # otherwise an index, or a name of the user's own
             tables = [table for field in fields for table in _tables_in(field.annotation)]
     return [field.alias or name for table in tables for name, field in table.model_fields.items()]

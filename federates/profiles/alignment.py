@@ -60,7 +60,7 @@ def _past_midnight(seconds: Floats) -> Floats:
     wraps = (steps < 0) & (steps + DAY_S > 0) & (steps + DAY_S <= 1.5 * np.median(steps[steps > 0]))
     if (wraps != (steps < 0)).any():  # the rows are not in order
         return seconds
-    return seconds + DAY_S * np.concatenate([[0], np.cumsum(wraps)])
+    return np.asarray(seconds + DAY_S * np.concatenate([[0], np.cumsum(wraps)]))
 
 
 def _settle_dates(table: Table, stamps: Stamps, date_matters: bool) -> Floats:

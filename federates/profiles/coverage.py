@@ -105,7 +105,7 @@ def _period(line: Timeline, source: ProfileSource, times: Floats, end: float) ->
         problem = f"to repeat, it must fill whole days, and it runs from {line.text(times[0])}"
         cure = f"Complete the day, or add max_gap_s = {period_s - (times[-1] - times[0]):.0f}."
         raise line.table.fault(None, f"{problem} to {line.text(end)}", cure)
-    return period_s
+    return float(period_s)
 
 
 def _check_covers(line: Timeline, span: Span, first: float, end: float) -> None:
@@ -138,7 +138,7 @@ def _check_repeats(
     window: tuple[float, float],
 ) -> None:
     """A row may stand twice, but one time cannot have two values where the run plays it."""
-    low = max(np.searchsorted(times, window[0], "right") - 2, 0)
+    low = max(int(np.searchsorted(times, window[0], "right")) - 2, 0)
     high = np.searchsorted(times, window[1], "right") + 1
     clashes = low + np.flatnonzero((twice & (np.diff(values) != 0))[low:high])
     if len(clashes):

@@ -12,7 +12,7 @@ import pyarrow.csv as arrow_csv
 
 from ...solver.arrays import Ints
 from ...solver.errors import InputError
-from .numbers import MISSING_WORDS
+from .numbers import MISSING_WORDS, NUMBER
 from .table import MAX_COLUMNS, Strings, Table, check_size
 
 SNIFFED_LINES = 200
@@ -22,7 +22,6 @@ SPACES = " "
 
 # Blank lines, bare separators, code fences and comments; "#N/A" is a spreadsheet's empty cell.
 _NOT_A_ROW = r'^[\s,;|"\x{a0}]*$|^\s*(```|!|//|#($|[^NVDR]|.[^/AIEU]))'
-_NUMBER = re.compile(r"[+\-−]?[.,]?\d")
 _STAMP = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d[ -][^\W\d]{3,9}[ -]\d|^\+\d+[smhd]$")
 _TOTAL = re.compile(r"(?i)\W*(grand|total|sum|gesamt|average|avg|mean|min|max|end|eof)")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
@@ -86,9 +85,7 @@ def _separator(lines: Sequence[str], decimal: str | None) -> str:
     if not most(r"^[^,]*\d,\d+\s+[+-]?\d+,\d[^,]*$|:\d\d\s+[+-]?\d+,\d+$") and any(
         "," in line for line in body
     ):
-        one_heading = (
-            not _NUMBER.match(lines[0]) and len(lines) > 1 and bool(_NUMBER.match(lines[1]))
-        )
+        one_heading = not NUMBER.match(lines[0]) and len(lines) > 1 and bool(NUMBER.match(lines[1]))
         one_column = decimal == "," or (one_heading and "," not in lines[0])
         return ";" if one_column and all(map(_DECIMAL_COMMA.fullmatch, body)) else ","
     return SPACES if most(r"[\dTMZ] +[+-]?\.?\d") else ";"
@@ -131,34 +128,46 @@ def _one_line_a_row(
 
 def _first_row(rows: Sequence[list[str]]) -> tuple[int, int | None]:
     """The first row that is shaped like the rest, and a column of time stamps if there is one."""
-    body = [row for row in rows[len(rows) // 2 :] if any(map(_NUMBER.match, row))] or rows[-1:]
+    body = [row for row in rows[len(rows) // 2 :] if any(map(NUMBER.match, row))] or rows[-1:]
 
     def columns_of(test: Callable[[str], object]) -> list[int]:
         width = min(max(map(len, body)), MAX_COLUMNS)
         counts = [sum(bool(test(row[c])) for row in body if c < len(row)) for c in range(width)]
         return [column for column, count in enumerate(counts) if 2 * count >= len(body)]
 
-    stamps, numeric = columns_of(_STAMP.search), columns_of(_NUMBER.match)
+    stamps, numeric = columns_of(_STAMP.search), columns_of(NUMBER.match)
     for index, row in enumerate(rows):
         cells = row + [""] * (max(stamps + numeric, default=0) + 1 - len(row))
-        if stamps:
-            cell = cells[stamps[0]]
-            # A title may hold a date, but it does not start with one and then a heading follow.
-            fits = bool(_STAMP.search(cell)) and len(re.findall(r"[^\W\d]+", cell)) <= 3
-            fits = fits and not re.search(r"[^\W\d]{3}:|[^\W\d]{10}", cell)
-            fits = fits and (len(row) > 1 or not _is_heading(rows[index + 1 : index + 2]))
-        else:
-            found = [cells[column] for column in numeric]
-            fits = all(_NUMBER.match(cell) or cell.lower() in MISSING_WORDS for cell in found)
-            fits = fits and any(cell.strip("-") for cell in found)
-            fits = fits and not any(re.search(r"\d\W?[^\W\de]{3}", cell) for cell in found)
-        if fits:
-            return index, stamps[0] if stamps else None
+        if not stamps:
+            if _are_numbers([cells[column] for column in numeric]):
+                return index, None
+        elif _is_stamp(cells[stamps[0]]):
+            title = len(row) == 1 and _is_heading(rows[index + 1 : index + 2])
+            if not title:
+                return index, stamps[0]
     return len(rows), None
 
 
+def _is_stamp(cell: str) -> bool:
+    """Whether a cell is a time stamp, and not a remark such as "Exported: 2024-06-13"."""
+    words = re.findall(r"[^\W\d]+:?", cell)
+    remark = len(words) > 3 or any(len(word) > 9 or word.endswith(":") for word in words)
+    return bool(_STAMP.search(cell)) and not remark
+
+
+def _are_numbers(cells: Sequence[str]) -> bool:
+    """Whether a row holds data. One spoilt cell does not turn it into a heading."""
+    fits = [
+        cell.lower() in MISSING_WORDS
+        or bool(NUMBER.match(cell) and not re.search(r"\d\W?[^\W\de]{3}", cell))
+        for cell in cells
+    ]
+    filled = [fit for fit, cell in zip(fits, cells, strict=True) if cell.strip("-")]
+    return bool(filled) and filled[0] and 2 * sum(filled) >= len(filled)
+
+
 def _is_heading(rows: Sequence[list[str]]) -> bool:
-    return any(not any(_NUMBER.match(cell) or _STAMP.search(cell) for cell in row) for row in rows)
+    return any(not any(NUMBER.match(cell) or _STAMP.search(cell) for cell in row) for row in rows)
 
 
 def _footer_rows(lines: Sequence[str], separator: str, stamped: int | None) -> int:
@@ -167,7 +176,7 @@ def _footer_rows(lines: Sequence[str], separator: str, stamped: int | None) -> i
         cells = _cells(line, separator)
         stamp = "".join(cells[stamped : stamped + 1]) if stamped is not None else "0"
         total = any(map(_TOTAL.match, cells)) and not _STAMP.search(stamp)
-        if not total and (_NUMBER.match(stamp) or _STAMP.search(stamp)):
+        if not total and (NUMBER.match(stamp) or _STAMP.search(stamp)):
             return count
     return 0
 

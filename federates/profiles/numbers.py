@@ -19,6 +19,8 @@ MISSING_WORDS = frozenset(
     | {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
 )
 
+NUMBER = re.compile(r"[+\-−－(]?[.,]?\d")  # how one starts
+
 _FLOAT = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:X\d{3})+"
 # GridLAB-D writes a unit after the number, and a complex one as a+bj, or in polar form as m+ad.
@@ -34,7 +36,7 @@ class Numbers:
 def looks_numeric(table: Table, column: int) -> bool:
     """Whether most of the cells that are filled start like a number."""
     filled = [cell for cell in table.sample(column) if cell.lower() not in MISSING_WORDS]
-    return 2 * sum(bool(re.match(r"[+\-−]?[.,]?\d", cell)) for cell in filled) > len(filled)
+    return 2 * sum(bool(NUMBER.match(cell)) for cell in filled) > len(filled)
 
 
 def read_numbers(
@@ -66,6 +68,7 @@ def read_numbers(
 
 def _annotated(cell: str) -> tuple[float, str] | None:
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").strip("'")
+    text = re.sub(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", text)  # an accountant's negatives
     found = _ANNOTATED.fullmatch(re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text))
     if found is None:
         return None
@@ -86,13 +89,13 @@ def _with_decimal_point(table: Table, cells: Strings, decimal: str | None) -> St
         return row if row >= 0 else None
 
     def grouped_by(mark: str, other: str) -> str:
-        return "^" + _GROUPED.replace("X", f"[{mark}]") + rf"([{other}]\d*)?( ?[^\d.,].*)?$"
+        return "^[(]?" + _GROUPED.replace("X", f"[{mark}]") + rf"([{other}]\d*)?( ?[^\d.,].*)?$"
 
     comma = pc.index(pc.match_substring(cells, ","), True).as_py()
     if comma < 0 and decimal != ",":
         # 987 beside 1.012, and no number that could only have a decimal point
-        short = first(r"^\d\.\d{3}$") if decimal is None else None
-        if short is None or first(r"\.", r"^[1-9]\.\d{3}$") is not None:
+        short = first(r"^\d+\.\d{3}$") if decimal is None else None
+        if short is None or first(r"\.", r"^[1-9]\d{0,2}\.\d{3}$") is not None:
             return cells
         if first(r"^\d{3}$") is None:
             return cells

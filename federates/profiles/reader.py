@@ -23,7 +23,10 @@ _WORDS = {
     "irradiance": r"irrad|\b(ghi|poa|gti|global|solar|insolation|sun)\b",
     "load": r"load|mult|demand",
 }
-_OTHER_WORDS = r"\b(flag|source|uncert\w*|quality|qc|std|temp\w*|dni|dhi|direct|diffuse|angle)\b"
+_OTHER_WORDS = (
+    r"\b(flag|source|uncert\w*|quality|qc|std|id|name|type|accum\w*|cumul\w*"
+    r"|temp|temperature|humidity|wind|pressure|dni|dhi|direct|diffuse|angle|zenith)\b"
+)
 
 
 def read_profiles(
@@ -61,30 +64,35 @@ def _value_column(table: Table, used: set[int], source: ProfileSource, quantity:
     """The column that the scenario names, or the only one that can be meant."""
     if source.column is not None:
         return table.find(source.column, "column")
-    columns = [c for c in range(table.width) if c not in used and looks_numeric(table, c)]
+    likeness = {
+        c: _likeness(table.heading(c), quantity) for c in range(table.width) if c not in used
+    }
+    # A well-named column that is empty or garbled must fail, not give way to its neighbour.
+    columns = [c for c in likeness if looks_numeric(table, c) or likeness[c] > 0]
+    columns = [column for column in columns if table.labels[column]] or columns
     if not columns:
         problem = "no column beside the times holds numbers"
         raise table.fault(None, problem, f"Add a column of {quantity}.")
-    columns = [column for column in columns if table.labels[column]] or columns
-    likeness = {column: _likeness(table.heading(column), quantity) for column in columns}
-    best = max(likeness.values())
+    best = max(likeness[column] for column in columns)
     columns = [column for column in columns if likeness[column] == best]
-    if len(columns) > 1:
+    columns = [column for column in columns if looks_numeric(table, column)] or columns
+    if len(columns) > 1 or best < 0:
         names = ", ".join(map(table.name, columns[:8])) + (", ..." if len(columns) > 8 else "")
         first = columns[0]
         example = f'"{table.labels[first][-1]}"' if table.labels[first] else first + 1
         cure = f"Name one, as in column = {example}."
         if not table.labels[first] and table.width == 2:
             cure += ' If the comma is a decimal mark, add decimal = ",".'
-        raise table.fault(None, f"several columns could be the {quantity}: {names}", cure)
+        problem = "no column is headed like the" if best < 0 else "several columns could be the"
+        raise table.fault(None, f"{problem} {quantity}: {names}", cure)
     return columns[0]
 
 
 def _likeness(heading: str, quantity: Quantity) -> int:
     """How strongly a heading suggests the quantity: by its name, or at least by its unit."""
     words = heading.lower().replace("_", " ")
-    if re.search(_OTHER_WORDS, words) or "kwh" in words:
-        return 0
+    if re.search(_OTHER_WORDS, words):
+        return -1
     if re.search(_WORDS[quantity], words):
         return 2
     return int(quantity == "irradiance" and unit_in(heading) in ("W/m2", "kW/m2"))

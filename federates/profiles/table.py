@@ -17,6 +17,11 @@ MAX_ROWS = 10_000_000
 MAX_COLUMNS = 20_000
 SAMPLE_ROWS = 2000
 
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|[km]?(wh?|va|watts?)( ?/.*)?|%|p\.?u\.?|-+|°.*|deg ?.|m/s|s|min|h|hh:mm.*"
+    r"|utc|avg|smp|ts|rn"
+)
+
 Strings: TypeAlias = Any  # a pyarrow array of text, without nulls
 
 
@@ -47,8 +52,12 @@ class Table:
         return self._samples[column]
 
     def heading(self, column: int) -> str:
-        """A column's name together with its unit, where that has a row of its own."""
-        return " ".join(reversed(self.labels[column]))
+        """A column's name, with its unit where that has a row of its own below."""
+        labels = self.labels[column]
+        name = next(
+            (n for n, label in enumerate(labels) if not _UNIT.fullmatch(label)), len(labels)
+        )
+        return " ".join(reversed(labels[: name + 1]))
 
     def name(self, column: int) -> str:
         return repr(self.heading(column)) if self.labels[column] else f"column {column + 1}"
@@ -78,7 +87,10 @@ class Table:
         indexes: list[dict[str, list[int]]] = [{} for _ in spellings]
         for column, labels in enumerate(self.labels):
             for index, spell in zip(indexes, spellings, strict=True):
-                for text in {spell(label) for label in (*labels, self.heading(column))} - {""}:
+                for text in {
+                    spell(label)
+                    for label in (*labels, self.heading(column), " ".join(labels[::-1]))
+                } - {""}:
                     index.setdefault(text, []).append(column)
         return indexes
 

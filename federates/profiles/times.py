@@ -64,8 +64,8 @@ class TimeColumns:
         if source.time_column is not None or unnamed:
             column = table.find(source.time_column or 1, "time_column")
             role = self._role(column) or "time"
-            days = ("date", "year", "month", "day", "doy") if role != "stamp" else ()
-            roles = {name: roles[name] for name in days if name in roles}
+            kept = ("date", "year", "month", "day", "doy") if role != "stamp" else ()
+            roles = {name: roles[name] for name in kept if name in roles}
             roles["time" if role == "index" else role] = column
         used = self.used | set(roles.values())
         written = roles.keys() & {"stamp", "clock"}
@@ -73,17 +73,19 @@ class TimeColumns:
             problem = f"the file has times of its own in {table.name(roles[min(written)])}"
             raise table.fault(None, problem, "Remove step_s and start; shift_s moves a profile.")
         if source.step_s is not None:
-            return _from_start(source.step_s * np.arange(table.rows), source), used
+            return _from_start(
+                source.step_s * np.arange(table.rows, dtype=np.float64), source
+            ), used
         if "stamp" in roles:
             stamps = read_stamps(table, roles["stamp"], source.date_order)
             return self._zoned(stamps, roles["stamp"]), used
         days = self._days(roles, source)
         clock = self._clock(roles, source, days is not None)
-        if days is None and clock is None:
-            raise table.fault(None, "the file has no times", self._cure_for_no_times())
-        if days is None or clock is None or clock.dated:
-            return clock or days or Stamps(np.zeros(0), False), used
-        return days.plus(clock), used
+        if days and clock and not clock.dated:
+            return days.plus(clock), used
+        if either := clock or days:
+            return either, used
+        raise table.fault(None, "the file has no times", self._cure_for_no_times())
 
     def _cure_for_no_times(self) -> str:
         rows = self.table.rows

@@ -116,6 +116,14 @@ def test_a_file_as_people_type_it_means_the_same(load, change, encoding):
     assert meaning(load(change(CLEAN), encoding)) == meaning(load(CLEAN))
 
 
+def test_only_the_western_code_page_is_assumed(load):
+    assert load('name = "Süd"\n' + HEAD, "cp1252").name == "Süd"
+    assert load('name = "Su\u0308d"\n' + HEAD).name == "Süd"
+    assert load("# Подстанция\n" + HEAD, "cp1251").name == "study"
+    with pytest.raises(InputError, match=r"line 1.*UTF-8"):
+        load('name = "Подстанция"\n' + HEAD, "cp1251")
+
+
 BAND = "[[limits.band]]\n"
 EVENT = '[[event]]\ntime = "10:00"\n'
 REFUSED = [

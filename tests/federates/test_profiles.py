@@ -54,6 +54,9 @@ SAME = {
     "titles": "Site 7, roof\nExported: 2024-06-14 08:00\n\ntime,ghi\n" + CLEAN,
     "date as a title": "2024-06-13\ntime,ghi\n" + CLEAN,
     "metadata": "Station,Mesa\nLatitude,39.7\nExported,2024-06-14\ntime,ghi\n" + CLEAN,
+    "metadata with a unit": "Site,Wind farm\nCapacity,5 kW\ntime,value\n" + CLEAN,
+    "logger": "TOA5,roof\nTIMESTAMP,RECORD,Solar,Battery\nTS,RN,W/m^2,Volts\n,,Avg,Smp\n"
+    + rows('"{t}",7,{v},12.5'),
     "comments and fences": "```csv\n# from the roof\ntime,ghi\n" + CLEAN + "```\n",
     "units row": "time,ghi\nhh:mm,kW/m²\n" + rows("{t:%H:%M},{v}", [0.9875, 1.01225, 0.64]),
     "blank rows": "time,ghi\n\n" + CLEAN.replace("\n", "\n  \n,\n"),
@@ -190,6 +193,11 @@ REFUSED = [
     ("12:00,500\n12:30,600\n", "does not cover.*12:00 to 13:00"),
     (minutes([500] * 730 + [None] * 16 + [500] * 99), "gap.*12:09 and 12:26.*max_gap_s = 1020"),
     (minutes([500] * 730 + [-9999] * 200), "gap.*12:09"),
+    ("time,ghi,other\n" + rows("{t:%H:%M},,{v}"), "'ghi' has no values"),
+    ("time,ghi,other\n" + rows("{t:%H:%M},~{v},5"), "line 2.*'~987.5'"),
+    ("time,Temperature\n" + CLEAN, "no column is headed like the irradiance"),
+    ("time_s,ghi\n43200,about 5\n45000,6\n46800,7\n", "line 2.*'about 5'"),
+    ("time_s;ghi\n900;5,5\n43.200;6\n46.800;7\n", "line 3.*decimal ="),
     ("New LoadShape.a mult=(file=a.csv)", "Name the file that holds them"),
 ]
 
@@ -204,6 +212,8 @@ def test_a_load_in_kw_needs_a_size(saved):
     path = saved("time,feeder\n" + CLEAN)
     with pytest.raises(InputError, match="looks like kW or percent"):
         read(path, quantity="load")
+    negative = saved(rows("{t:%H:%M},{v}", ["(0.5)", "0.25-", "−1"]), "net.csv")
+    assert read(negative, quantity="load").values.tolist() == [-0.5, -0.25, -1]
     assert read(path, quantity="load", unit="kW").values.max() == 1.0
     assert read(path, quantity="load", unit="%").values[0] == pytest.approx(9.875)
 
