@@ -41,7 +41,7 @@ def port_of(broker):
     return broker.address.split(":")[1]
 
 
-def voltpursuit(*arguments):
+def python_m(*arguments):
     return [sys.executable, "-m", "voltpursuit.agent", *map(str, arguments)]
 
 
@@ -102,13 +102,13 @@ def _publish(topic, value):
 
 
 @contextmanager
-def federation(model, topics, offers, script, listens=(), **changes):
+def federation(model, topics, offers, script, listens=(), kind=Peer, **changes):
     """The agent's link, not yet joined, and its peer."""
     with closing(Broker(2, federation=PATIENT)) as broker:
         given = {"start_s": START_S, "interval_s": 60.0} | changes
         terms = Terms("rig", broker.address, PATIENT, **given)
         link = open_link(Topics(**topics), terms, model, Path("rig.toml"))
-        peer = Peer(broker, offers, script, listens)
+        peer = kind(broker, offers, script, listens)
         try:
             yield link, peer
         finally:

@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..addresses import split_address
 from ..link import Terms
 from .channels import Table
 from .oedisi import COMMAND_PORT, DEFAULT_PEER, PORTS
@@ -19,12 +18,11 @@ def helics_config(
     subscriptions: Sequence[Mapping[str, Any]],
 ) -> dict[str, Any]:
     """A federate's configuration, as HELICS reads it from JSON."""
-    host, port = split_address(terms.broker)
     return {
         "name": name,
         "coreType": terms.federation.core_type,
-        "broker_address": host,
-        "broker_port": port,
+        # Not "broker_port": HELICS cannot read it in a process that loaded pyarrow or numba first.
+        "broker_address": terms.broker,
         "period": period,
         "publications": [{**entry, "global": True} for entry in publications],
         "subscriptions": [{**entry, "required": True} for entry in subscriptions],

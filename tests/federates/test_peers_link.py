@@ -1,5 +1,6 @@
 import json
 import math
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -98,6 +99,16 @@ def test_a_total_is_shared_by_size_and_keeps_the_models_power_factor(model):
     assert reading.demand_kva == approx([45 + 15j, 10 + 5j, 20 + 10j])
 
 
+def test_a_thousand_loads_take_one_table(tmp_path):
+    more = "".join(f"new load.n{k} bus1=far.1 phases=1 kv=2.4 kw=0.1\n" for k in range(1000))
+    (tmp_path / "many.dss").write_text(FEEDER.replace("set voltage", more + "set voltage"))
+    values = {f"grid/N{k}": complex(k, -k) for k in range(1000)}
+    with closing(open_model(FeederSource(tmp_path / "many.dss"))) as many:
+        table = {"key": "grid/{name}", "unit": "VA", "names": "n*"}
+        reading = first_reading(many, {"load": table}, values)
+    assert 1000 * reading.demand_kva[3:] == approx(list(values.values()))
+
+
 def test_sun_output_voltage_and_positions(model):
     topics = {
         "irradiance": {"key": "sun", "unit": "W/sf", "names": "roof"},
@@ -194,8 +205,6 @@ def test_peers_of_another_period_until_they_leave(model, times, more, seen, meas
 
 
 def test_two_agents_share_a_peer(model):
-    from concurrent.futures import ThreadPoolExecutor
-
     def agent(name):
         topics = Topics(irradiance=SUN, setpoint={"key": "{feeder}/{name}", "unit": "kW"})
         link = open_link(topics, Terms(name, broker.address, PATIENT, 0.0, 60.0), model)

@@ -3,10 +3,11 @@
 import json
 from contextlib import closing
 
+import helics
 import numpy as np
 import pytest
 from opendss_judge import Judge
-from peer_rig import federation
+from peer_rig import Peer, federation
 
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario import load_scenario
@@ -144,3 +145,35 @@ def test_another_name_or_another_model_is_named(model, messages):
         link.join()
         with pytest.raises(InputError, match=r"feeder has no pvsystem\.29"):
             link.receive(START_S)
+
+
+def test_the_answer_wakes_the_feeder_within_the_same_step(model, messages):
+    class Feeder(Peer):
+        """Keeps time as OEDISI's does: any command interrupts it, and it publishes again."""
+
+        def run(self):
+            helics.helicsFederateSetFlagOption(self.federate, helics.HELICS_FLAG_UNINTERRUPTIBLE, 0)
+            helics.helicsFederateSetTimeProperty(
+                self.federate, helics.HELICS_PROPERTY_TIME_DELTA, 0.01
+            )
+            self.federate.enter_executing_mode()
+            step = 0
+            while step < 3:
+                granted = self.federate.request_time(step)
+                step += granted >= step
+                if self.listens[COMMANDS].is_updated():
+                    self.heard[round(granted, 2)] = json.loads(self.listens[COMMANDS].string)
+                for key, text in messages.items():
+                    self.offers[key].publish(text)
+            self.federate.disconnect()
+
+    arguments = dict.fromkeys(messages, "string"), {}, [COMMANDS]
+    with federation(model, TOPICS, *arguments, kind=Feeder, interval_s=900.0) as (link, peer):
+        link.join()
+        for step in range(3):
+            assert np.isfinite(link.receive(36000.0 + 900 * step).measurement.demand_kva).all()
+            link.send(Setpoints(np.full(9, float(step)), np.zeros(9)), "optimal", 0.0)
+    assert {time: commands[1]["val"] for time, commands in peer.heard.items()} == {
+        0.02: "0.0",
+        1.02: "2.0",
+    }
