@@ -20,6 +20,8 @@ Pair: TypeAlias = tuple[Expression, Expression]  # real and imaginary parts
 
 SOLVERS = "ECOS", "CLARABEL"
 FAR = 30.0  # a limit further away than this many expected steps is brought in to here
+# Compiling with parameters takes memory in proportion to their number times the variables'.
+LARGEST_COMPILED = 8e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Step:
 
 
 class Subproblem:
-    """Problems (17), (18) and (19) differ only in their `Objective`, so they share one program.
+    """The paper's three programs differ only in their `Objective`, so they are compiled as one.
 
     Steps and slacks are held in units of the expected step, so that the solver's tolerance
     shrinks as the iterates close in.
@@ -53,14 +55,14 @@ class Subproblem:
 
     def __init__(self, qcqp: QCQP) -> None:
         self._compiled_for = qcqp
-        rows, variables = qcqp.linear.shape
         self.curved = (row_norms(qcqp.left.matrix) > 0) & (row_norms(qcqp.right.matrix) > 0)
         self.slackened: Bools = self.curved | qcqp.soft
         self._slack_rows = np.flatnonzero(self.slackened)
         self._priced = np.flatnonzero(_priced(qcqp))
-        self._inputs: list[tuple[Expression, str, Ints]] = []
-        self._limits: list[tuple[Expression, Ints]] = []
-        self._step, self._slack = cp.Variable(variables), cp.Variable(rows, nonneg=True)
+        self._inputs: dict[tuple[str, bytes], tuple[Expression, Ints]] = {}
+        self._limits: list[tuple[Expression, int, Ints]] = []
+        self._step: Expression = cp.Variable(len(qcqp.start))
+        self._slack: Expression = cp.Variable(max(len(self._slack_rows), 1), nonneg=True)
         self._size = cp.Parameter(nonneg=True)
         self._constraints: list[Expression] = []
         self._add_bounds(qcqp)
@@ -68,6 +70,9 @@ class Subproblem:
         objective = cp.Minimize(self._objective())
         # cvxpy keeps one compiled form for each problem, so each solver has its own.
         self._problems = {name: cp.Problem(objective, self._constraints) for name in SOLVERS}
+        parameters = sum(len(rows) for _, rows in self._inputs.values())
+        variables = len(qcqp.start) + 3 * len(self._slack_rows)
+        self._too_large = parameters * variables > LARGEST_COMPILED
 
     def fits(self, qcqp: QCQP) -> bool:
         """Whether `qcqp` differs from the compiled one only in what the parameters carry."""
@@ -90,13 +95,13 @@ class Subproblem:
             "shared": objective.shared,
             "each": objective.each,
         }
-        for parameter, name, rows in self._inputs:
+        for (name, _), (parameter, rows) in self._inputs.items():
             parameter.value = values[name][rows]
         found = None
         for solver, problem in self._problems.items():
             try:
                 with warnings.catch_warnings(action="ignore"):  # the status says the same
-                    problem.solve(solver=solver, warm_start=False)
+                    problem.solve(solver=solver, warm_start=False, ignore_dpp=self._too_large)
             except cp.SolverError:
                 continue
             if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -107,17 +112,15 @@ class Subproblem:
 
     def _read_step(self, qcqp: QCQP, split: Floats, size: float) -> Step:
         change, multipliers = size * self._step.value, np.zeros(len(split))
-        for limit, rows in self._limits:
-            multipliers[rows] += np.ravel(limit[0].dual_value) * limit[1]
+        for constraint, side, rows in self._limits:
+            multipliers[rows] += side * np.ravel(constraint.dual_value)
         left, right = abs(qcqp.left.matrix @ change), abs(qcqp.right.matrix @ change)
         restriction = ((left * split) ** 2 + (right / split) ** 2) / 4
         return Step(change, abs(multipliers), restriction * self.curved)
 
-    def _input(self, name: str, rows: Ints, nonneg: bool = False) -> Expression:
+    def _input(self, name: str, rows: Ints) -> Expression:
         """A parameter that takes these rows of the named vector at each solve."""
-        parameter = cp.Parameter(len(rows), nonneg=nonneg)
-        self._inputs.append((parameter, name, rows))
-        return parameter
+        return self._inputs.setdefault((name, rows.tobytes()), (cp.Parameter(len(rows)), rows))[0]
 
     def _objective(self) -> Expression:
         total, rows, priced = cp.Constant(0.0), self._slack_rows, self._priced
@@ -126,7 +129,7 @@ class Subproblem:
             total += self._input("gradient", priced) @ step
             total += cp.sum_squares(cp.multiply(self._input("root_curvature", priced), step))
         if len(rows):
-            slack = self._slack[rows]
+            slack = self._slack
             total += self._input("penalty", rows) @ slack
             total += cp.max(cp.multiply(self._input("shared", rows), slack))
             total += cp.norm(cp.multiply(self._input("each", rows), slack))
@@ -154,12 +157,14 @@ class Subproblem:
                 self._limit(reach, self._input("radius", rows), rows, 1)
 
     def _limit(self, reach: Expression, room: Expression, rows: Ints, side: int) -> None:
-        constraint = reach <= (room + self._slack[rows] if self.slackened[rows[0]] else room)
+        if self.slackened[rows[0]]:
+            room += self._slack[np.searchsorted(self._slack_rows, rows)]
+        constraint = reach <= room
         self._constraints.append(constraint)
-        self._limits.append(((constraint, side), rows))
+        self._limits.append((constraint, side, rows))
 
     def _change(self, qcqp: QCQP, rows: Ints) -> Pair:
-        """The first-order change of each row: ``da * conj(b) + a * conj(db)`` and its linear term."""
+        """Each row's first-order change: ``da * conj(b) + a * conj(db)`` and its linear term."""
         real, imaginary = qcqp.linear[rows] @ self._step, 0
         for matrix, other, sign in (qcqp.left.matrix, "b", 1), (qcqp.right.matrix, "a", -1):
             if matrix[rows].nnz:

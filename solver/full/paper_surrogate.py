@@ -43,7 +43,7 @@ class Iterate:
 
 
 class PaperSurrogate:
-    """Steps by `Subproblem`. With `hold_balances`, only limits give way when nothing is feasible."""
+    """Steps by `Subproblem`. With `hold_balances`, only limits give way if nothing is feasible."""
 
     def __init__(
         self,
