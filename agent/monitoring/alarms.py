@@ -29,8 +29,7 @@ class _Alarm:
     clock_s: float
     credit: float = BURST
     active: bool = False
-    logged: bool = False  # what the log last said
-    changes: int = 0  # since then
+    changes: int = 0  # since its last line
     since_s: float = 0.0
     until_s: float = 0.0
     worst: Fields | None = None
@@ -57,7 +56,7 @@ class AlarmLog:
                     alarm.until_s = time_s
             if fields is not None and _size(fields) > _size(alarm.worst):
                 alarm.worst = fields
-            if alarm.active != alarm.logged:
+            if alarm.changes:
                 alarm.credit = min(BURST, alarm.credit + (clock_s - alarm.clock_s) / REFILL_S)
                 alarm.clock_s = clock_s
                 if alarm.credit >= 1:
@@ -67,7 +66,7 @@ class AlarmLog:
     def flush(self) -> None:
         """Write the lines that were held back, so that the log ends true."""
         for name, alarm in self._alarms.items():
-            if alarm.active != alarm.logged:
+            if alarm.changes:
                 self._write(name, alarm)
 
     def _write(self, name: str, alarm: _Alarm) -> None:
@@ -82,7 +81,7 @@ class AlarmLog:
             fields["duration_s"] = alarm.until_s - alarm.since_s
         if alarm.changes > 1:
             fields["suppressed"] = alarm.changes - 1
-        alarm.logged, alarm.changes = alarm.active, 0
+        alarm.changes = 0
         LOG.warning("%s", _logfmt(fields), extra={"alarm": fields})
 
 

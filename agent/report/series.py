@@ -116,6 +116,8 @@ def curtailment(study: Study) -> Chart | None:
     caption = "Percentages are of each inverter's own available energy."
     if not any(round(energy["curtailed_kwh"], 2) for _, energy in order):
         caption = "No inverter was curtailed."
+        left.text(0.5, 0.5, "None", ha="center", color=GREY, size=12, transform=left.transAxes)
+        left.set_xticks([0])
     if len(order) < len(inverters):
         caption += f" These are the {len(order)} of {len(inverters):,} inverters that acted most."
     return Chart("curtailment", "Curtailment per inverter", caption, canvas.to_svg(figure))

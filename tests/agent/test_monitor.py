@@ -168,6 +168,14 @@ def test_a_flapping_alarm_is_slowed_and_the_log_ends_true(monitor, clock, log, e
     assert len(log.records) + last["suppressed"] == 1001
 
 
+def test_an_episode_that_was_held_back_whole_is_still_told(monitor, log):
+    for k in range(alarms.BURST + 2):
+        tell(monitor, decision(k, [] if k % 2 else [low_voltage(f"n{k}", 0.01)]))
+    monitor.close()
+    assert log.messages[-1].startswith("event=alarm_cleared alarm=voltage_min feeder=f time_s=21")
+    assert log.records[-1].alarm["element"] == "n20"
+
+
 def test_health_and_readiness_follow_the_loop(monitor, clock):
     def checks():
         return get(f"{monitor.url}/healthz")[0], get(f"{monitor.url}/readyz")[0]

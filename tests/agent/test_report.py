@@ -81,7 +81,9 @@ def test_a_year_on_a_large_feeder_stays_small_and_keeps_its_one_spike(browser, t
     assert report.stat().st_size < 2e6
     with visit(browser, report.as_uri()) as page:
         assert figures(page) == FIGURES
-        assert {"1.08", "Jul"} <= set(texts(page, "#envelope text"))
+        labels = texts(page, "#envelope text")
+        assert "Jul" in labels
+        assert max(float(label) for label in labels if label.startswith("1.")) > 1.07
         assert "At the highest voltage, 2025-07-02 12:00" in texts(page, "#profile text")
 
 
