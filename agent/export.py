@@ -17,6 +17,7 @@ from ..federates.link import Terms
 from ..federates.peers import sidefiles
 from ..federates.peers.channels import spell_out
 from ..federates.peers.link import open_link
+from ..federates.peers.oedisi import DEFAULT_PEER
 from ..federates.peers.sidefiles import as_json
 from ..solver.errors import InputError
 from .monitoring.settings import DEFAULT_PORT
@@ -156,7 +157,7 @@ def _add_peer(plan: _Plan, scenario: Scenario, stem: str, agent: list[str]) -> N
             component = sidefiles.oedisi_component(str(plan.folder / home), shlex.join(agent))
             plan.files[f"{home}/component_definition.json"] = as_json(component)
             plan.files[f"{home}/wiring.json"] = as_json(sidefiles.oedisi_wiring(topics, terms))
-            plan.awaited[topics.peer or sidefiles.DEFAULT_PEER] = (
+            plan.awaited[topics.peer or DEFAULT_PEER] = (
                 f"Add {plan.folder / home} to your OEDISI system, or start its feeder yourself."
             )
         elif topics.profile == "gridlabd":

@@ -187,7 +187,8 @@ class GridlabdDialect:
         across = branches.incidence(network.size)
         volts = np.where(network.live_branches(branches), across @ v, np.inf)
         supplied = across.T @ (pv_kva[branches.device] * branches.share / volts).conj()
-        drawn = self._model.layout.demands.node_currents(demand_kva, v)
+        fed = network.live_branches(network.loads.branches)
+        drawn = self._model.layout.demands.node_currents(demand_kva, v, fed)
         spare = v * (supplied - BASE_KVA * (network.admittance @ v) - drawn).conj()
         spare[network.source.nodes] = 0
         return np.asarray(spare[network.loads.branches.start])

@@ -102,9 +102,9 @@ class _Column:
         quantity, part = self.table.quantity, self.table.part
         unset = (self.values.real < _INVALID) | (self.values.imag < _INVALID)
         with np.errstate(all="ignore"):
-            values = np.where(unset, UNREADABLE, self.values) * self.table.topic.factor
+            values: Complexes = np.where(unset, UNREADABLE, self.values) * self.table.topic.factor
             if quantity == "voltage":
-                values = np.abs(values) / (self.base if part == "volt" else 1.0)
+                values = np.abs(values).astype(complex) / (self.base if part == "volt" else 1.0)
             elif part == "step":
                 values = np.where(self.is_tap, 1.0 + TAP_STEP * values, values)
             elif part == "ratio":

@@ -15,7 +15,7 @@ import numpy as np
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
 from ...solver.law import law_factors
-from ...solver.network import Network
+from ...solver.network import Branches
 from ..feeder import FeederModel
 from ..inverters import delivered
 from ..link import Reading, Signal, Terms, clock_time
@@ -111,12 +111,14 @@ class OedisiDialect:
         powers_s, available_s, real_s, imaginary_s = (
             min(time_s, self._last[port].arrived_s + self.time_unit_s) for port in PORTS
         )
-        output = injections.array(self._inverters)
         irradiance = self._irradiance(available)
         volts = real.array(self._nodes).real + 1j * imaginary.array(self._nodes).real
         voltages = np.where(network.nodes.energised, volts / network.nodes.base_v, 0)
         voltages_s = min(real_s, imaginary_s)
         demand, demand_s = self._demand(injections, voltages, powers_s, time_s)
+        output = _at_rated_voltage(
+            network.inverters.branches, injections.array(self._inverters), voltages
+        )
         positions = np.full(len(model.controls), math.nan)
         if injections.values:
             injected = np.array([injections.by_node.get(node, 0) for node in self._nodes], complex)
@@ -187,13 +189,12 @@ class OedisiDialect:
                     "loads", f"{self._peer} does not report {listing(absent)}: they are held."
                 )
         demand = -injections.array((self._loads or {}).get(name, "") for name in names)
-        demand = _at_rated_voltage(self._model.network, demand, voltages)
+        demand = _at_rated_voltage(self._model.network.loads.branches, demand, voltages)
         if self._loads is None:
             return demand, measured_s
         held = np.array([name not in self._loads for name in names], bool)
-        return np.where(held, self._model.state.demand_kva, demand), np.where(
-            held, time_s, measured_s
-        )
+        demand[held] = self._model.state.demand_kva[held]
+        return demand, np.where(held, time_s, measured_s)
 
     def _irradiance(self, available: _Message) -> Floats:
         """Its available power is Pmpp times irradiance, before any curve, cut-in or rating."""
@@ -235,10 +236,9 @@ class OedisiDialect:
             log.warning("%s", message)
 
 
-def _at_rated_voltage(network: Network, metered_kva: Complexes, voltages: Complexes) -> Complexes:
-    """Undo each load's voltage law, so that the solve can apply it at the voltages it causes."""
-    branches = network.loads.branches
-    across = np.abs(branches.incidence(network.size) @ voltages) / branches.rated_pu
+def _at_rated_voltage(branches: Branches, metered_kva: Complexes, voltages: Complexes) -> Complexes:
+    """Undo each device's voltage law, so that the solve can apply it at the voltages it causes."""
+    across = np.abs(branches.incidence(len(voltages)) @ voltages) / branches.rated_pu
     rated = []
     factors = law_factors(branches.law, np.nan_to_num(across, nan=1.0))
     for metered, factor in zip((metered_kva.real, metered_kva.imag), factors, strict=True):
