@@ -61,6 +61,9 @@ class Buses:
         self.sources = sources(document)
         names = [bus.name for bus in self.objects]
         self.phases = dict(zip(names, simulator.texts([(n, "phases") for n in names]), strict=True))
+        simulator.prefetch(document.of_kind(*LINKS), "from", "to", "phases")
+        simulator.prefetch(document.of_kind(*LINES), "length")
+        simulator.prefetch(document.of_kind("transformer", "regulator"), "configuration")
         self.links = [self._link(simulator, item) for item in document.of_kind(*LINKS)]
         self.notices: list[str] = []
         self.base_v = self._bases(simulator)
@@ -127,12 +130,13 @@ class Buses:
         return Geometry(distance, coordinates, tuple((k.start, k.end) for k in self.links))
 
     def _link(self, simulator: Simulator, item: GlmObject) -> Link:
-        keys = ("from", "to", "phases", "configuration", "length")
-        start, end, phases, configuration, length = simulator.texts([(item.name, k) for k in keys])
+        start, end, phases = (simulator.text(item.name, key) for key in ("from", "to", "phases"))
         start, end = (self.name_of(self._document.find(name)) for name in (start, end))
         if not (start and end):
             raise item.origin.error(f"{item} does not join two nodes", "Correct its from and to.")
-        length_ft = float(length.split()[0]) if item.kind in LINES else 0.0
+        length_ft = simulator.reals(item.name, "length")[0] if item.kind in LINES else 0.0
+        configured = item.kind in ("transformer", "regulator")
+        configuration = simulator.text(item.name, "configuration") if configured else ""
         if item.kind != "transformer":
             return Link(item, start, end, phases, configuration, length_ft)
         high, low = simulator.reals(configuration, "primary_voltage", "secondary_voltage")

@@ -87,6 +87,9 @@ Control = Switch | Tap | Supply
 
 def find_controls(document: Document, simulator: Simulator, buses: Buses) -> list[Control]:
     controls: list[Control] = []
+    simulator.prefetch(document.of_kind("fuse"), "fuse_resistance")
+    switches = [item for item in document.of_kind(*SWITCHES) if item.kind != "fuse"]
+    simulator.prefetch(switches, "switch_impedance", "operating_mode")
     for link in buses.links:
         if link.item.kind == "regulator":
             controls += _taps(document, simulator, buses, link)
@@ -128,11 +131,11 @@ def _capacitors(document: Document, simulator: Simulator, buses: Buses) -> list[
     steps = []
     for item in document.of_kind("capacitor"):
         bus, name = buses.name_of(item), item.name
-        connected, phases = simulator.texts([(name, "phases_connected"), (name, "phases")])
+        connected = simulator.text(name, "phases_connected")
         volts, nominal = simulator.reals(name, "cap_nominal_voltage", "nominal_voltage")
         for wire in conductors(connected):
             (var,) = simulator.reals(name, f"capacitor_{wire}")
-            terminal = _DELTA[wire] if "D" in phases else wire
+            terminal = _DELTA[wire] if "D" in connected else wire
             if var and buses.has(bus, terminal):
                 path = Path(*buses.ends(bus, terminal), 1j * var / (volts or nominal) ** 2)
                 control = f"capacitor.{name}.{wire.lower()}"

@@ -34,7 +34,11 @@ def fixed_stamps(simulator: Simulator, buses: Buses) -> list[Stamp]:
     path = simulator.folder / IMPEDANCES
     dump = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
     dumped = {name: body for _, name, body in _DUMPED.findall(dump)}
+    lines = [link.item for link in buses.links if link.item.kind in LINES]
+    simulator.prefetch(lines, *(f"continuous_rating_{wire}" for wire in "ABC"))
     stamps = []
+    if missing := [line for line in lines if line.name not in dumped]:
+        raise simulator.failure(f"gave no impedance for {missing[0]}")
     for link in buses.links:
         try:
             if link.item.kind in LINES:

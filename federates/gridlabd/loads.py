@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...solver.arrays import Complexes
+from ...solver.arrays import Bools, Complexes
 from ...solver.law import CURRENT, IMPEDANCE, POWER, voltage_law
 from ...solver.network import Branches, Loads
 from .buses import Buses, conductors
@@ -20,6 +20,7 @@ _KEY = re.compile(
     r"((constant_|base_)?(power|current|impedance|shunt)_?([ABC]{1,2}|[ABC]N|1|2|12))"
     r"(?:_real|_reac)?"
 )
+_WORTH_READING = re.compile(r"constant_|base_|power_|current_|impedance_|shunt_")
 _DELTA = {"A": "AB", "B": "BC", "C": "CA"}
 _ANGLE_DEG = {"A": 0, "B": -120, "C": 120, "AB": 30, "BC": -90, "CA": 150}
 _SUFFIX = {"power": "", "current": ".i", "impedance": ".z", "shunt": ".z", "metered": ".metered"}
@@ -66,7 +67,10 @@ def find_parts(
     parts: dict[str, Part] = {}
     metered: dict[str, GlmObject] = {}
     known = set(inverters)
-    for item in document.of_kind(*NODES):
+    nodes = document.of_kind(*NODES)
+    simulator.prefetch(nodes, "phases")
+    simulator.texts([(n.name, key) for n in nodes for key in n.values if _WORTH_READING.match(key)])
+    for item in nodes:
         bus = buses.name_of(item)
         if item.kind not in MACHINES:
             for part in _parts_of(document, simulator, buses, item):
@@ -171,9 +175,9 @@ class Demands:
         )
         return np.concatenate([va / 1000, np.zeros(len(self.parts) - count)])
 
-    def node_currents(self, demand_kva: Complexes, v: Complexes) -> Complexes:
+    def node_currents(self, demand_kva: Complexes, v: Complexes, live: Bools) -> Complexes:
         """What the loads draw from each node, in kVA per unit of voltage."""
         across = self._across @ v
         kva = demand_kva * (abs(across) / self.loads.branches.rated_pu) ** self._exponent
-        drawn = np.divide(kva, across, out=np.zeros_like(kva), where=across != 0).conj()
+        drawn = np.divide(kva, across, out=np.zeros_like(kva), where=live).conj()
         return np.asarray(self._across.T @ drawn)

@@ -1,7 +1,5 @@
 """A GLM model as the agent sees it. GridLAB-D solves it once, and is then stopped."""
 
-from collections import Counter
-
 import numpy as np
 
 from ...solver.arrays import Complexes, Floats
@@ -31,6 +29,7 @@ class GridlabdModel:
             self._solved, self.state = _as_it_stands(session)
             # What a profile multiplies: each load's property at the model's start.
             knobs = {(part.item.name, part.knob) for part in self.layout.demands.given}
+            session.simulator.texts(list(knobs))
             self.knobs = {knob: session.simulator.numbers(*knob)[0] for knob in knobs}
         finally:
             session.simulator.close()
@@ -73,7 +72,7 @@ class GridlabdModel:
             more = f" and {len(dead) - 5} more" if len(dead) > 5 else ""
             told.append(f"no source reaches the buses {', '.join(dead[:5])}{more}")
         metered = {part.item for part in self.layout.demands.parts if not part.key}
-        if kinds := ", ".join(sorted(Counter(item.kind for item in metered))):
+        if kinds := ", ".join(sorted({item.kind for item in metered})):
             told.append(
                 f"the power of {kinds} objects is metered at {len(metered)} buses: "
                 "load profiles and setpoints do not act on them"
@@ -113,7 +112,8 @@ def _as_it_stands(session: Session) -> tuple[Solved, Measurement]:
         for change in pv.injecting(system, kw)
     ]
     solved = session.solve(changes, 0, np.where(added, available, np.nan).astype(complex))
-    output = np.where(added, available, solved.inverter_kva)
+    session.simulator.prefetch([p for system in systems for p in system.panels], "P_Out")
+    output = solved.connected(np.where(added, available, solved.inverter_kva))
     for k, system in enumerate(systems):
         if system.panels:
             dc_w = sum(session.simulator.reals(p.name, "P_Out")[0] for p in system.panels)
@@ -125,6 +125,6 @@ def _as_it_stands(session: Session) -> tuple[Solved, Measurement]:
         available_kw=available,
         pv_kw=output.real,
         pv_kvar=output.imag,
-        voltage_pu=abs(solved.network.probes.rows @ solved.v),
+        voltage_pu=solved.voltage_pu,
         positions=solved.positions,
     )

@@ -70,11 +70,7 @@ class GridlabdPlant:
         elif not np.array_equal(asked := self._following_setpoints(), self._kva):
             solved = self._solve(asked)
 
-        network = solved.network
-        voltage = abs(network.probes.rows @ solved.v)
-        branches = self._inverters.branches
-        live = np.bincount(branches.device, branches.share * network.live_branches(branches))
-        given = self._kva * live.round(12)
+        given = solved.connected(self._kva)
         return Measurement(
             time_s=time_s,
             demand_kva=solved.demand_kva,
@@ -82,7 +78,7 @@ class GridlabdPlant:
             available_kw=self._available_kw.copy(),
             pv_kw=given.real,
             pv_kvar=given.imag,
-            voltage_pu=np.where(network.live_rows(network.probes.rows), voltage, np.nan),
+            voltage_pu=solved.voltage_pu,
             positions=solved.positions,
         )
 

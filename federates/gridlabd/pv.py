@@ -34,11 +34,12 @@ class System:
 
 
 def own_inverters(document: Document) -> list[GlmObject]:
-    """The inverters on a bus that have panels and no other source, such as a battery."""
+    """The inverters in service on a bus, with panels and no other source such as a battery."""
     found = []
     for item in document.of_kind("inverter"):
         kinds = {child.kind for child in document.children(item)}
-        if "solar" in kinds and not kinds & {"battery", "windturb_dg"} and bus_of(document, item):
+        only_sun = "solar" in kinds and not kinds & {"battery", "windturb_dg"}
+        if only_sun and item.text("generator_status") != "OFFLINE" and bus_of(document, item):
             found.append(item)
     return found
 
@@ -67,6 +68,8 @@ def find_systems(
     ungrounded: Bools,
 ) -> list[System]:
     names = iter(port.name for port in ports(document, source))
+    simulator.prefetch(document.of_kind("inverter"), "phases", "rated_power", "efficiency_value")
+    simulator.prefetch(document.of_kind("solar"), "rated_power", "derating", "soiling")
     systems = [
         _own(document, simulator, buses, item, next(names)) for item in own_inverters(document)
     ]
@@ -166,7 +169,7 @@ def _own(
     host = document.parent(item)
     assert host
     phases, host_phases = simulator.texts([(item.name, "phases"), (host.name, "phases")])
-    rated_va, efficiency = simulator.reals(item.name, "rated_power", "inverter_efficiency")
+    rated_va, efficiency = simulator.reals(item.name, "rated_power", "efficiency_value")
     panels = tuple(child for child in document.children(item) if child.kind == "solar")
     factors = [simulator.reals(p.name, "rated_power", "derating", "soiling") for p in panels]
     pmpp_kw = float(np.prod(factors, axis=1).sum()) * efficiency / 1000

@@ -43,6 +43,18 @@ class Solved:
     inverter_kva: Complexes  # per PV system: the output of the model's inverter object, or NaN
     irradiance_w_m2: Floats  # per PV system: on the model's own panels, or NaN
 
+    @property
+    def voltage_pu(self) -> Floats:
+        """Per probe; NaN where no source reaches."""
+        rows = self.network.probes.rows
+        return np.where(self.network.live_rows(rows), abs(rows @ self.v), np.nan)
+
+    def connected(self, pv_kva: Complexes) -> Complexes:
+        """The part of each PV system's power that has a live bus to go to."""
+        branches = self.network.inverters.branches
+        live = branches.share * self.network.live_branches(branches)
+        return pv_kva * np.bincount(branches.device, live, len(pv_kva)).round(12)
+
 
 class Session:
     """`layout` is that of an earlier session of the same model, whose order is then kept."""
@@ -128,7 +140,8 @@ class Session:
         live = network.live_branches(branches)
         given = pv_kva[branches.device] * branches.share / np.where(live, across, np.inf)
         supplied = self.pv_across.T @ given.conj() - BASE_KVA * (network.admittance @ v)
-        mismatch = v * (supplied - self.layout.demands.node_currents(demand_kva, v)).conj()
+        fed = network.live_branches(network.loads.branches)
+        mismatch = v * (supplied - self.layout.demands.node_currents(demand_kva, v, fed)).conj()
         mismatch[network.source.nodes] = 0
         return np.asarray(mismatch)
 

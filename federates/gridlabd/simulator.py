@@ -10,7 +10,7 @@ import sys
 import tempfile
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -19,7 +19,7 @@ import numpy as np
 from ...solver.arrays import Complexes
 from ...solver.errors import InputError, VoltpursuitError
 from . import worker
-from .glm import Document
+from .glm import Document, GlmObject
 from .macros import Origin
 from .staging import Edits, stage
 
@@ -34,6 +34,7 @@ _PATIENCE_DOUBLES_AFTER_S = 600
 _LOCATED = re.compile(rf"{re.escape(worker.MODEL)}\((\d+)\): *(.*)")
 _LEVELLED = re.compile(r"(ERROR|FATAL|WARNING) *\[.*?\] *: *(.*)")
 _NAMED = re.compile(r"(?:obj=\d+;|object |:\d+ \(?)([^\s)]+)")
+_STOCK = re.compile(r"failed to load model file|load failed at or near|shutdown after")
 _GONE = object()
 
 
@@ -49,7 +50,8 @@ class Simulator:
             cure = 'Install it with: pip install "voltpursuit[gridlabd]"'
             raise InputError(document.path, "", "a GLM model needs the gridlabd package", cure)
         self._document = document
-        self._solved = False
+        self._accepted = False
+        self._known: dict[Property, str] = {}  # what was read since the last solution
         self.folder = Path(tempfile.mkdtemp(prefix="voltpursuit-gridlabd-"))
         self._guard = subprocess.Popen(
             [sys.executable, "-P", "-S", worker.__file__, str(self.folder)],
@@ -71,8 +73,13 @@ class Simulator:
 
     def texts(self, properties: Sequence[Property]) -> list[str]:
         """Values as GridLAB-D writes them; empty for a property that does not exist."""
-        texts: list[str] = self._request("read", list(properties))
-        return texts
+        if new := [pair for pair in properties if pair not in self._known]:
+            self._known.update(zip(new, self._request("read", new), strict=True))
+        return [self._known[pair] for pair in properties]
+
+    def prefetch(self, items: Iterable[GlmObject], *keys: str) -> None:
+        """Read in one request what will be asked for object by object."""
+        self.texts([(item.name, key) for item in items for key in keys])
 
     def numbers(self, name: str, *properties: str) -> list[complex]:
         return [worker.number(text) for text in self.texts([(name, key) for key in properties])]
@@ -89,18 +96,19 @@ class Simulator:
 
     def solve(self, changes: Sequence[Change] = (), seconds: int = 0) -> Complexes:
         """Make the changes, let `seconds` pass and solve."""
+        self._known.clear()
         return np.array(self._request("solve", list(changes), seconds, passing_s=seconds), complex)
 
     def accept(self) -> None:
         """Mark the model as sound: a later failure is no longer blamed on the input."""
-        self._solved = True
+        self._accepted = True
 
     def failure(self, what: str) -> VoltpursuitError:
         """Stop GridLAB-D, and describe the failure with what it said."""
         origin, said = self._cause()
         self.close()
         problem = f"GridLAB-D {what}: {said}" if said else f"GridLAB-D {what}"
-        if self._solved:
+        if self._accepted:
             return SimulatorError(f"{self._document.path}: {problem}")
         return origin.error(problem, "Correct the model so that GridLAB-D's NR solver solves it.")
 
@@ -135,6 +143,7 @@ class Simulator:
                     (others if levelled[1] == "WARNING" else errors).append(levelled[2])
                 else:
                     others.append(line)
+        errors = [text for text in errors if not _STOCK.match(text)] or errors
         said = list(dict.fromkeys(errors))[:3] or list(dict.fromkeys(others))[-2:]
         named = (self._document.find(name) for name in _NAMED.findall(" ".join(errors)))
         if not origin.line and (item := next(filter(None, named), None)):

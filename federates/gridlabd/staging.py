@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..text import read_text
-from .classes import CONNECTIONS, LINKS, NODES, OBSERVERS, SWITCHES, bus_of
+from .classes import CONNECTIONS, LINKS, NODES, OBSERVERS, bus_of
 from .glm import Block, Document, GlmObject
 from .macros import Origin
 from .worker import MODEL
@@ -40,6 +40,7 @@ _UNWANTED = re.compile(
     r"|NR_matrix_\w+|solver_method|enable_subsecond_models|verbose|quiet|debug\w*|environment)\b"
 )
 _UNWANTED_BLOCK = re.compile(r"script\b|module\s+(?:connection|mysql)\b")
+_STATEMENT = re.compile(r"(?:\$\{[^}]*\}|[^;{])+[;{]?|[;{]")
 _DATA_FILES = {"player": "file", "shaper": "file", "climate": "tmyfile", "csv_reader": "filename"}
 
 
@@ -111,11 +112,13 @@ class _Copy:
         yield from ((text, ours) for text in _CLOSING.split("\n"))
         for item in self._edits.added:
             yield from self._object(item)
-        if self._document.of_kind(*SWITCHES):
-            # Without it, the nodes behind an open switch make the matrix singular.
-            values = {"check_mode": "ONCHANGE", "strictly_radial": "false"}
-            values |= {"reliability_mode": "true", "grid_association": "true"}
-            yield from self._object(GlmObject("fault_check", ours, values))
+        # Without a fault_check, nodes that no source reaches make the matrix singular.
+        values = {"check_mode": "ONCHANGE", "strictly_radial": "false"}
+        values |= {
+            "reliability_mode": "true",
+            "grid_association": str(len(self._sources) > 1).lower(),
+        }
+        yield from self._object(GlmObject("fault_check", ours, values))
 
     def _changes(self, item: GlmObject) -> dict[str, str | None]:
         changes = dict(self._edits.values.get(item, {}))
@@ -170,10 +173,16 @@ def _kept(block: Block) -> Iterator[tuple[str, Origin]]:
     text = block.text
     if _UNWANTED_BLOCK.match(text) or (text.startswith("#") and _UNWANTED.match(text)):
         return
-    for line, origin in block.lines:
-        if not text.startswith(("module", "clock")):
-            yield line, origin
-            continue
-        for statement in re.findall(r"(?:\$\{[^}]*\}|[^;{])+[;{]?|[;{]", line):
-            if not _UNWANTED.match(statement.strip()):
-                yield statement.strip(), origin
+    if not text.startswith(("module", "clock")):
+        yield from block.lines
+        return
+    statements = [
+        (statement.strip(), origin)
+        for line, origin in block.lines
+        for statement in _STATEMENT.findall(line)
+        if not _UNWANTED.match(statement.strip())
+    ]
+    for statement, origin in statements:
+        if statement.startswith("timezone"):  # or a time written above it is taken as UTC
+            yield from ((line, origin) for line in ("clock {", statement, "}"))
+    yield from statements

@@ -54,6 +54,7 @@ class Stepper:
         library = ctypes.CDLL(extension)
         try:
             self._step = library["_Z9exec_stepv"]
+            self._invalid = library["_Z19exec_sync_isinvalidRSt10shared_ptrI9sync_dataE"]
             self._clock = ctypes.c_int64.in_dll(library, "global_clock")
             self._target = ctypes.c_int64.in_dll(library, "global_step_time")
             self._passes_left = ctypes.c_int.in_dll(library, "iteration_counter")
@@ -67,8 +68,17 @@ class Stepper:
         # The count of passes is reset when the objects agree and commit.
         while self._clock.value < target or self._passes_left.value != self._pass_limit.value:
             before = self._clock.value = min(self._clock.value, target - 1)
-            if not self._step() or not before < self._clock.value <= target:
+            self._pass()
+            if self._clock.value == before:  # it pauses when no event lies ahead
+                self._pass()
+            if not before < self._clock.value <= target:
                 raise RuntimeError
+
+    def _pass(self) -> None:
+        """`exec_step` reports success even when an object has failed and stopped the clock."""
+        main_clock = (ctypes.c_void_p * 2)()  # an empty shared pointer
+        if not self._step() or self._invalid(main_clock) & 0xFF:
+            raise RuntimeError
 
 
 class Engine:

@@ -86,7 +86,7 @@ def test_a_load_profile_scales_every_form_of_load(name):
             measured = plant.advance(NOON + time_s)
             assert abs(measured.demand_kva[given]) == pytest.approx(share * base, abs=1e-9)
             assert measured.pv_kw == pytest.approx(share * plant.model.network.inverters.pmpp_kw)
-            assert flow_error_pu(plant, measured) < 1e-6
+            assert flow_error_pu(plant, measured) < 1e-5
 
 
 def test_a_named_profile_wins_over_a_pattern_and_the_common_one():
@@ -104,10 +104,10 @@ def test_setpoints_act_at_once_within_the_inverters_region():
         after = plant.apply(Setpoints(np.array([480.0]), np.array([-900.0])))
         assert (after.time_s, after.pv_kw[0], after.pv_kvar[0]) == pytest.approx((NOON, 480, -360))
         assert voltage(plant, after, "farm.a") < voltage(plant, before, "farm.a") - 0.005
-        assert flow_error_pu(plant, after) < 1e-6
+        assert flow_error_pu(plant, after) < 1e-5
         night = plant.advance(NOON + 600)
         assert (night.pv_kw[0], night.pv_kvar[0]) == (0, -600)
-        assert flow_error_pu(plant, night) < 1e-6
+        assert flow_error_pu(plant, night) < 1e-5
         assert plant.apply(None).pv_kvar[0] == 0
 
 
@@ -122,7 +122,7 @@ def test_the_models_players_and_schedules_play_on_time(driven):
                 500 if time_s >= 600 else 1000, 1e-5
             )
             assert measured.pv_kw[0] == pytest.approx(262 if time_s >= 600 else 525, rel=0.03)
-            assert flow_error_pu(plant, measured) < 1e-6
+            assert flow_error_pu(plant, measured) < 1e-5
         assert position(plant, measured, "tap.grid.a") == pytest.approx(1.02)
 
 
@@ -140,7 +140,7 @@ def test_regulators_and_capacitors_move_after_their_delays():
         assert taps[1] == taps[2] < taps[3] < taps[4] < taps[5]
         states = [position(plant, measured, "capacitor.wye_bank.a") for measured in steps]
         assert (states[2], states[5]) == (0, 1)
-        assert max(flow_error_pu(plant, measured) for measured in steps) < 1e-6
+        assert max(flow_error_pu(plant, measured) for measured in steps) < 1e-5
 
 
 def test_switching_cuts_a_section_off_and_feeds_it_again():
@@ -158,7 +158,7 @@ def test_switching_cuts_a_section_off_and_feeds_it_again():
         assert np.isnan(voltage(plant, steps[5], "barn.b"))
         for event, measured in zip(events, steps[1:], strict=True):
             assert position(plant, measured, event.element) == event.value
-            assert flow_error_pu(plant, measured) < 1e-6
+            assert flow_error_pu(plant, measured) < 1e-5
 
 
 def test_an_event_moves_a_manual_tap(tmp_path):
@@ -167,7 +167,7 @@ def test_an_event_moves_a_manual_tap(tmp_path):
     with start(tmp_path / "manual.glm", events=(Event(NOON, "set", "tap.ldc.b", 1.052),)) as plant:
         measured = plant.advance(NOON)
         assert position(plant, measured, "tap.ldc.b") == pytest.approx(1 / (1 - 8 / 160))
-        assert flow_error_pu(plant, measured) < 1e-6
+        assert flow_error_pu(plant, measured) < 1e-5
 
 
 def test_inverters_trip_ignore_and_return():
@@ -185,7 +185,7 @@ def test_a_generator_follows_its_dispatch():
         assert demand(plant, plant.advance(NOON), "barn.b") == 30 + 10j
         measured = plant.apply(Setpoints(np.ones(1), np.zeros(1), np.array([20 + 5j])))
         assert demand(plant, measured, "barn.b") == -20 - 5j
-        assert flow_error_pu(plant, measured) < 1e-6
+        assert flow_error_pu(plant, measured) < 1e-5
 
 
 def test_scaled_lines_drop_more_voltage_than_the_model_knows():

@@ -1,0 +1,71 @@
+"""Closed loops with GridLAB-D as the plant and the judge."""
+
+import json
+import subprocess
+import sys
+from contextlib import closing
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from voltpursuit.agent.control.controller import Controller
+from voltpursuit.agent.scenario import load_scenario
+from voltpursuit.federates.feeder import open_plant
+
+PV_BUSES = (7, 19, 29, 33, 39, 48, 50, 56, 65, 71, 76, 80, 85, 87, 96, 100, 104, 107, 111, 114)
+
+
+def ieee123_day(shared, step_s):
+    return {
+        "feeder": {"model": str(shared / "data/gridlabd/models/test_IEEE123_zero_voltages_NR.glm")},
+        "time": {"start": "00:00", "stop": "24:00", "step_s": step_s, "interval_s": step_s},
+        "profiles": {
+            "irradiance": {"file": str(shared / "scenarios/clear.csv")},
+            "load": {"file": str(shared / "scenarios/load.csv")},
+        },
+        "limits": {"v_min": 0.95, "v_max": 1.05},
+        "pv": [{"bus": f"load_{bus}", "pmpp_kw": 120, "kva": 150} for bus in PV_BUSES],
+    }
+
+
+def play(scenario, controlled):
+    """Per step: the lowest and highest limited voltage, and the PV power given and available."""
+    rows = []
+    with closing(open_plant(scenario.plant_source(), scenario.plant_settings())) as plant:
+        problem = scenario.problem(plant.model)
+        controller = Controller(plant.model, problem, scenario.control_settings())
+        for time_s in np.arange(scenario.time.start_s, scenario.time.stop_s, scenario.time.step_s):
+            measured = plant.advance(time_s)
+            if controlled:
+                measured = plant.apply(controller.decide(measured).setpoints)
+            limited = measured.voltage_pu[np.isfinite(problem.v_max)]
+            power = measured.pv_kw.sum(), measured.available_kw.sum()
+            rows.append((limited.min(), limited.max(), *power))
+    return np.array(rows).T
+
+
+def test_a_day_on_ieee_123_is_held_inside_the_band(shared):
+    scenario = load_scenario(ieee123_day(shared, step_s=300))
+    _, highest, _, _ = play(scenario, controlled=False)
+    assert highest.max() > max(1.1, highest[0] + 0.02)  # its fixed taps are high even at night
+    lowest, highest, given, available = play(scenario, controlled=True)
+    assert lowest.min() > 0.949
+    assert highest.max() < 1.051
+    assert given.sum() > 0.8 * available.sum()
+
+
+def voltpursuit(folder, *arguments):
+    command = [sys.executable, "-m", "voltpursuit.agent", *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_built_in_scenario_runs_as_a_federation(tmp_path):
+    _, highest, _, _ = play(load_scenario("gridlabd_demo"), controlled=False)
+    assert highest.max() > 1.07
+    voltpursuit(tmp_path, "run", "gridlabd_demo", "--out", "day", "--metrics-port", "0")
+    plant = pq.read_table(tmp_path / "day/plant.parquet").to_pydict()
+    assert len(plant["time_s"]) == len(highest)
+    assert 0.949 < min(plant["v_min_pu"]) < max(plant["v_max_pu"]) < 1.051
+    assert json.loads((tmp_path / "day/summary.json").read_text())["infeasible_intervals"] == 0
