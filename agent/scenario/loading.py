@@ -4,17 +4,17 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from ...configs import __file__ as configs_file
 from ...federates.text import did_you_mean, find_file, missing_file_cure, read_text
 from ...solver.errors import InputError
 from .document import MAX_SCENARIO_BYTES, Document, read_document
 from .scenario import Scenario
 from .validation import validate
 
-BUILT_IN = Path(configs_file).parent / "scenarios"
+BUILT_IN = Path(str(files("voltpursuit.configs"))) / "scenarios"
 DEFAULT = "demo"
 MODEL_SUFFIXES = (".dss", ".glm")
 

@@ -91,7 +91,7 @@ def covering(line: Timeline, values: Floats, source: ProfileSource, span: Span) 
 def _usual_step(steps: Floats) -> tuple[float, bool]:
     """The time between rows, and whether the file keeps to it."""
     median = float(np.median(steps))
-    if len(steps) >= 10 and np.mean(np.abs(steps - median) <= median / 4) >= 0.8:
+    if len(steps) >= 6 and np.mean(np.abs(steps - median) <= median / 4) >= 0.8:
         return median, True
     return float(np.quantile(steps, 0.95, method="lower")), False
 

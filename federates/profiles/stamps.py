@@ -88,6 +88,9 @@ def _absolute(table: Table, cells: Strings, order: str | None) -> Stamps:
     if re.match(r"\d{8}[T :]\d{4}", cells[0].as_py()):  # 20240613T0930, and PVGIS's 20240613:0930
         cells = pc.replace_substring_regex(cells, r"^(\d{8})[T :](\d\d)(\d\d)", r"\1 \2:\3:")
         cells = pc.replace_substring_regex(cells, r":(\D|$)", r"\1")
+    if re.search(r"\d \d\d?\.\d\d(\.\d\d)?$", cells[0].as_py()):  # the Nordic 13.6.2024 9.30
+        cells = pc.replace_substring_regex(cells, r" (\d+)\.(\d\d)$", r" \1.\2.00")
+        cells = pc.replace_substring_regex(cells, r" (\d+)\.(\d\d)\.(\d\d)$", r" \1:\2:\3")
     dates, clocks = _dates_and_clocks(cells)
     readings, which = _each(table, clocks, _clock, "a time of day")
     seconds, offsets = np.array(readings)[which].T

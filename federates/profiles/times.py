@@ -39,7 +39,8 @@ class TimeColumns:
         self.used: set[int] = set()
         for column in range(table.width):
             if role := self._role(column):
-                self.roles.setdefault(role, column)
+                if role not in self.roles or "local" in table.heading(column).lower():
+                    self.roles[role] = column
                 self.used.add(column)
         if "h" not in self.roles and self.roles.keys() & {"stamp", "clock"}:
             self.used.discard(self.roles.pop("min", -1))  # beside "max", it is no minute
@@ -162,6 +163,9 @@ class TimeColumns:
             return None
         column = roles[role]
         values, unit = self._numbers(column, source), source.time_unit or role
+        if unit == "time" and in_day:  # only one unit lets such a number fall within the day
+            top = values.max()
+            unit = "h" if 1 < top <= 24 else "hhmm" if 1440 < top <= 2400 else unit
         if unit == "hhmm":
             if len(rows := np.flatnonzero((values % 100 >= 60) | (values > 2400) | (values < 0))):
                 problem = f"{values[rows[0]]:g} is not a time of day as HHMM"

@@ -87,6 +87,11 @@ SAME = {
     "split, compact date": "Date,Time,GHI\n" + rows("{t:%Y%m%d},{t:%H:%M},{v}"),
     "calendar columns": "Source,Latitude\nmodel,39.7\nYear,Month,Day,Hour,Minute,GHI\n"
     + rows("{t:%Y,%m,%d,%H,%M},{v}"),
+    "split, hhmm": "Date,Time,GHI\n" + rows("{t:%F},{t:%H%M},{v}") + "2024-06-13,2300,0\n",
+    "split, hours": "Date,Time,GHI\n"
+    + "".join(f"2024-06-13,{12 + k / 2},{VALUES[k]}\n" for k in range(3)),
+    "nordic": rows("{t:%d.%m.%Y %H.%M};{v}", COMMAS),
+    "two clocks": "time_utc,local_time,ghi\n" + rows("{t:%F 18:%M},{t:%F %R},{v}"),
     "day of year": "Year,DOY,MST,Global [W/m^2]\n" + rows("{t:%Y,%j,%H%M},{v}"),
     "seconds": "time_s,ghi\n43200,987.5\n45000,1012.25\n46800,640\n",
     "hours": "Time (h),ghi\n12,987.5\n12.5,1012.25\n13,640\n",
@@ -192,6 +197,7 @@ REFUSED = [
     ("12:30,500\n13:00,600\n", "does not cover.*12:30 to 13:30.*shift_s = -1800"),
     ("12:00,500\n12:30,600\n", "does not cover.*12:00 to 13:00"),
     (minutes([500] * 730 + [None] * 16 + [500] * 99), "gap.*12:09 and 12:26.*max_gap_s = 1020"),
+    ("".join(f"{hour}:00,500\n" for hour in (6, 7, 8, 9, 15, 16, 17)), "gap.*09:00 and 15:00"),
     (minutes([500] * 730 + [-9999] * 200), "gap.*12:09"),
     ("time,ghi,other\n" + rows("{t:%H:%M},,{v}"), "'ghi' has no values"),
     ("time,ghi,other\n" + rows("{t:%H:%M},~{v},5"), "line 2.*'~987.5'"),
