@@ -26,12 +26,11 @@ class Watched:
 
 
 def repeated(file: str, intervals: int, interval_s: float, **keys: object) -> dict:
-    """A shared scenario with its day of profiles played again and again."""
+    """A shared scenario at another length. Past midnight its day of profiles plays again."""
     scenario = load_scenario(SCENARIOS / file).resolved()
-    for profile in ("irradiance", "load"):
-        if profile in scenario["profiles"]:
-            scenario["profiles"][profile]["repeat"] = True
     stop_s = round(load_scenario(scenario).time.start_s + intervals * interval_s)
+    for profile in ("irradiance", "load"):
+        scenario["profiles"][profile]["repeat"] = stop_s > 86400
     stop = f"{stop_s // 3600}:{stop_s // 60 % 60:02}:{stop_s % 60:02}"
     scenario["time"] |= {"stop": stop, "step_s": interval_s, "interval_s": interval_s}
     return scenario | keys
