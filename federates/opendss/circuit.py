@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,20 +13,11 @@ from .engine import (
     Engine,
     disable,
     each,
-    enabled,
-    primitive,
     terminals,
 )
+from .refusals import listing, refuse_unusable
 from .script import NAME_THE_MASTER, Script
 
-PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
-SOURCES = ("vsource", "isource")
-DEVICES = ("load", "generator", "storage", "pvsystem")
-_CARRY_NO_CURRENT = (
-    *("regcontrol", "capcontrol", "swtcontrol", "invcontrol", "expcontrol", "espvlcontrol"),
-    *("upfccontrol", "gendispatcher", "storagecontroller", "relay", "recloser", "fuse"),
-    *("monitor", "energymeter", "sensor"),
-)
 _ADMITTANCE_MODEL = 2
 
 
@@ -39,42 +29,12 @@ def compile_circuit(dss: Engine, path: Path, inverter_controls: bool) -> list[st
         script.run(path)
     if not dss.Basic.NumCircuits():
         raise InputError(path, "", "the file defines no circuit", NAME_THE_MASTER)
-    if not enabled(dss, "vsource"):
-        raise InputError(path, "", "no voltage source is enabled", "Enable one.")
     disable(dss, *silenced)
-    _refuse_unknown_elements(dss, path)
+    refuse_unusable(dss, path)
     notices = script.notices + _choose_power_flow(dss) + _ground_solid_neutrals(dss)
     dss.Text.Command("makebuslist")
     _open_disabled_switches(dss)
     return notices + _fill_voltage_bases(dss, script.lists_bases)
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
-
-
-def unsound_elements(dss: Engine) -> list[str]:
-    """The elements whose admittance is not finite."""
-    names = []
-    for name in enabled(dss, *PASSIVE, *DEVICES, "vsource"):
-        dss.Circuit.SetActiveElement(name)
-        if not np.isfinite(primitive(dss)).all():
-            names.append(name)
-    return names
-
-
-def _refuse_unknown_elements(dss: Engine, path: Path) -> None:
-    known = {*PASSIVE, *SOURCES, *DEVICES, *_CARRY_NO_CURRENT}
-    unknown = []
-    for name in dss.Circuit.AllElementNames():
-        if name.partition(".")[0].lower() not in known:
-            dss.Circuit.SetActiveElement(name)
-            if dss.CktElement.Enabled():
-                unknown.append(name)
-    if unknown:
-        cure = "Replace it with a load, generator or PV system, or disable it."
-        raise InputError(path, listing(unknown), "this kind of element cannot be modelled", cure)
 
 
 def _choose_power_flow(dss: Engine) -> list[str]:

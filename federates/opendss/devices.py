@@ -228,5 +228,6 @@ def _curves(dss: Engine, names: list[str]) -> tuple[Curve, ...]:
     for name in sorted(set(names) - {""}):
         dss.XYCurves.Name(name)
         x, y = np.array(dss.XYCurves.XArray()), np.array(dss.XYCurves.YArray())
-        curves.append(Curve(np.array(names) == name, x, y))
+        if len(y):
+            curves.append(Curve(np.array(names) == name, x, y))
     return tuple(curves)

@@ -11,6 +11,9 @@ from ...solver.arrays import Complexes, Ints
 
 Engine: TypeAlias = Any  # opendssdirect ships no types
 
+PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
+SOURCES = ("vsource", "isource")
+DEVICES = ("load", "generator", "storage", "pvsystem")
 TIME_MODES = {1: "daily", 2: "yearly", 6: "duty"}
 CONTROLS_OFF = -1
 INVERTER_CONTROLS = ("invcontrol", "expcontrol")

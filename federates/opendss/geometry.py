@@ -23,7 +23,7 @@ def read_geometry(dss: Engine, grid: Grid) -> Geometry:
         if dss.Bus.Coorddefined():
             coordinates[bus] = dss.Bus.X(), dss.Bus.Y()
     length_km = {
-        f"line.{name}": dss.Lines.Length() * _KM[dss.Lines.Units()] for name in each(dss.Lines)
+        f"line.{name}": abs(dss.Lines.Length()) * _KM[dss.Lines.Units()] for name in each(dss.Lines)
     }
     edges: dict[tuple[str, str], float] = {}
     for key, element in grid.elements.items():

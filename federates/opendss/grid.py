@@ -10,8 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...solver.arrays import Bools, Complexes, Floats, Ints, Sparse
 from ...solver.network import BASE_KVA, GROUND, Branches, Lines, Nodes, Source
-from .circuit import DEVICES, PASSIVE, SOURCES
-from .engine import Engine, pairs, primitive, terminals, volts
+from .engine import DEVICES, PASSIVE, SOURCES, Engine, pairs, primitive, terminals, volts
 
 PHASES = {1: "a", 2: "b", 3: "c"}
 NEUTRAL_BELOW_PU = 0.3

@@ -13,11 +13,12 @@ from ..probes import build_probes
 from ..signals import Measurement
 from . import engine, grid
 from .added import add_pv
-from .circuit import compile_circuit, listing, unsound_elements
+from .circuit import compile_circuit
 from .controls import find_controls, read_sensing, regulators
 from .devices import injected_kva, read_demands, read_panels
 from .geometry import read_geometry
 from .notices import review
+from .refusals import singular
 from .shapes import read_shapes, shaped_demand
 
 
@@ -76,9 +77,7 @@ class OpenDSSModel:
         if self.tolerance is None:
             engine.restart(dss)
         if not np.isfinite(engine.volts(dss)).all():
-            cure = "Look for an impedance, a voltage or a rating of zero."
-            place = listing(unsound_elements(dss))
-            raise InputError(self._path, place, "the circuit's equations are singular", cure)
+            raise singular(dss, self._path)
         if dss.Solution.SystemYChanged():
             engine.rebuild(dss)
         return at_rest

@@ -5,9 +5,9 @@ import numpy as np
 from ...solver.law import V_MAX, V_MIN
 from ...solver.network import Network
 from ..signals import Measurement
-from .circuit import listing
 from .devices import HOLDS_VOLTAGE
 from .engine import INVERTER_CONTROLS, Engine, each, enabled, flag, number, volts
+from .refusals import listing
 
 PLAUSIBLE_PU = (0.7, 1.3)
 MOST_SUN_W_M2 = 2000.0

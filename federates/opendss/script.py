@@ -42,6 +42,8 @@ _IGNORED_OPTION = re.compile(
 _SIDE_EFFECT = re.compile(
     rf"\b(memorymapping|debugtrace|usermodel|shaftmodel)\s*=\s*({_QUOTED}|\S+)", re.IGNORECASE
 )
+# OpenDSS takes these counts unchecked, and then brings the whole process down.
+_NO_COUNT = re.compile(r"\b(winding|tapwinding|npts)\s*=\s*(0|-\d+)(?![\d.])", re.IGNORECASE)
 _DUPLICATE = 266
 
 
@@ -54,7 +56,7 @@ class Script:
         self._dss, self._scratch = dss, scratch
         self._silenced = silenced  # classes of controls that must never act
         count = dss.Executive.NumCommands()
-        self._commands = [dss.Executive.Command(k + 1).lower() for k in range(count)]
+        self._commands: list[str] = [dss.Executive.Command(k + 1).lower() for k in range(count)]
         self._open: list[Path] = []
         self._folder = Path()
         self._place = ""
@@ -118,6 +120,8 @@ class Script:
         lowered = line.lower()
         if "file" in lowered:
             line = _DATA_FILE.sub(lambda m: f"{m[1]}={self._copy(m[1], m[2])}", line)
+        if ("xycurve" in lowered or "winding" in lowered) and (count := _NO_COUNT.search(line)):
+            raise self._error(f"{count[1]} is {count[2]}", "Count from 1.")
         if any(word in lowered for word in ("mapping", "trace", "rmodel", "tmodel")):
             line = _SIDE_EFFECT.sub(self._without_side_effect, line)
         try:
@@ -127,7 +131,9 @@ class Script:
                 raise
             rest = line.split(None, 1)[1]
             self._dss.Text.Command(f"edit {rest}")
-            self._notice(f"{rest.split()[0]} is defined again, which edits the first")
+            self._notice(
+                f"{rest.split()[0].rpartition('=')[2]} is defined again, which edits the first"
+            )
 
     def _without_side_effect(self, option: re.Match[str]) -> str:
         if not option[1].lower().endswith("model"):

@@ -68,15 +68,15 @@ SAME = {
 
 
 @pytest.mark.parametrize("variant", SAME)
-def test_files_as_people_save_them_give_the_same_and_nothing_is_written(tmp_path, clean, variant):
-    before = os.getcwd(), sorted(os.listdir())
-    model = model_of(tmp_path, SAME[variant])
+def test_messy_files_give_the_same_and_write_nothing(tmp_path, monkeypatch, clean, variant):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model").mkdir()
+    model = model_of(tmp_path / "model", SAME[variant])
     # Bases taken from the ratings are 0.12 kV to ground, not 0.208 kV over the root of three.
     tolerance = 1e-3 if variant == "no voltage bases" else 1e-7
     assert model.state.voltage_pu == pytest.approx(clean, abs=tolerance)
-    assert os.listdir(tmp_path) == ["master.dss"]
-    assert os.getcwd() == before[0]
-    assert not [name for name in os.listdir() if name not in before[1] and "small" in name.lower()]
+    assert [path.name for path in tmp_path.rglob("*")] == ["model", "master.dss"]
+    assert os.getcwd() == str(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -157,6 +157,12 @@ def test_errors_name_the_file_and_line(tmp_path, line, message):
         (TOP + "New Line.x bus1=a bus2=b r1=0 x1=0 r0=0 x0=0", 'Line "x"'),
         (TOP + "New Load.x bus1=a kv=0", "(?i)load.x"),
         (TOP + "New Transformer.x buses=[a b] kvas=[0 0]", "(?i)transformer.x"),
+        (TOP + "New PVSystem.x bus1=a kva=0", "pvsystem.x: kva is not above zero"),
+        (TOP + PARTS + "New RegControl.x transformer=u ctprim=0", "x: ctprim is not above zero"),
+        (TOP + PARTS + "New RegControl.x transformer=u winding=0", "line 9: winding is 0"),
+        (TOP + "New XYCurve.x npts=0 xarray=[1] yarray=[1]", "line 4: npts is 0"),
+        (TOP + "New LoadShape.x npts=2 interval=0 mult=[1 2]", "x: its points have no times"),
+        (TOP + "Set VoltageBases=[0]", "a voltage base is not above zero"),
         (TOP + "Disable Vsource.source", "no voltage source"),
     ],
 )

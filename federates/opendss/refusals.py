@@ -1,0 +1,60 @@
+"""What OpenDSS accepts, and we cannot model or it cannot solve."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...solver.errors import InputError
+from .engine import DEVICES, PASSIVE, SOURCES, Engine, each, enabled, number, numbers, primitive
+
+_CARRY_NO_CURRENT = (
+    *("regcontrol", "capcontrol", "swtcontrol", "invcontrol", "expcontrol", "espvlcontrol"),
+    *("upfccontrol", "gendispatcher", "storagecontroller", "relay", "recloser", "fuse"),
+    *("monitor", "energymeter", "sensor"),
+)
+_POSITIVE = {"regcontrol": ("vreg", "ptratio", "ctprim"), "pvsystem": ("kva", "kv")}
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def refuse_unusable(dss: Engine, path: Path) -> None:
+    for place, problem, cure in _faults(dss):
+        raise InputError(path, place, problem, cure)
+
+
+def _faults(dss: Engine) -> Iterator[tuple[str, str, str]]:
+    known = {*PASSIVE, *SOURCES, *DEVICES, *_CARRY_NO_CURRENT}
+    kinds = {name.partition(".")[0].lower() for name in dss.Circuit.AllElementNames()}
+    if unknown := enabled(dss, *sorted(kinds - known)):
+        cure = "Replace it with a load, generator or PV system, or disable it."
+        yield listing(unknown), "this kind of element cannot be modelled", cure
+    if not enabled(dss, "vsource"):
+        yield "", "no voltage source is enabled", "Enable one."
+    if min(dss.Settings.VoltageBases(), default=0) <= 0:
+        yield "Set VoltageBases", "a voltage base is not above zero", "List them in kV."
+    for kind, keys in _POSITIVE.items():
+        for name in enabled(dss, kind):
+            dss.Circuit.SetActiveElement(name)
+            for key in keys:
+                if not number(dss, key) > 0:
+                    yield name, f"{key} is not above zero", "Correct it, or disable the element."
+    for kind in ("loadshape", "tshape"):
+        dss.Circuit.SetActiveClass(kind)
+        for name in each(dss.ActiveClass):
+            if number(dss, "interval") <= 0 and len(numbers(dss, "hour")) < number(dss, "npts"):
+                yield f"{kind}.{name}", "its points have no times", "Give an interval or hours."
+
+
+def singular(dss: Engine, path: Path) -> InputError:
+    """The error for equations with no finite solution, naming the elements to blame."""
+    names = []
+    for name in enabled(dss, *PASSIVE, *DEVICES, "vsource"):
+        dss.Circuit.SetActiveElement(name)
+        if not np.isfinite(primitive(dss)).all():
+            names.append(name)
+    cure = "Look for an impedance, a voltage or a rating of zero."
+    return InputError(path, listing(names), "the circuit's equations are singular", cure)
