@@ -156,7 +156,8 @@ class AgentLedger:
         return make_table("intervals", **columns)
 
     def _slacks(self, entries: Sequence[Interval]) -> dict[str, Any]:
-        times_s, slacks = [], []
+        times_s: list[float] = []
+        slacks: list[Slack] = []
         for entry in entries:
             if entry.reply.decision is not None and not entry.reply.fallback:
                 slacks += entry.reply.decision.slacks

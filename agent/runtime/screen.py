@@ -1,4 +1,4 @@
-"""Rejects bad measurements, one value at a time, and stands the last good one in their place."""
+"""Rejects bad measurements, one value at a time, and fills in what control needs."""
 
 import math
 from collections.abc import Sequence
@@ -31,10 +31,11 @@ class Screened(NamedTuple):
 
 
 class _Meter:
-    """One signal, with the last good value of each element and the time it was measured.
+    """One signal, with the time at which each element was last good.
 
-    A `needed` signal keeps that value for good, starting from the model's own. Any other goes back
-    to NaN, which means "not measured", once the value is stale.
+    A `needed` signal keeps its last good value, starting from the model's own. In any other a
+    rejected value becomes NaN, "not measured": an old voltage or output, held against the present
+    loads and sun, would pass for an error of the model or an inverter that disobeys.
     """
 
     def __init__(
@@ -63,9 +64,10 @@ class _Meter:
         self.offered = ~np.isnan(measured_s)
         usable = plausible & (measured_s > -math.inf)  # a stale value still beats an older one
         self.good_s = np.where(usable, measured_s, self.good_s)
-        self.value = np.where(usable, values, self.value)
-        if not self._needed:
-            self.value[self.good_s < oldest_s] = np.nan
+        if self._needed:
+            self.value = np.where(usable, values, self.value)
+        else:
+            self.value = np.where(good, values, np.nan)
         arrived, blank = measured_s > -math.inf, np.isnan(size)
         # NaN from a meter that has never given a number says only that there is no meter.
         expected = self._needed | (self.good_s > -math.inf)

@@ -30,18 +30,32 @@ def check(model):
     return check
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, -1e49, 1e9])
-@pytest.mark.parametrize("signal", ["demand_kva", "irradiance_w_m2", "pv_kvar", "voltage_pu"])
-def test_one_bad_value_is_replaced_by_its_last_good_one(model, check, signal, bad):
-    good = getattr(model.state, signal)
-    values = good * 0.99
+BAD = [np.nan, np.inf, -np.inf, -1e49, 1e9]
+
+
+@pytest.mark.parametrize("bad", BAD)
+def test_a_bad_load_or_sun_is_replaced_by_its_last_good_value(model, check, bad):
+    signals = ("demand_kva", "irradiance_w_m2", "available_kw")
+    values = {signal: 0.99 * getattr(model.state, signal) for signal in signals}
+    for vector in values.values():
+        vector[1] = bad
+    screened = check(60.0, **values)
+    for signal, vector in values.items():
+        expected = [vector[0], getattr(model.state, signal)[1], *vector[2:]]
+        np.testing.assert_array_equal(getattr(screened.measurement, signal), expected)
+    assert [(one.signal, one.elements) for one in screened.rejections] == [(s, 1) for s in signals]
+    assert not screened.stale
+
+
+@pytest.mark.parametrize("bad", BAD)
+@pytest.mark.parametrize("signal", ["pv_kw", "pv_kvar", "voltage_pu"])
+def test_a_bad_voltage_or_output_counts_as_not_measured(model, check, signal, bad):
+    values = getattr(model.state, signal).copy()
     values[1] = bad
     screened = check(60.0, **{signal: values})
-    np.testing.assert_array_equal(
-        getattr(screened.measurement, signal), [values[0], good[1], *values[2:]]
-    )
+    expected = [values[0], np.nan, *values[2:]]
+    np.testing.assert_array_equal(getattr(screened.measurement, signal), expected)
     assert [(one.signal, one.elements) for one in screened.rejections] == [(signal, 1)]
-    assert not screened.stale
 
 
 def test_a_demand_in_watts_is_absurd_but_one_past_collapse_is_not(model, check):
