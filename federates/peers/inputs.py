@@ -162,6 +162,11 @@ class MappedInputs:
             ("sun", network.inverters.names, ("irradiance", "available")),
         )
         notices = []
+        if network.regulators.names and not self.covered("position"):
+            notices.append(
+                "The model's regulators are free to move, but no topic gives their taps:"
+                " they are taken to stay where the model leaves them."
+            )
         for what, names, quantities in gaps:
             covered = self.covered(*quantities)
             if left := [name for i, name in enumerate(names) if i not in covered]:

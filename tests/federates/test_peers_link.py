@@ -169,6 +169,7 @@ def test_setpoints_in_every_type(model):
     assert heard["rig/agent/status"] == "optimal"
     assert "Nobody subscribes to 'ROOF/p', 'farm/s_A', 'farm/s_B':" in notices
     assert "No topic gives the demand of mill, house1, house2" in notices
+    assert "no topic gives their taps" in notices
 
 
 def test_a_peer_that_takes_no_limit_gets_the_power_to_give_now(model):
