@@ -36,6 +36,10 @@ class OpenDSSPlant:
         self.model = OpenDSSModel(source, inverter_controls=False)
         try:
             self._prepare(settings, source.scenario or source.path)
+        except DSSException as error:
+            self.close()
+            problem = f"OpenDSS cannot run it as a plant: {engine.message(error)}"
+            raise InputError(source.path, "", problem, "Correct the model.") from None
         except VoltpursuitError:
             self.close()
             raise
@@ -236,7 +240,8 @@ class OpenDSSPlant:
                 dss.Solution.Convergence(self._tolerance)
                 self._moved |= self._controls_move
         except DSSException as error:
-            raise VoltpursuitError(f"OpenDSS failed at {self._time_s} s: {error}") from None
+            cause = engine.message(error)
+            raise VoltpursuitError(f"OpenDSS failed at {self._time_s} s: {cause}") from None
         return not self._diverged
 
     def _read_positions(self) -> None:

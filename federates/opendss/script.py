@@ -131,9 +131,8 @@ class Script:
                 raise
             rest = line.split(None, 1)[1]
             self._dss.Text.Command(f"edit {rest}")
-            self._notice(
-                f"{rest.split()[0].rpartition('=')[2]} is defined again, which edits the first"
-            )
+            name = rest.split()[0].rpartition("=")[2]
+            self._notice(f"{name} is defined again, which edits the first")
 
     def _without_side_effect(self, option: re.Match[str]) -> str:
         if not option[1].lower().endswith("model"):

@@ -59,7 +59,7 @@ def test_the_demos_lines_and_loads_are_those_of_the_public_feeder(shared):
         return model.network.admittance[bus == start][:, bus == end].toarray()
 
     lines = [edge for edge in ours.geometry().edges if not {"grid", "799"} & set(edge)]
-    assert len(lines) == 34
+    assert (len(lines), len(ours.geometry().coordinates)) == (34, 37)
     for edge in lines:
         assert block(ours, *edge) == pytest.approx(block(theirs, *edge), rel=2e-3)
 
