@@ -39,6 +39,8 @@ class _Changes:
             step = VOLTAGE_STEP_PU if unit == "pu" else 10.0 ** (math.floor(_digits(wanted)) - 1)
             outward = math.ceil if wanted > 0 else math.floor
             new[k] = round(outward((old[k] + wanted) / step) * step, 9)
+            if old[k] * new[k] < 0 and abs(shift[k]) <= abs(old[k]) * (1 + NEGLIGIBLE):
+                new[k] = 0.0  # a demand that is cut off must go, and no further
             self._made[quantity, where(k)] = Change(quantity, where(k), old[k], new[k], unit)
         return new
 

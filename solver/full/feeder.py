@@ -29,6 +29,8 @@ class FullFeederSolver:
 
     def solve(self, conditions: Conditions, budget: Budget | None = None) -> Solution:
         began, budget = time.perf_counter(), budget or Budget()
+        if not np.isfinite([*conditions.demand_kva, *conditions.available_kw]).all():
+            return _failed(self.problem)
         spent, qcqp = budget.iterations, feeder_qcqp(self.problem, conditions)
         weight = _weights(self.problem, conditions, qcqp)
         metric = _metric(qcqp, _whole_pu(conditions))
@@ -67,6 +69,13 @@ def as_flowing(
         node_voltages=voltages,
         voltages=problem.network.probes.rows @ voltages,
     )
+
+
+def _failed(problem: Problem) -> Solution:
+    network = problem.network
+    idle, unknown = np.zeros(len(network.inverters.names)), np.full(network.size, np.nan, complex)
+    generators, probed = np.zeros(len(problem.generators), complex), network.probes.rows @ unknown
+    return Solution("failed", np.nan, 0, 0.0, idle, idle, generators, probed, unknown, ())
 
 
 def _whole_pu(conditions: Conditions) -> float:

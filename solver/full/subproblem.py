@@ -25,11 +25,9 @@ class Duals:
 
     multipliers: Floats
     binding: Bools
-
-    @property
-    def scale(self) -> float:
-        """How much larger than usual the curvature is, because the multipliers are."""
-        return max(float(abs(self.multipliers).max()) / USUAL_MULTIPLIER, 1.0)
+    scale: float = (
+        1.0  # how much larger than usual the rows' multipliers, and so the curvature, are
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +116,8 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
     radii += qcqp.linear @ (expansion.x + direction)
     predicted = np.where(qcqp.disc & ~model.flat, radii, predicted)
     held = bool((binding & ~binds & (stiffness > 0)).any())
-    return Step(direction, predicted, Duals(multipliers, binds), damping, held)
+    scale = max(float(abs(multipliers[:count]).max()) / USUAL_MULTIPLIER, 1.0)
+    return Step(direction, predicted, Duals(multipliers, binds, scale), damping, held)
 
 
 def _convexified(
@@ -143,10 +142,10 @@ def _convexified(
         on_equal, on_binding = STIFFNESSES[level]
         return hessian + damping * metric + on_equal * across + on_binding * beside
 
-    while not _is_positive(stiffened(-1)):
+    while damping <= LARGEST_DAMPING * size and not _is_positive(stiffened(-1)):
         damping *= DAMPING_GROWTH
-        if damping > LARGEST_DAMPING:
-            return None
+    if damping > LARGEST_DAMPING * size:
+        return None
     low, high = 0, len(STIFFNESSES) - 1
     while low < high:
         middle = (low + high) // 2

@@ -21,6 +21,7 @@ LEAST_DAMPING = 1e-7
 TRUSTED_DAMPING = 1e-2  # above this, a short step may be the damping's doing
 COST_PHASE_WEIGHT = 1e6  # of a squared slack, against the cost of one per-unit of power
 WATCHED_LOADING = 0.7  # a disc enters the subproblems once it has been this full
+MAX_RESETS = 3
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)
 SUFFICIENT, GOOD = 0.05, 0.6  # shares of the promised decrease
 
@@ -59,7 +60,7 @@ class FullSurrogate:
         self._watched = ~qcqp.disc | ~qcqp.soft
         prices = abs(qcqp.price + 2 * qcqp.quadratic * qcqp.start) + 0.01 * qcqp.quadratic
         self._price = float(np.median(prices[prices > 0])) if prices.any() else 1.0
-        self._penalty = np.zeros(len(weight))
+        self._penalty, self._resets = np.zeros(len(weight)), 0
 
     def at(self, x: Floats) -> Iterate:
         excess = self._qcqp.excess(self._qcqp.values(x))
@@ -143,6 +144,10 @@ class FullSurrogate:
         tolerance = COST_TOLERANCE * max(abs(point.cost - qcqp.constant) / self._price, 0.01)
         if abs(promised) < tolerance:
             following = replace(following, damping=max(step.damping / 30, LEAST_DAMPING))
+        elif following.x is point.x and last.scale > 1 and self._resets < MAX_RESETS:
+            # Multipliers from a wild step bend the model, and bring more like them: start afresh.
+            self._penalty, self._resets = np.zeros(count), self._resets + 1
+            return replace(point, duals=None, pursuing=False, damping=min(damping, 1.0) * 10)
         small = _is_small(abs(change), step, tolerance)
         if small:
             following = self._projected(following)
@@ -190,8 +195,7 @@ class FullSurrogate:
         binding, pinned = step.duals.binding[:count], step.duals.binding[count:]
         goal = step.values
         if give is None:
-            limit = np.where(step.duals.multipliers[:count] > 0, qcqp.upper, qcqp.lower)
-            goal, give = np.where(binding, limit, goal), self._firm()
+            goal, give = np.clip(goal, qcqp.lower, qcqp.upper), self._firm()
         self._watch(step.values)
         for length in STEP_LENGTHS:
             x = moved(qcqp, point.x, length * step.direction)
@@ -220,7 +224,7 @@ class FullSurrogate:
         tried = corrections(
             qcqp, point.x, targets, self._firm(), pinned, self._metric, self._deadline
         )
-        best = min(point, *map(self.at, tried), point, key=lambda trial: trial.violation)
+        best = min([point, *map(self.at, tried)], key=lambda trial: trial.violation)
         return replace(best, damping=point.damping)
 
 
