@@ -1,5 +1,6 @@
 """What every simulator provides: a model of the feeder for the agent, and a plant to control."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -64,6 +65,7 @@ class PlantSettings:
     volt_var: bool = False  # IEEE 1547 category B volt-var and volt-watt, in place of setpoints
     events: tuple[Event, ...] = ()
     notices: tuple[str, ...] = ()  # what was mended in reading the profiles, to tell the user
+    date: datetime.date | None = None  # of the first day, if the scenario gives one
 
 
 @dataclass(frozen=True)

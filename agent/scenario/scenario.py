@@ -151,6 +151,7 @@ class Scenario(Section):
             generators=generators,
             impedance_scale=self.plant.impedance_scale,
             events=events,
+            date=self.time.date,
             notices=tuple(dict.fromkeys(notices)),
         )
 
