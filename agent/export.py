@@ -178,7 +178,7 @@ def _add_gridlabd(
 ) -> None:
     from ..federates.gridlabd.model import GridlabdModel
     from ..federates.peers.gridlabd import GridlabdDialect
-    from ..federates.peers.gridlabd_files import ADDITIONS, gridlabd_files, sun_from_elsewhere
+    from ..federates.peers.gridlabd_files import MAIN, gridlabd_files, sun_from_elsewhere
 
     assert isinstance(model, GridlabdModel)
     topics, source, home = scenario.topics, scenario.feeder_source(), f"{stem}/gridlabd"
@@ -186,7 +186,7 @@ def _add_gridlabd(
     for name, text in gridlabd_files(dialect, topics, terms, model, source).items():
         plan.files[f"{home}/{name}"] = text
     # It works in our folder, so that its recorders write nothing beside the user's files.
-    plan.start(f"{stem}-gridlabd", home, ["gridlabd", str(source.path), ADDITIONS])
+    plan.start(f"{stem}-gridlabd", home, ["gridlabd", MAIN])
     search = filter(None, (str(source.path.parent), os.environ.get("GLPATH")))
     plan.federates[-1]["env"] = {"GLPATH": os.pathsep.join(search)}
     if sun_from_elsewhere(dialect):

@@ -68,9 +68,10 @@ class GridlabdDialect:
             [Wire(*control.reading, _control_type(control)) for control in model.moving],
         ]
         for system in self._systems:
-            own = [Wire(system.inverter.name, "VA_Out")] if system.inverter else []
-            panels = [Wire(panel.name, "P_Out", "double") for panel in system.panels]
-            self._groups += [_port(system), own, panels]
+            own = [system.inverter.name] if system.inverter else []
+            self._groups.append(_port(system))
+            self._groups.append([Wire(name, "VA_Out") for name in own])
+            self._groups.append([Wire(name, "P_In", "double") for name in own])
         self.measured = [wire for group in self._groups for wire in group]
         self._generators = [self._generator(name) for name in terms.generators]
         zeros = np.zeros(len(self._systems))
@@ -206,11 +207,6 @@ class GridlabdDialect:
             if (item := document.find(name)) and "name" not in item.origins:
                 problem = f"helics_msg needs a name for this {item.kind}"
                 raise item.origin.error(problem, "Give it one.")
-        for item in filter(None, (system.inverter for system in self._systems)):
-            modes = item.text("inverter_type"), item.text("four_quadrant_control_mode")
-            if modes != ("FOUR_QUADRANT", "CONSTANT_PQ"):
-                cure = "Write inverter_type FOUR_QUADRANT; four_quadrant_control_mode CONSTANT_PQ;"
-                raise item.origin.error(f"{item} would ignore its setpoints", cure)
         lit = {e.index for table in self.tables for group in table.keys.values() for e in group}
         if dark := [s.name for k, s in enumerate(self._systems) if not s.panels and k not in lit]:
             raise InputError(

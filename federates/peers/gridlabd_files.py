@@ -1,7 +1,8 @@
-"""What a native GridLAB-D loads after the user's model, to meet the agent."""
+"""What a native GridLAB-D runs: the user's model, included as it is, and its link to the agent."""
 
 import json
 
+from ...solver.errors import InputError
 from ..feeder import FeederSource
 from ..gridlabd.model import GridlabdModel
 from ..gridlabd.pv import ports
@@ -10,7 +11,8 @@ from .gridlabd import GridlabdDialect, Wire
 from .settings import Topics
 from .sidefiles import as_json, helics_config
 
-CONFIG, ADDITIONS = "helics.json", "helics.glm"
+CONFIG, MAIN = "helics.json", "voltpursuit_main.glm"
+_OBEDIENT = {"inverter_type": "FOUR_QUADRANT", "four_quadrant_control_mode": "CONSTANT_PQ"}
 
 
 def gridlabd_files(
@@ -29,15 +31,23 @@ def gridlabd_files(
         [_entry(wire, dialect.peer) for wire in dict.fromkeys(measured)],
         [_entry(wire, terms.feeder) for wire in dialect.commanded],
     )
+    name = source.path.name
+    if set(name) & set('"$;') or not name.isprintable():
+        raise InputError(source.path, "", "GridLAB-D cannot include this name", "Rename the file.")
     lines = [
-        "// Load this after the model. Each load is the port of one PV system.",
+        "// Run this with the model's folder in GLPATH. Each load is the port of one PV system.",
+        f'#include "{name}"',
         "module connection;",
         f"object helics_msg {{ name voltpursuit_link; configure {CONFIG}; }}",
     ]
     for port in ports(model.document, source):
         values = " ".join(f"{key} {value};" for key, value in port.values.items())
         lines.append(f"object {port.kind} {{ {values} }}")
-    return {CONFIG: as_json(config), ADDITIONS: "\n".join(lines) + "\n"}
+    for system in model.layout.systems:
+        if system.inverter:  # until the first setpoints arrive, it gives all the sun
+            settings = _OBEDIENT | {"P_Out": f"{1000 * system.kva:.0f}"}
+            lines += [f"modify {system.name}.{key} {value};" for key, value in settings.items()]
+    return {CONFIG: as_json(config), MAIN: "\n".join(lines) + "\n"}
 
 
 def sun_from_elsewhere(dialect: GridlabdDialect) -> bool:

@@ -2,6 +2,10 @@
 moves the values in and out of a real GridLAB-D."""
 
 import json
+import os
+import shlex
+import subprocess
+import sys
 import threading
 from contextlib import closing
 
@@ -48,8 +52,8 @@ object load {
 }
 object inverter {
   name Farm; parent Far; phases ABCN; rated_power 100000; inverter_efficiency 0.95;
-  inverter_type FOUR_QUADRANT; four_quadrant_control_mode CONSTANT_PQ; generator_status ONLINE;
-  P_Out 0; Q_Out 0;
+  inverter_type FOUR_QUADRANT; four_quadrant_control_mode CONSTANT_PF; generator_status ONLINE;
+  power_factor 1;
 }
 object solar {
   name panels; parent Farm; rated_power 250000; SOLAR_TILT_MODEL PLAYERVALUE;
@@ -137,7 +141,7 @@ def test_gridlabd_follows_the_setpoints_and_we_follow_its_state(tmp_path, text):
     ):
         home = export_federation(scenario, tmp_path / "out", broker.address).parent / "rig/gridlabd"
         both = tmp_path / "both.glm"
-        both.write_text(text + (home / "helics.glm").read_text())
+        both.write_text((home / "voltpursuit_main.glm").read_text())
         simulator = Simulator(Document(both), Edits())
         peer = threading.Thread(target=helics_msg, args=(home, simulator, script), daemon=True)
         link = open_link(scenario.topics, Terms("rig", broker.address, PATIENT, 0.0, 60.0), model)
@@ -156,6 +160,7 @@ def test_gridlabd_follows_the_setpoints_and_we_follow_its_state(tmp_path, text):
 
     assert first.demand_kva[:3] == pytest.approx(model.state.demand_kva[:3])
     assert first.available_kw[0] == pytest.approx(model.state.available_kw[0], rel=0.01)
+    assert first.pv_kw[0] == pytest.approx(first.available_kw[0], rel=1e-3)
     assert second.demand_kva[0] == pytest.approx(50 + 5j)
     assert second.pv_kw + 1j * second.pv_kvar == pytest.approx([100 - 60j, 20 + 9j], abs=0.01)
     positions = dict(zip(model.controls, second.positions, strict=True))
@@ -178,7 +183,6 @@ def test_gridlabd_follows_the_setpoints_and_we_follow_its_state(tmp_path, text):
     ("change", "words"),
     [
         ({"scenario": SCENARIO}, "no panels to tell the sun on barn"),
-        ({"model": MODEL.replace("CONSTANT_PQ", "CONSTANT_PF")}, "line 23.*would ignore"),
         ({"model": MODEL.replace("name Mill;", "")}, "needs a name for this load"),
         ({"scenario": SCENARIO.replace('"gridlabd"', '"oedisi"')}, "does not fit"),
     ],
@@ -187,3 +191,19 @@ def test_a_model_that_helics_msg_cannot_drive_is_refused(tmp_path, change, words
     with pytest.raises(InputError, match=words):
         export_federation(write(tmp_path, **change), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_gridlabd_finds_the_model_from_the_exported_entry(tmp_path):
+    path = export_federation(write(tmp_path), tmp_path / "out")
+    entry = next(f for f in json.loads(path.read_text())["federates"] if "env" in f)
+    home, (_, main) = path.parent / entry["directory"], shlex.split(entry["exec"])
+    lines = (home / main).read_text().splitlines()
+    kept = [line for line in lines if "connection" not in line and "helics_msg" not in line]
+    (home / main).write_text("\n".join(kept) + "\n")
+    script = (
+        f"import gridlabd, os; core = gridlabd.DirectGridLabD(); core.load_glm([{main!r}]);"
+        "print(core.get_property('Farm', 'four_quadrant_control_mode'), flush=True); os._exit(0)"
+    )
+    options = {"cwd": home, "env": os.environ | entry["env"], "timeout": 120, "text": True}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, **options)
+    assert "CONSTANT_PQ" in done.stdout, done.stderr
