@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from prometheus_client import generate_latest
 from prometheus_client.metrics_core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
+from prometheus_client.samples import Sample
 
 from ...federates.link import SIGNALS
 from .state import SOLVE_BUCKETS_S, State
@@ -40,8 +41,21 @@ _TO_BASE_UNIT = {"kW": 1e3, "kvar": 1e3, "MW": 1e6, "MVAr": 1e6}
 
 
 def exposition(state: State, pause: Callable[[], object] = lambda: None) -> bytes:
-    """The Prometheus text format. `pause` is called before each metric is written."""
+    """The Prometheus text format. `pause` is called before each series is made or written."""
     return generate_latest(_Collector(state, pause))
+
+
+class _Paced(list[Sample]):
+    """Samples that pause while the library formats them, which is most of a scrape's work."""
+
+    def __init__(self, samples: list[Sample], pause: Callable[[], object]) -> None:
+        super().__init__(samples)
+        self._pause = pause
+
+    def __iter__(self) -> Iterator[Sample]:
+        for sample in super().__iter__():
+            self._pause()
+            yield sample
 
 
 class _Collector(Collector):
@@ -53,7 +67,7 @@ class _Collector(Collector):
         for part in (self._loop, self._decision, self._slacks, self._faults):
             for metric in part():
                 if metric.samples:
-                    self._pause()
+                    metric.samples = _Paced(metric.samples, self._pause)
                     yield metric
 
     def _metric(
@@ -151,6 +165,7 @@ class _Collector(Collector):
             each[name] = self._metric(name, f"{text}; 0 once it has cleared.", None)
             largest[name] = self._metric(largest_name, f"{text}: the largest.", None)
         for (constraint, element, phase), slack in self._state.slack_series(slacks).items():
+            self._pause()
             if constraint in _SLACKS:
                 metric, bound = each[_SLACKS[constraint][0]], _bound(constraint)
                 labels = {"feeder": feeder, "bus" if bound else "element": element, "phase": phase}
@@ -161,6 +176,7 @@ class _Collector(Collector):
             metric, labels = largest[name], {"feeder": feeder} | _bound(constraint)
             metric.add_sample(metric.name, labels, _size(worst.get(constraint)))
         yield from largest.values()
+        self._pause()
         yield self._metric(
             "violated_constraints",
             "Constraints with a positive slack, exported one by one or not.",

@@ -75,7 +75,7 @@ class Monitor:
             "/live.json": lambda: live.snapshot(state, self._stand_aside()),
             **live.assets(),
         }
-        self._server = open_server(state.settings, routes)
+        self._server = open_server(state.settings, routes, self._idle)
 
     def close(self) -> None:
         self._state.stopping = True
@@ -102,7 +102,7 @@ class Monitor:
         until = time.monotonic() + YIELD_S
 
         def pause() -> bool:
-            return self._idle.wait(max(0.0, until - time.monotonic()))
+            return self._idle.is_set() or self._idle.wait(max(0.0, until - time.monotonic()))
 
         pause()
         return pause

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, TypeAlias
 from ...solver.errors import InputError
 from .settings import DEFAULT_PORT, Metrics
 
+ACCEPT_S = 0.1  # the longest that a new connection waits for a solve to end
+
 
 class Reply(NamedTuple):
     body: bytes
@@ -30,8 +32,8 @@ class Server(ThreadingTCPServer):
     request_queue_size = 32
     timeout = 0.5
 
-    def __init__(self, host: str, port: int, routes: Routes) -> None:
-        self.routes = routes
+    def __init__(self, host: str, port: int, routes: Routes, idle: threading.Event) -> None:
+        self.routes, self._idle = routes, idle
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler)
         self._closing = False
@@ -48,6 +50,10 @@ class Server(ThreadingTCPServer):
         while not self._closing:
             self.handle_request()
 
+    def get_request(self) -> tuple[socket.socket, Any]:
+        self._idle.wait(ACCEPT_S)
+        return self.socket.accept()
+
     def close(self) -> None:
         self._closing = True
         with contextlib.suppress(OSError):
@@ -56,14 +62,14 @@ class Server(ThreadingTCPServer):
         self.server_close()
 
 
-def open_server(settings: Metrics, routes: Routes) -> Server:
+def open_server(settings: Metrics, routes: Routes, idle: threading.Event) -> Server:
     """Listen on the port that the user named, or else on the usual one or any that is free."""
     if settings.port is None:
         with contextlib.suppress(OSError, UnicodeError, TypeError):
-            return Server(settings.host, DEFAULT_PORT, routes)
+            return Server(settings.host, DEFAULT_PORT, routes, idle)
     port = settings.port or 0
     try:
-        return Server(settings.host, port, routes)
+        return Server(settings.host, port, routes, idle)
     except (OSError, UnicodeError, TypeError, OverflowError) as error:
         cure = "Choose another with --metrics-port or metrics.port; 0 takes a free one."
         code = getattr(error, "errno", None)

@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from ...solver.errors import InputError, VoltpursuitError
-from ..runtime.folder import read_run, write_file
+from ..runtime.folder import SIDES, read_run, write_file
 from . import canvas, comparison, places, series, totals
 from .alarms import alarm_timeline, leading, read_alarms
 from .study import Study, read_study
@@ -111,13 +111,15 @@ def _notes(study: Study) -> list[str]:
     elif study.measured:
         notes.append(totals.OUTSIDE)
     else:
-        notes.append("This folder has no plant: voltages and powers are the agent's expectation.")
+        notes.append("This folder has no plant: the envelope and powers are the agent's estimate.")
     if (
         study.run.summary["controller"] == "agent"
         and study.measured
         and not intervals["time_s"].size
     ):
         notes.append("This folder has no agent: it holds no alarms or solve times.")
+    if lost := sum(study.run.summary.get(f"{side}_rows_lost", 0) for side in SIDES):
+        notes.append(f"The figures have gaps: {lost:,} rows could not be written to the disk.")
     if np.isfinite(error := intervals["model_error_pu"]).any():
         gap_pu = max(np.nanmax(error), 1e-4)
         notes.append(f"The model stayed within {gap_pu:.4f} pu of the measured voltages.")

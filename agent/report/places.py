@@ -79,6 +79,8 @@ def profile(study: Study) -> Chart | None:
     handles = both[0].get_legend_handles_labels()
     figure.legend(*handles, loc="lower center", ncols=8, markerscale=4 if large else 2)
     caption = "Every phase of every bus at the run's two extremes. Dots mark buses with limits."
+    if not study.measured:
+        caption = "The metered voltages at their two extremes, read before the agent answered them."
     return Chart("profile", "Voltage against distance", caption, canvas.to_svg(figure))
 
 

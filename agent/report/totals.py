@@ -7,7 +7,7 @@ Summary: TypeAlias = Mapping[str, Any]
 
 # Each has a folder of this name in a comparison.
 CONTROLLERS = {"none": "No control", "volt_var": "IEEE 1547", "agent": "Voltpursuit"}
-OUTSIDE = "Outside: beyond a limit by more than 0.001 pu."
+OUTSIDE = "Outside: beyond a limit by more than 0.001 pu, or with no power flow."
 BASELINE = "IEEE 1547: category B volt-var with volt-watt, at its default settings."
 
 
@@ -42,6 +42,7 @@ def tiles(summary: Summary) -> list[tuple[str, str, str]]:
         infeasible = summary["infeasible_intervals"]
         found.append(("Infeasible intervals", f"{infeasible:,}", f"of {intervals:,}"))
     for key, name in (
+        ("steps_unsolved", "Steps with no power flow"),
         ("tap_operations", "Tap operations"),
         ("fallback_intervals", "Fallback intervals"),
         ("missed_deadlines", "Missed deadlines"),
@@ -56,6 +57,8 @@ def comparison_table(summaries: Mapping[str, Summary]) -> list[list[str]]:
     """A heading row, then a row for each measure with a column for each controller."""
     columns = [_measures(summary) for summary in summaries.values()]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    if any(unsolved := [summary.get("steps_unsolved", 0) for summary in summaries.values()]):
+        rows.insert(4, ["Steps with no power flow", *(f"{count:,}" for count in unsolved)])
     return [["", *(CONTROLLERS[controller] for controller in summaries)], *rows]
 
 

@@ -17,7 +17,7 @@ from voltpursuit.agent.report import write_report
 from voltpursuit.agent.report.alarms import read_alarms
 from voltpursuit.agent.report.study import read_study
 from voltpursuit.agent.report.timeline import Timeline
-from voltpursuit.agent.report.totals import share
+from voltpursuit.agent.report.totals import comparison_table, share
 from voltpursuit.agent.runtime.folder import read_run
 from voltpursuit.agent.runtime.tables import Parts, make_table
 from voltpursuit.solver.errors import InputError
@@ -177,3 +177,9 @@ def test_times_follow_the_scenario_s_clock():
 def test_a_share_never_rounds_to_none_or_all():
     shares = [share(part, 100_000) for part in (0, 1, 1234, 99_999, 100_000)]
     assert shares == ["0%", "<0.01%", "1.23%", ">99.99%", "100.00%"]
+
+
+def test_a_controller_that_collapses_the_feeder_does_not_look_clean(tmp_path):
+    summary = read_run(write_run(tmp_path, BUSES)).summary
+    table = comparison_table({"none": summary | {"steps_unsolved": 3}, "agent": summary})
+    assert ["Steps with no power flow", "3", "0"] in table
