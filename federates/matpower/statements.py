@@ -48,7 +48,9 @@ def _header(scanner: Scanner) -> str | None:
 def _more(scanner: Scanner) -> bool:
     while scanner.take(r"[;,\n]"):
         pass
-    return scanner.peek(r"\Z|(?:return|end|endfunction|function)\b") is None
+    if scanner.take(r"(?:end|endfunction)\b") and _more(scanner):
+        raise ValueError("a statement follows the end of the function")
+    return scanner.peek(r"\Z|(?:return|function)\b") is None
 
 
 def _statement(scanner: Scanner, names: dict[str, Value]) -> None:
@@ -74,6 +76,9 @@ def _assignment(scanner: Scanner, names: dict[str, Value], line: int) -> None:
     reader = Expressions(scanner, names)
     name = scanner.expect(NAME, "an assignment")
     if scanner.take("="):
+        if any(field.startswith(f"{name}.") for field in names):
+            reader.value()  # its own fault, such as a call, says more
+            raise ValueError(f"it replaces {name} as a whole")
         if not scanner.take(r"struct\b(\(\s*\))?(?=\s*[;\n])"):
             names[name] = reader.value()
         return

@@ -18,6 +18,7 @@ from .bound_lifted import Lifted
 
 MAX_STEPS = 40
 SOLVED = 1e-8  # the duality gap, with costs and rows scaled to one
+NEARLY_SOLVED = 1e-6
 NEARLY_FEASIBLE = 1e-4
 TO_BOUNDARY = 0.95
 REFINEMENTS = 3
@@ -48,7 +49,7 @@ class DenseRelaxation:
         lower = np.maximum(lifted.lower, np.minimum(lifted.upper, 0) - 2 * most)
         upper = np.minimum(lifted.upper, np.maximum(lifted.lower, 0) + 2 * most)
         low, high = np.append(lifted.t_min, lower), np.append(lifted.t_max, upper)
-        scaled, free = sp.diags_array(self._row_scale), high - low > 1e-10
+        scaled, free = sp.diags_array(self._row_scale), high - low > 1e-12 * abs(high)
         linear = sp.csc_array(scaled @ sp.hstack([linear, -sp.eye_array(len(most))]))
         self._curved = np.flatnonzero(abs(left).sum(axis=1))
         self._left = (scaled @ left)[self._curved].toarray()
@@ -75,6 +76,8 @@ class DenseRelaxation:
             yield point.y * self._row_scale * self.cost_scale + 0j
             if abs(self._residual(point)).max() < NEARLY_FEASIBLE:
                 self.gap = min(self.gap, point.gap() * self.cost_scale)
+            elif point.gap() < NEARLY_SOLVED:
+                return  # round-off has taken over
             if point.gap() < SOLVED:
                 return
 

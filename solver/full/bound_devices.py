@@ -37,7 +37,7 @@ class Devices:
     def most_current(self, low: Floats, high: Floats) -> Floats:
         at, power = self.drawn(low, high)
         loads = (abs(power) / at).max(axis=1)
-        return np.concatenate([loads, self.most_output / low[len(at) :]]) * (1 + 1e-5) + 1e-9
+        return np.concatenate([loads, self.most_output / low[len(at) :]]) * (1 + 1e-5)
 
     def can_miss_setpoints(self, low: Floats, high: Floats) -> bool:
         """Whether a dispatched branch can leave the voltages at which its power is constant."""

@@ -120,7 +120,7 @@ def _add_loads(
     for variable, samples in (p, power.real), (q, power.imag), (i2, abs(power / at) ** 2):
         terms.narrow(variable, *_range(samples))
         rise, run = samples[:, -1] - samples[:, 0], at[:, -1] ** 2 - at[:, 0] ** 2
-        kept = (rise != 0) & (run > 1e-9)
+        kept = (abs(rise) > 1e-12 * abs(samples[:, 0])) & (run > 1e-9)
         slope = rise[kept] / run[kept]
         rest = samples[kept] - slope[:, None] * at[kept] ** 2
         terms.relate(*_range(rest), (variable[kept], 1.0), (u2[kept], -slope))
