@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import shutil
 from pathlib import Path
@@ -30,3 +31,10 @@ def program():
         return shutil.which(name) or pytest.skip(f"the program {name} is not installed")
 
     return find
+
+
+@pytest.fixture(scope="session")
+def gridlabd():
+    """Skips the test where the extra is not installed, as on Linux on ARM."""
+    if importlib.util.find_spec("gridlabd") is None:
+        pytest.skip("the gridlabd extra is not installed")
