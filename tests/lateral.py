@@ -19,15 +19,15 @@ def write_scenario(folder, time, rows, more=""):
     (folder / "lateral.dss").write_text(MODEL)
     lines = ["time_s,load,sun", *(",".join(map(str, row)) for row in rows)]
     (folder / "profiles.csv").write_text("\n".join(lines))
-    path = folder / "lateral.toml"
+    path, repeat = folder / "lateral.toml", "true" if "never" in time else "false"
     path.write_text(f"""
 [feeder]
 model = "lateral.dss"
 [time]
 {time}
 [profiles]
-load = {{ file = "profiles.csv", column = "load", repeat = true }}
-irradiance = {{ file = "profiles.csv", column = "sun", repeat = true }}
+load = {{ file = "profiles.csv", column = "load", repeat = {repeat} }}
+irradiance = {{ file = "profiles.csv", column = "sun", repeat = {repeat} }}
 [limits]
 min_power_factor = 0.9
 {more}

@@ -62,7 +62,9 @@ def profile(study: Study) -> Chart | None:
         look: dict[str, Any] = {"color": _COLOURS.get(phase[:1], GREY), "rasterized": large}
         if among is split:
             look |= {"color": LIGHT, "zorder": 1.8}
-        dots = look | {"marker": "o" if len(phase) < 2 else "s", "ms": 1.2 if large else 2.4}
+        dots: dict[str, Any] = dict(
+            look, marker="o" if len(phase) < 2 else "s", ms=1.2 if large else 2.4
+        )
         for axes, (_, _, voltage) in zip(both, snapshots, strict=True):
             _segments(axes, distance, voltage, pairs, linewidth=0.8, **look)
             x, y = distance[chosen & limited], voltage[chosen & limited]
