@@ -41,6 +41,7 @@ class PlantLink:
         self._decision_s = terms.start_s  # the one that HELICS is at, or is asked for
         self._asked: tuple[float, float] | None = None  # the HELICS time, and when it was asked for
         self._awaits_answer = False
+        self._offered_s = -np.inf  # the last decision time that was not skipped
 
     def join(self) -> tuple[str, ...]:
         """Connect and wait for the agent. Returns notices."""
@@ -74,12 +75,19 @@ class PlantLink:
         if measurement is not None:
             self._publish(measurement)
         self._ask(time_s - self._terms.start_s + 2 * reply_s(self._terms.interval_s))
-        self._awaits_answer = True
+        self._awaits_answer, self._offered_s = True, time_s
         return self._collect(following_s, until) or late
 
     def late_answer(self, following_s: float) -> Answer | None:
         """Between decision times: the answer that had not come, if it has now."""
         return self._collect(following_s, 0.0) if self._awaits_answer else None
+
+    def finish(self, last_s: float) -> None:
+        """Wait for an agent that is behind, lest it take our leaving for a fault."""
+        self._granted(None)
+        if self._offered_s < last_s:
+            self._ask(last_s - self._terms.start_s + 2 * reply_s(self._terms.interval_s))
+            self._granted(None)
 
     def leave(self) -> None:
         """Disconnect, in any state and within a few seconds. Never raises."""

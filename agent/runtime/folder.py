@@ -46,6 +46,7 @@ _BLANK = {
     "alarms": [],
     "inverters": {},
 }
+_made: set[Path] = set()  # a folder that the user made stays, even if the run gives it up
 
 
 class Interrupted(KeyboardInterrupt):
@@ -202,7 +203,8 @@ def _release(folder: Path, side: str | None) -> None:
         if _partner(folder, side).exists():
             return
     remove(_OURS)
-    folder.rmdir()
+    if folder in _made:
+        folder.rmdir()
 
 
 def _partner(folder: Path, side: str) -> Path:
@@ -211,6 +213,8 @@ def _partner(folder: Path, side: str) -> Path:
 
 def _claim(folder: Path, side: str | None = None) -> bool:
     try:
+        if not folder.exists():
+            _made.add(folder)
         folder.mkdir(parents=True, exist_ok=True)
         if any(os.path.lexists(folder / name) for name in _OURS):
             if side is None or not _partner(folder, side).exists():

@@ -120,6 +120,7 @@ class _PlantFederate:
                 state = plant.apply(self._fallback.at(time_s)[1])
             self._recorder.add(Step(state, self._stage))
             host.progress(time_s)
+        link.finish(decision_s)
 
     def leave(self, error: str | None) -> None:
         if self._link is not None:

@@ -37,6 +37,13 @@ def test_a_folder_may_hold_other_files_but_no_run(tmp_path):
         claim_folder(tmp_path / "notes.txt", "x")
 
 
+def test_a_run_that_recorded_nothing_removes_only_a_folder_that_it_made(tmp_path):
+    for out in (tmp_path / "new", tmp_path):
+        with pytest.raises(KeyboardInterrupt), concluded(claim_folder(out, "x")):
+            raise KeyboardInterrupt
+        assert list(tmp_path.iterdir()) == []
+
+
 def test_a_lone_agent_and_a_lone_plant_may_share_a_folder_once(tmp_path):
     assert claim_folder(tmp_path, "x", "plant") == claim_folder(tmp_path, "x", "agent")
     for side in ("agent", "plant", None):

@@ -148,3 +148,13 @@ def test_the_api_works_from_a_script_with_no_main_guard(tmp_path):
     write_scenario(tmp_path)
     study = complete(cwd=tmp_path, python=[script])
     assert (study.stdout, study.stderr) == ("started\n30 60 0.0\nTrue\n", "")
+
+
+def test_an_agent_that_cannot_keep_up_falls_back_and_the_run_still_finishes(tmp_path):
+    run = complete(
+        "run", write_scenario(tmp_path), "--out", tmp_path, "--speed", 1e8, "--no-report"
+    )
+    assert run.code == 0, run.stderr
+    intervals = read_run(tmp_path).table("intervals").to_pydict()
+    assert intervals["deadline_missed"] == [True] * 30
+    assert "overdue" in intervals["cause"]
