@@ -81,7 +81,7 @@ def _admit_limits(case: Case, v: Complexes, changes: _Changes) -> Case:
     angle = np.angle(start * end.conj(), deg=True)
 
     def at_bus(quantity: str, old: Floats, side: int) -> Floats:
-        shift = _beyond(abs(v), old, side)
+        shift = _beyond(np.abs(v), old, side)
         return changes.move(quantity, "pu", lambda k: f"at bus {buses.number[k]}", old, shift)
 
     def of_line(quantity: str, unit: str, values: Floats, old: Floats, side: int) -> Floats:
@@ -177,7 +177,10 @@ def _shed(
         return replace(conditions, demand_kva=lighter)
 
     def holds(lighter: Conditions) -> bool:
-        if PowerFlow(network).solve(lighter.demand_kva, lighter.available_kw + 0j) is None:
+        if (
+            PowerFlow(network).solve(lighter.demand_kva, lighter.available_kw.astype(complex))
+            is None
+        ):
             return False
         slacks = FeederSolver(problem).solve(lighter).slacks
         return all(slack.constraint == "voltage_max" for slack in slacks)

@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,7 @@ class Result:
     data: dict[str, Any]
     _solution: Solution = field(repr=False)
     _relax: Callable[[], Relaxation | None] = field(repr=False)
+    _unlimited: frozenset[tuple[str, str]] = field(default=frozenset(), repr=False)  # bus, phase
 
     @property
     def status(self) -> Status:
@@ -46,7 +48,7 @@ class Result:
 
     def to_text(self) -> str:
         """A summary. For an infeasible point, this first searches for limits to relax."""
-        lines = describe(self.name, self.data)
+        lines = describe(self.name, self.data, self._unlimited)
         if self.status == "infeasible":
             proved = self.data.get("infeasibility_proved", False)
             lines += ["", *diagnose(self._solution, self._relax(), proved)]
@@ -93,12 +95,13 @@ def _solve_case(path: Path, method: str | None, bound: bool) -> Result:
         voltages=[_voltage(bus, "", v) for bus, v in zip(buses, solution.voltages, strict=True)],
     )
     data |= _bound_data(lower, solution)
-    return Result(path.name, data, solution, lambda: relax_case(case, solution))
+    return Result(path.name, data, solution, partial(relax_case, case, solution))
 
 
 def _solve_feeder(path: str | os.PathLike[str], method: str | None, bound: bool) -> Result:
     from ..federates.feeder import open_model
     from ..solver.feeder import FeederSolver
+    from .control.controller import Controller
     from .relaxation import relax_feeder
     from .scenario import load_scenario
 
@@ -107,6 +110,8 @@ def _solve_feeder(path: str | os.PathLike[str], method: str | None, bound: bool)
         problem, state = scenario.problem(model), model.state
         for notice in model.notices:
             log.warning(notice)
+        # Loading compiled code takes longer than most solves, and is no part of `seconds`.
+        Controller(model, problem, scenario.control_settings()).warm_up()
     conditions, lower = Conditions(state.demand_kva, state.available_kw), None
     if bound:
         from ..solver.full.bound import feeder_bound
@@ -123,9 +128,10 @@ def _solve_feeder(path: str | os.PathLike[str], method: str | None, bound: bool)
     else:
         solution = solver.solve(conditions)
     data = _feeder_data(problem, conditions, solution) | fairness | _bound_data(lower, solution)
-    return Result(
-        scenario.name, data, solution, lambda: relax_feeder(problem, conditions, solution)
-    )
+    probes, free = problem.network.probes, np.isinf(problem.v_min) & np.isinf(problem.v_max)
+    unlimited = frozenset((probes.bus[k], probes.phase[k]) for k in np.flatnonzero(free))
+    relax = partial(relax_feeder, problem, conditions, solution)
+    return Result(scenario.name, data, solution, relax, unlimited)
 
 
 def _feeder_data(problem: Problem, conditions: Conditions, solution: Solution) -> dict[str, Any]:
@@ -189,7 +195,7 @@ def _covered(path: str | os.PathLike[str]) -> Iterator[None]:
 
 def _bus_of(network: Network, load: int) -> str:
     branches = network.loads.branches
-    return network.nodes.bus[branches.start[np.argmax(branches.device == load)]]
+    return network.nodes.bus[int(branches.start[np.argmax(branches.device == load)])]
 
 
 def _generator(bus: str, mva: complex) -> dict[str, Any]:

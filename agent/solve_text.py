@@ -13,8 +13,8 @@ MEANINGS = {
 }
 
 
-def describe(name: str, data: dict[str, Any]) -> list[str]:
-    """Lines for the keys of the JSON, all but the slacks."""
+def describe(name: str, data: dict[str, Any], unlimited: frozenset[tuple[str, str]]) -> list[str]:
+    """Lines for the JSON's keys, all but the slacks. Voltages with no limit are left out."""
     facts = [("Cost", f"{data['cost']:.7g}")]
     if math.isfinite(data.get("lower_bound", math.nan)):
         gap = f" (gap {data['gap']:.3%})" if math.isfinite(data["gap"]) else ""
@@ -23,9 +23,9 @@ def describe(name: str, data: dict[str, Any]) -> list[str]:
         ("Subproblems", f"{data['iterations']} in {data['seconds']:.3g} s"),
         ("Mismatch", f"{data['mismatch_mva']:.1e} MVA"),
     ]
-    if data["voltages"]:
+    if limited := [v for v in data["voltages"] if (v["bus"], v["phase"]) not in unlimited]:
         for label, pick in ("Lowest voltage", min), ("Highest voltage", max):
-            at = pick(data["voltages"], key=lambda voltage: voltage["magnitude_pu"])
+            at = pick(limited, key=lambda voltage: voltage["magnitude_pu"])
             facts.append((label, f"{at['magnitude_pu']:.4f} pu at {place(at['bus'], at['phase'])}"))
     if setpoints := data["setpoints"]:
         available = sum(setpoint["available_kw"] for setpoint in setpoints)

@@ -63,7 +63,7 @@ class Expansion:
         jacobian = scaled_rows(self.product_jacobian, self._turn).real + self.qcqp.linear
         if self.qcqp.law is None:
             return jacobian
-        slope = self.qcqp.law(abs(self._a))[1]
+        slope = self.qcqp.law(np.abs(self._a))[1]
         return jacobian + scaled_rows(self._left, slope * np.exp(-1j * np.angle(self._a))).real
 
     def hessian(self, multipliers: Floats) -> Sparse:

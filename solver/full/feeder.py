@@ -40,7 +40,8 @@ class FullFeederSolver:
         solution = feeder_solution(
             self.problem, conditions, qcqp, x, outcome.status, steps, 0.0, budget.exhausted
         )
-        solution = as_flowing(self._flow, self.problem, conditions, qcqp, x, solution)
+        if time.monotonic() < budget.deadline:
+            solution = as_flowing(self._flow, self.problem, conditions, qcqp, x, solution)
         return replace(solution, seconds=time.perf_counter() - began)
 
 

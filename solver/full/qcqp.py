@@ -94,7 +94,7 @@ class QCQP:
         a = self.left(x)
         product = a * self.right(x).conj()
         values = np.where(self.disc, abs(product), product.real) + self.linear @ x
-        return values if self.law is None else values + self.law(abs(a))[0]
+        return np.asarray(values if self.law is None else values + self.law(np.abs(a))[0])
 
     def excess(self, values: Floats) -> Floats:
         """How far each row is above its upper limit or, if negative, below its lower one."""
@@ -104,7 +104,7 @@ class QCQP:
         """The pure QCQP in which every load keeps the power that it draws at `x`."""
         if self.law is None:
             return self
-        term = self.law(abs(self.left(x)))[0]
+        term = self.law(np.abs(self.left(x)))[0]
         return replace(self, lower=self.lower - term, upper=self.upper - term, law=None)
 
     def slacks(self, x: Floats, tolerance: float = 1e-8) -> tuple[Slack, ...]:

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -16,7 +17,8 @@ STIFFNESSES = ((0.0, 0.0), (1e1, 0.0), (1e3, 0.0), (1e3, 1e0), (1e3, 1e2), (1e4,
 USUAL_MULTIPLIER = 3.0
 DAMPING_GROWTH = 4.0
 LARGEST_DAMPING = 1e8
-USABLE = ("Solved", "AlmostSolved", "InsufficientProgress", "MaxIterations")
+USABLE = ("Solved", "AlmostSolved", "InsufficientProgress")
+LONGEST_STEP = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,8 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
     upper, lower = flat & ~equal & np.isfinite(above), flat & ~equal & np.isfinite(below)
     cone_rows, cone_sides = _cones(model, slacks)
     counts = np.cumsum([equal.sum(), upper.sum(), lower.sum()])
-    solution = clarabel.DefaultSolver(
+    solution = _solve_conic(
+        deadline,
         sp.csc_matrix(sp.triu(hessian)),
         gradient,
         sp.csc_matrix(sp.vstack([rows[equal], rows[upper], -rows[lower], cone_rows])),
@@ -94,10 +97,8 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
             clarabel.NonnegativeConeT(counts[2] - counts[0]),
             *[clarabel.SecondOrderConeT(3)] * int(model.cones.sum()),
         ],
-        _settings(deadline),
-    ).solve()
-    found = np.array(solution.x)
-    if str(solution.status) not in USABLE or not np.isfinite(found).all():
+    )
+    if solution is None:
         return None
 
     duals, gaps = (np.split(np.array(side), counts) for side in (solution.z, solution.s))
@@ -110,7 +111,7 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
     cones, (radius, *point) = np.flatnonzero(model.cones), gaps[3].reshape(-1, 3).T
     binds[cones] = duals[3][::3] > radius - np.hypot(*point)
     multipliers[cones] = duals[3][::3] * binds[cones]
-    direction = found[:size]
+    direction = np.array(solution.x)[:size]
     predicted = expansion.values + expansion.jacobian @ direction
     radii = abs(expansion.products + expansion.product_jacobian @ direction)
     radii += qcqp.linear @ (expansion.x + direction)
@@ -181,11 +182,17 @@ def _cones(model: Model, slacks: Sparse) -> tuple[Sparse, Floats]:
     return sp.block_array(blocks, format="csr")[order], sides[order]
 
 
-def _settings(deadline: float) -> "clarabel.DefaultSettings":
+def _solve_conic(deadline: float, *problem: Any) -> Any:
+    """Clarabel's solution, or None. Its own scaling mostly helps, and now and then is the fault."""
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.max_iter = 80
-    settings.max_threads = 1
+    settings.verbose, settings.max_iter = False, 80
     settings.direct_solve_method = "qdldl"
-    settings.time_limit = max(deadline - time.monotonic(), 0.0)
-    return settings
+    for equilibrate in True, False:
+        settings.equilibrate_enable = equilibrate
+        settings.time_limit = deadline - time.monotonic()
+        if settings.time_limit <= 0:
+            break
+        solution = clarabel.DefaultSolver(*problem, settings).solve()
+        if str(solution.status) in USABLE and np.abs(solution.x).max() < LONGEST_STEP:
+            return solution
+    return None

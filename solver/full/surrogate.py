@@ -137,9 +137,10 @@ class FullSurrogate:
         self._penalty = np.maximum(2 * sizes + 1.0, (self._penalty + sizes) / 2)
         # The correction takes the step's slacks away again, at the price of their multipliers.
         slacks = qcqp.excess(step.values) * self._watched
-        change = gradient @ step.direction + max(step.direction @ hessian @ step.direction, 0) / 2
-        change += step.duals.multipliers[:count] @ slacks
-        promised = self._penalty @ np.maximum(abs(point.excess) - abs(slacks), 0) - change
+        bend = max(float(step.direction @ hessian @ step.direction), 0.0)
+        change = float(gradient @ step.direction) + bend / 2
+        change += float(step.duals.multipliers[:count] @ slacks)
+        promised = float(self._penalty @ np.maximum(abs(point.excess) - abs(slacks), 0)) - change
         following = self._search(point, expansion, step, self._merit, promised, None)
         tolerance = COST_TOLERANCE * max(abs(point.cost - qcqp.constant) / self._price, 0.01)
         if abs(promised) < tolerance:

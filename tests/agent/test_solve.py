@@ -4,8 +4,8 @@ import json
 import re
 
 import pytest
-
 from opendss_judge import Judge
+
 from voltpursuit.agent.solve import solve_file
 from voltpursuit.solver.errors import InputError
 

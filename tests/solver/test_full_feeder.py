@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
 from opendss_judge import Judge
+
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.federates.feeder import open_model
 from voltpursuit.solver.driver import Budget
