@@ -98,7 +98,11 @@ def _facts(model: FeederModel) -> dict[str, object]:
     distance_km = model.geometry().distance_km
     live = probes.served & network.live_rows(probes.rows)
     served = [bus for bus, chosen in zip(probes.bus, live, strict=True) if chosen] or probes.bus
-    loads = len(network.loads.names)
+    loads, branches = len(network.loads.names), network.loads.branches
+    bus = max(served, key=lambda name: distance_km.get(name, 0.0))
+    # The example suits its own bus, which may be a house on a feeder of large loads.
+    there = np.array(network.nodes.bus)[branches.start] == bus
+    bus_kw = np.nansum((model.state.demand_kva.real[branches.device] * branches.share)[there])
     return {
         "summary": f"{len(set(probes.bus))} buses, {loads} loads that draw {load_kw:,.0f} kW, "
         f"and {inverters} PV systems",
@@ -106,6 +110,6 @@ def _facts(model: FeederModel) -> dict[str, object]:
         "about_pv": "The model's own PV systems are controlled."
         if inverters
         else "The model has no PV system to control.",
-        "bus": _quoted(max(served, key=lambda bus: distance_km.get(bus, 0.0))),
-        "pmpp_kw": float(f"{max(2 * load_kw / max(loads, 1), 1.0):.1g}"),
+        "bus": _quoted(bus),
+        "pmpp_kw": float(f"{max(2 * bus_kw, 1.0):.1g}"),
     }

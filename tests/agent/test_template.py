@@ -64,3 +64,15 @@ def test_a_broken_model_leaves_no_file(model):
     with pytest.raises(InputError, match=r"Master\.dss"):
         write_scenario(model.with_name("Mastr.dss"))
     assert not list(Path().glob("*.toml"))
+
+
+def test_the_example_pv_suits_its_own_bus(tmp_path, monkeypatch):
+    (tmp_path / "two.dss").write_text(
+        "new circuit.two basekv=4.16 bus1=head\n"
+        "new line.drop bus1=head bus2=house length=1 units=km\n"
+        "new load.mill bus1=head kv=4.16 kw=3000\n"
+        "new load.house bus1=house kv=4.16 kw=4\n"
+        "set voltagebases=[4.16]\ncalcvoltagebases\n"
+    )
+    monkeypatch.chdir(tmp_path)
+    assert '# bus = "house"\n# pmpp_kw = 8\n' in write_scenario("two.dss").read_text()
