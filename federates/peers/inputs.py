@@ -102,7 +102,8 @@ class _Column:
         quantity, part = self.table.quantity, self.table.part
         unset = (self.values.real < _INVALID) | (self.values.imag < _INVALID)
         with np.errstate(all="ignore"):
-            values: Complexes = np.where(unset, UNREADABLE, self.values) * self.table.topic.factor
+            values = np.where(unset, UNREADABLE, self.values).astype(complex)
+            values *= self.table.topic.factor
             if quantity == "voltage":
                 values = np.abs(values).astype(complex) / (self.base if part == "volt" else 1.0)
             elif part == "step":
