@@ -37,6 +37,9 @@ def diagnose(solution: Solution, relaxation: Relaxation | None, proved: bool) ->
     if hidden > 0:
         lines.append(f"  and {hidden} more; --json lists them all")
     lines.append("")
+    if relaxation is not None and not relaxation.changes:
+        cost = f"{relaxation.cost:.7g}"
+        return [*lines, f"The default method finds it feasible as it stands (cost {cost})."]
     if relaxation is None:
         lines.append("No relaxation of the limits was found that makes it feasible.")
     else:

@@ -68,7 +68,7 @@ def relax_case(case: Case, least_violating: Solution) -> Relaxation | None:
         changes = _Changes(margin)
         relaxed = _admit_balances(_admit_limits(case, v, changes), v, output_mva, changes)
         solution = solve_case(relaxed)
-        if solution.status in SOLVED and changes.made():
+        if solution.status in SOLVED:
             return Relaxation(changes.made(), solution.cost)
     return None
 
@@ -138,10 +138,16 @@ def _admit_balances(case: Case, v: Complexes, output_mva: Complexes, changes: _C
     return replace(case, buses=replace(buses, demand_mva=active + 1j * reactive), units=units)
 
 
-def relax_feeder(problem: Problem, conditions: Conditions, solution: Solution) -> Relaxation | None:
-    """Shed load if there is no power flow, then widen the limits that are still broken."""
+def relax_feeder(
+    problem: Problem, conditions: Conditions, solution: Solution | None
+) -> Relaxation | None:
+    """Shed load if there is no power flow, then widen the limits that are still broken.
+
+    `solution` is the default method's, if that is at hand.
+    """
     from ..solver.feeder import FeederSolver
 
+    solution = solution or FeederSolver(problem).solve(conditions)
     shed: tuple[Change, ...] = ()
     if unserved := _unserved(problem, solution):
         conditions, shed = _shed(problem, conditions, unserved)
@@ -151,7 +157,7 @@ def relax_feeder(problem: Problem, conditions: Conditions, solution: Solution) -
     for margin in MARGINS:
         changes = _Changes(margin)
         again = FeederSolver(_widened(problem, solution, changes)).solve(conditions)
-        if again.status in SOLVED and changes.made():
+        if again.status in SOLVED:
             return Relaxation(shed + changes.made(), again.cost)
     return None
 

@@ -130,7 +130,7 @@ def _solve_feeder(path: str | os.PathLike[str], method: str | None, bound: bool)
     data = _feeder_data(problem, conditions, solution) | fairness | _bound_data(lower, solution)
     probes, free = problem.network.probes, np.isinf(problem.v_min) & np.isinf(problem.v_max)
     unlimited = frozenset((probes.bus[k], probes.phase[k]) for k in np.flatnonzero(free))
-    relax = partial(relax_feeder, problem, conditions, solution)
+    relax = partial(relax_feeder, problem, conditions, None if paper else solution)
     return Result(scenario.name, data, solution, relax, unlimited)
 
 

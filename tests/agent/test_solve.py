@@ -2,11 +2,13 @@
 
 import json
 import re
+from functools import partial
 
 import pytest
 from opendss_judge import Judge
 
 from voltpursuit.agent.solve import solve_file
+from voltpursuit.solver.driver import Budget
 from voltpursuit.solver.errors import InputError
 
 KEYS = {"status", "cost", "iterations", "seconds", "mismatch_mva"}
@@ -180,3 +182,12 @@ def test_past_collapse_the_load_to_shed_is_named(shared, tmp_path):
     assert said == "lower the demand of load 652"
     assert loaded(float(percent)).status == "optimal"
     assert loaded(float(percent) + 5).status == "infeasible"
+
+
+def test_a_point_that_is_infeasible_only_for_the_paper_s_method_says_so(tmp_path, monkeypatch):
+    from voltpursuit.solver.full import paper
+
+    monkeypatch.setattr(paper, "solve_case", partial(paper.solve_case, budget=Budget(1)))
+    result = solve_file(three_buses(tmp_path), method="paper")
+    assert result.status == "infeasible"
+    assert "finds it feasible as it stands" in result.to_text()
