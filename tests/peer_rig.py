@@ -33,8 +33,9 @@ PATIENT = Federation(heartbeat_timeout_s=60.0)  # a busy machine is not a dead p
 
 
 def helics_program(name):
-    """One of the programs in HELICS's wheel."""
-    return str(Path(sys.executable).with_name(name))
+    """A program of HELICS's wheel. Killing the script that wraps one would leave it running."""
+    binary = Path(helics.__file__).parent / "install" / "bin" / name
+    return str(binary if binary.exists() else Path(sys.executable).with_name(name))
 
 
 def port_of(broker):
