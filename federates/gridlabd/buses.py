@@ -64,6 +64,10 @@ class Buses:
         simulator.prefetch(document.of_kind(*LINKS), "from", "to", "phases")
         simulator.prefetch(document.of_kind(*LINES), "length")
         simulator.prefetch(document.of_kind("transformer", "regulator"), "configuration")
+        for item in (*self.objects, *document.of_kind(*LINKS)):
+            if not simulator.text(item.name, "phases"):
+                cure = "Give it a plain name, or one made with #define."
+                raise item.origin.error(f"GridLAB-D knows {item} by another name", cure)
         self.links = [self._link(simulator, item) for item in document.of_kind(*LINKS)]
         self.notices: list[str] = []
         self.base_v = self._bases(simulator)
@@ -104,7 +108,9 @@ class Buses:
         position = {name: k for k, name in enumerate(self.phases)}
         wired = [(position[k.start], position[k.end]) for k in self.links if not k.connection]
         section = dict(zip(position, islands(len(position), wired).tolist(), strict=True))
-        delta, wye, fed = set(), set(), {}
+        delta: set[int] = set()
+        wye: set[int] = set()
+        fed = {}
         for bus, terminal in terminals:
             (delta if len(terminal) == 2 and terminal != "12" else wye).add(section[bus])
         for link in self.links:
@@ -122,7 +128,7 @@ class Buses:
         for links in (closed, self.links):  # cross an open switch only where nothing else leads
             for near, far, link in self._walk(list(distance), links):
                 distance[far] = distance[near] + link.length_ft * KM_PER_FOOT
-        coordinates = {}
+        coordinates: dict[str, tuple[float, float]] = {}
         for node in self._document.of_kind(*NODES):
             point = _degrees(node.text("longitude")), _degrees(node.text("latitude"))
             if not math.isnan(sum(point)):

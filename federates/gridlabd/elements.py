@@ -73,7 +73,8 @@ def _line(simulator: Simulator, buses: Buses, link: Link, dumped: str) -> Stamp:
         z[1] *= -1
     shunt = c - c @ z @ c / 4  # c = y + y z y / 4
     ratings = simulator.reals(link.item.name, *(f"continuous_rating_{'ABC'[k]}" for k in wires))
-    return Stamp(link, _both_ends(buses, link), _pi(np.linalg.inv(z), shunt / 2), tuple(ratings))
+    admittance = _pi(np.linalg.inv(z).astype(complex), shunt / 2)
+    return Stamp(link, _both_ends(buses, link), admittance, tuple(ratings))
 
 
 def _transformer(simulator: Simulator, buses: Buses, link: Link) -> Stamp:

@@ -60,7 +60,7 @@ class Expansion:
             if not text:
                 continue
             active = all(holds for holds, _ in conditions)
-            text = _VARIABLE.sub(lambda found: self._value(found[1]) or found[0], text)
+            text = _VARIABLE.sub(self._substitute, text)
             self._size += len(text)
             if self._size > MAX_TEXT_BYTES:
                 raise origin.error("the model grows past the size limit", "Check its macros.")
@@ -93,8 +93,12 @@ class Expansion:
         cure = missing_file_cure(find_file(self.folder, name))
         raise origin.error(f"there is no file {name!r}", cure)
 
-    def _value(self, name: str) -> str | None:
+    def value(self, name: str) -> str | None:
         return self._variables.get(name, os.environ.get(name))
+
+    def _substitute(self, found: re.Match[str]) -> str:
+        value = self.value(found[1])
+        return found[0] if value is None else value  # GridLAB-D has variables of its own
 
     def _define(self, assignment: str) -> None:
         name, _, value = assignment.partition("=")
@@ -106,11 +110,11 @@ class Expansion:
         if macro == "ifexist":
             return os.path.exists(find_file(self.folder, argument.strip('"')))
         if macro != "if":
-            return (self._value(argument) is not None) == (macro == "ifdef")
+            return (self.value(argument) is not None) == (macro == "ifdef")
         condition = _CONDITION.fullmatch(argument)
         if not condition:
             raise origin.error("this #if has no comparison", "Write it as #if NAME==VALUE.")
-        left, right = self._value(condition[1]) or condition[1], condition[3].strip('"')
+        left, right = self.value(condition[1]) or condition[1], condition[3].strip('"')
         compare = _COMPARISONS[condition[2]]
         try:
             return bool(compare(float(left), float(right)))

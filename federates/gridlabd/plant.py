@@ -8,17 +8,18 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
+from ..assignment import index_of
 from ..feeder import Event, FeederSource, PlantSettings
 from ..inverters import delivered, volt_var_setpoints
 from ..signals import Measurement, Setpoints
 from . import pv
 from .controls import Supply
 from .model import GridlabdModel
-from .schedule import Schedule, index_of
+from .schedule import Schedule
 from .session import Session, Solved
 from .simulator import Change
 
-# The IEEE 1547 curves have settled when no inverter is further from them than this share of its kVA.
+# Inverters have settled when none is further from the IEEE 1547 curves than this share of its kVA.
 CURVE_TOLERANCE = 0.002
 CURVE_ITERATIONS = 100
 
@@ -45,7 +46,8 @@ class GridlabdPlant:
         self._setpoints: Setpoints | None = None
         self._time_s, self._clock_s = settings.start_s, round(settings.start_s)
         edits = self._schedule.edits()
-        self._session = Session(model.document, source, edits, self._clock_s, model.layout)
+        start = settings.date.isoformat() if settings.date else None, self._clock_s
+        self._session = Session(model.document, source, edits, start, model.layout)
         self._session.simulator.accept()
 
     def advance(self, time_s: float) -> Measurement:
@@ -129,7 +131,7 @@ class GridlabdPlant:
     def _following_curves(self, solved: Solved) -> Complexes:
         branches, available = self._inverters.branches, self._available_kw
         across = abs(self._session.pv_across @ solved.v) / branches.rated_pu
-        voltage = np.bincount(branches.device, across * branches.share)
+        voltage = np.bincount(branches.device, across * branches.share).astype(float)
         kw, kvar = volt_var_setpoints(self._inverters, voltage, available)
         if self._settings.min_power_factor > 0:
             kvar = np.where(available > 0, kvar, 0.0)
@@ -146,7 +148,7 @@ class GridlabdPlant:
             solved = self._solve(self._kva + step * kva)
             before, gap = gap, (self._following_curves(solved) - self._kva) / kva
             response = before - gap
-            share = np.vdot(step, response).real / max(np.vdot(response, response).real, 1e-30)
+            share = float(np.vdot(step, response).real / (np.vdot(response, response).real + 1e-30))
             share = min(max(share, 0.02), 1.0)
         else:
             raise self._session.simulator.failure("found no steady state on the IEEE 1547 curves")

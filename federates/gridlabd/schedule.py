@@ -1,16 +1,14 @@
 """What the scenario's profiles take over from the model's own players and schedules."""
 
-from collections.abc import Mapping, Sequence
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
 
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
+from ..assignment import assign, index_of
 from ..feeder import PlantSettings
 from ..profiles.series import Profile
-from ..text import did_you_mean
 from .classes import LINES, driven
 from .glm import GlmObject
 from .loads import Part, knob_of
@@ -36,21 +34,20 @@ class Schedule:
     def __init__(self, model: GridlabdModel, settings: PlantSettings, blame: Path) -> None:
         self._model, self._settings = model, settings
         parts, names = model.layout.demands.parts, model.network.loads.names
-        self._suns = [
-            profile or settings.irradiance
-            for profile in _assigned(settings.inverters, model.network.inverters.names, blame)
-        ]
+        suns = assign(settings.inverters, model.network.inverters.names, blame)
+        self._suns = [suns.of(k) or settings.irradiance for k in range(len(suns.index))]
         self._generators = [
             _dispatchable(parts[index_of(name, names, "generator", blame)], blame)
             for name in settings.generators
         ]
-        own = _assigned(settings.loads, names, blame)
+        own = assign(settings.loads, names, blame)
         self._profiles: dict[tuple[GlmObject, str], Profile] = {}
         for part, kva in zip(parts, model.state.demand_kva, strict=True):
             capacitor = part.kind in ("impedance", "shunt") and kva.real == 0 and kva.imag < 0
             if settings.load and part.key and not capacitor and part not in self._generators:
                 self._profiles[part.item, part.knob] = settings.load
-        for part, profile in zip(parts, own, strict=True):
+        for k, part in enumerate(parts):
+            profile = own.of(k)
             if profile and part.key:
                 self._profiles[part.item, part.knob] = profile
             elif profile and part.name.lower() in map(str.lower, settings.loads):
@@ -102,7 +99,7 @@ class Schedule:
         return changes
 
     def irradiance_w_m2(self, time_s: float) -> Floats:
-        """Per inverter. NaN where the model's own weather decides; added PV has none, so full sun."""
+        """Per inverter. NaN where the model's own weather decides. Added PV is in full sun."""
         values = {profile: profile.at(time_s) for profile in set(self._suns) if profile}
         return np.array(
             [
@@ -112,35 +109,8 @@ class Schedule:
         )
 
 
-def index_of(name: str, names: Sequence[str], kind: str, blame: Path) -> int:
-    for spelt in (names, [each.lower() for each in names]):
-        if name in spelt:
-            return spelt.index(name)
-        name = name.lower()
-    cure = did_you_mean(name, names) or "Remove it."
-    raise InputError(blame, f"{kind} {name!r}", f"the model has no such {kind}", cure)
-
-
 def _dispatchable(part: Part, blame: Path) -> Part:
     if part.kind != "power" or part.key != part.knob:
         cure = "Write it as a load with a negative constant_power."
         raise InputError(blame, f"generator {part.name!r}", "it cannot be dispatched", cure)
     return part
-
-
-def _assigned(
-    patterns: Mapping[str, Profile], names: Sequence[str], blame: Path
-) -> list[Profile | None]:
-    """Per name. An exact name wins over a pattern, and a later pattern over an earlier one."""
-    position = {name.lower(): k for k, name in enumerate(names)}
-    chosen: list[Profile | None] = [None] * len(names)
-    for pattern in sorted(patterns, key=lambda pattern: pattern.lower() in position):
-        key = pattern.lower()
-        exact = [position[key]] if key in position else []
-        matches = exact or [k for name, k in position.items() if fnmatchcase(name, key)]
-        if not matches:
-            cure = did_you_mean(pattern, names) or "Remove it."
-            raise InputError(blame, f"profile of {pattern!r}", "no device has this name", cure)
-        for k in matches:
-            chosen[k] = patterns[pattern]
-    return chosen

@@ -16,7 +16,7 @@ from .controls import find_controls
 from .elements import fixed_stamps
 from .glm import Document, GlmObject
 from .loads import Demands, find_parts
-from .simulator import Change, Simulator
+from .simulator import Change, Simulator, Start
 from .staging import IMPEDANCES, Edits
 
 # A solution outside this range is GridLAB-D's solver gone astray, though it reports success.
@@ -64,12 +64,12 @@ class Session:
         document: Document,
         source: FeederSource,
         edits: Edits = Edits(),  # noqa: B008 - frozen
-        start_s: int | None = None,
+        start: Start = (None, None),
         layout: Layout | None = None,
     ) -> None:
         dump = GlmObject("impedance_dump", document.origin, {"filename": IMPEDANCES})
         edits = replace(edits, added=[*pv.ports(document, source), dump])
-        self.simulator = simulator = Simulator(document, edits, start_s)
+        self.simulator = simulator = Simulator(document, edits, start)
         try:
             self.layout = layout = layout or _lay_out(document, source, simulator)
             self.controls = find_controls(document, simulator, layout.buses)
@@ -96,7 +96,7 @@ class Session:
         return self._circuit
 
     def solve(self, changes: Sequence[Change], seconds: int, injected_kva: Complexes) -> Solved:
-        """`injected_kva` is what each PV system's port gives; NaN where its inverter object does."""
+        """`injected_kva` is what each PV system's port gives; NaN if its inverter object does."""
         layout = self.layout
         values = self.simulator.solve(changes, seconds)
         volts, loads, settings, output, insolation = np.split(values, self._cuts)

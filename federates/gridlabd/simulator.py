@@ -5,6 +5,7 @@ import importlib.util
 import pickle
 import queue
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,6 +26,7 @@ from .staging import Edits, stage
 
 Property: TypeAlias = tuple[str, str]  # object, property
 Change: TypeAlias = tuple[str, str, str]  # object, property, value
+Start: TypeAlias = tuple[str | None, int | None]  # ISO date and seconds; None for the model's own
 
 # A request may take this long, and more for each object and each second of simulated time.
 PATIENCE_S = 60.0
@@ -45,7 +47,7 @@ class SimulatorError(VoltpursuitError):
 class Simulator:
     """A private copy of a model, loaded and initialised but not yet solved."""
 
-    def __init__(self, document: Document, edits: Edits, start_s: int | None = None) -> None:
+    def __init__(self, document: Document, edits: Edits, start: Start = (None, None)) -> None:
         if importlib.util.find_spec("gridlabd") is None:
             cure = 'Install it with: pip install "voltpursuit[gridlabd]"'
             raise InputError(document.path, "", "a GLM model needs the gridlabd package", cure)
@@ -59,14 +61,14 @@ class Simulator:
             stdout=subprocess.PIPE,
             start_new_session=True,  # a signal to our group must leave it alive to clean up
         )
-        self.close = weakref.finalize(self, _dismiss, self._guard)
+        self.close = weakref.finalize(self, _dismiss, self._guard, self.folder)
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         threading.Thread(
             target=_listen, args=(self._guard.stdout, self._replies), daemon=True
         ).start()
         try:
             self._origins = stage(document, edits, self.folder)
-            self._request("start", start_s)
+            self._request("start", *start)
         except BaseException:
             self.close()
             raise
@@ -132,7 +134,9 @@ class Simulator:
 
     def _cause(self) -> tuple[Origin, str]:
         """The first errors in the log; failing those, its last lines."""
-        origin, errors, others = self._document.origin, [], []
+        origin = self._document.origin
+        errors: list[str] = []
+        others: list[str] = []
         with contextlib.suppress(OSError), open(self.folder / worker.LOG, errors="replace") as log:
             for line in filter(None, map(str.strip, log.readlines(10_000_000))):
                 if located := _LOCATED.search(line):
@@ -158,7 +162,7 @@ def _listen(stream: IO[bytes], replies: "queue.SimpleQueue[Any]") -> None:
     replies.put(_GONE)
 
 
-def _dismiss(guard: "subprocess.Popen[bytes]") -> None:
+def _dismiss(guard: "subprocess.Popen[bytes]", folder: Path) -> None:
     assert guard.stdin
     with contextlib.suppress(OSError):
         guard.stdin.close()
@@ -167,3 +171,4 @@ def _dismiss(guard: "subprocess.Popen[bytes]") -> None:
     except subprocess.TimeoutExpired:  # a forked process holds the pipe open
         guard.terminate()
         guard.wait()
+    shutil.rmtree(folder, ignore_errors=True)  # in case the guard itself was killed

@@ -10,6 +10,7 @@ from ..text import read_text
 from .classes import CONNECTIONS, LINKS, NODES, OBSERVERS, bus_of
 from .glm import Block, Document, GlmObject
 from .macros import Origin
+from .players import player_text
 from .worker import MODEL
 
 IMPEDANCES = "impedances.xml"
@@ -136,7 +137,7 @@ class _Copy:
             return
         values = item.values | self._changes(item)
         if (key := _DATA_FILES.get(item.kind, "")) in values:
-            values[key] = self._copy_data(item.text(key), item.origins[key])
+            values[key] = self._copy_data(item, key)
         yield from _written(item, values)
         for child in self._nested[item]:
             yield from self._object(child)
@@ -150,14 +151,18 @@ class _Copy:
             return parent.kind in silent or item in self._edits.removed
         return item.kind in silent or item in self._edits.removed
 
-    def _copy_data(self, name: str, origin: Origin) -> str:
+    def _copy_data(self, item: GlmObject, key: str) -> str:
         """A copy in the one encoding, and under a name, that GridLAB-D is sure to read."""
-        path = self._document.expansion.locate(name, origin)
+        expansion = self._document.expansion
+        path = expansion.locate(item.text(key), item.origins[key])
         if path not in self._data:
             self._data[path] = f"data{len(self._data)}_" + re.sub(
                 r"[^a-z0-9.]", "_", path.name.lower()
             )
-            text = read_text(path).rstrip() + "\n"
+            if item.kind == "player":
+                text = player_text(path, expansion.value("dateformat") or "ISO")
+            else:
+                text = read_text(path).rstrip() + "\n"
             (self._folder / self._data[path]).write_text(text, encoding="utf-8")
         return f'"{self._data[path]}"'
 

@@ -96,12 +96,12 @@ class Engine:
         if code != self._success:
             raise RuntimeError
 
-    def start(self, after_midnight_s: int | None) -> None:
-        """Load the model, and initialise it at its own start or at a time of its first day."""
+    def start(self, day: str | None, after_midnight_s: int | None) -> None:
+        """Load the model and initialise it. The day and the time default to its own start."""
         self._check(self._core.load_glm([MODEL]))
         start = self._core.get_time()[1]
         if after_midnight_s is not None:
-            midnight = datetime.strptime(start[:10], "%Y-%m-%d")
+            midnight = datetime.strptime(day or start[:10], "%Y-%m-%d")
             start = (midnight + timedelta(seconds=after_midnight_s)).strftime(_TIME)
         for name, value in (("starttime", start), ("clock", start), ("stoptime", _NEVER)):
             self._core.set_global(name, value)

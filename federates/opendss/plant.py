@@ -1,7 +1,6 @@
 """OpenDSS stepped through time, as the feeder that the agent controls."""
 
 from collections import deque
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +9,10 @@ from dss import DSSException
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError, VoltpursuitError
 from ...solver.network import Network
+from ..assignment import index_of
 from ..feeder import Event, FeederSource, PlantSettings
 from ..inverters import delivered
 from ..signals import Measurement, Setpoints
-from ..text import did_you_mean
 from . import engine
 from .devices import FIXED, HOLDS_VOLTAGE, injected_kva
 from .grid import scale_lines
@@ -54,7 +53,7 @@ class OpenDSSPlant:
         )
         injections = model.demands.injections
         self._dispatched = [
-            _index(name, injections, "generator", blame) for name in settings.generators
+            index_of(name, injections, "generator", blame) for name in settings.generators
         ]
         self._take_over_demands()
         control_mode = dss.Solution.ControlMode()
@@ -114,8 +113,8 @@ class OpenDSSPlant:
 
     def _target(self, event: Event, blame: Path) -> int:
         if event.action == "set":
-            return _index(event.element, self.model.controls, "control", blame)
-        return _index(event.element, self._inverters.names, "inverter", blame)
+            return index_of(event.element, self.model.controls, "control", blame)
+        return index_of(event.element, self._inverters.names, "inverter", blame)
 
     def advance(self, time_s: float) -> Measurement:
         self._time_s, solution = time_s, self._dss.Solution
@@ -255,10 +254,3 @@ class OpenDSSPlant:
         branches = network.inverters.branches
         dead = branches.device[~network.live_branches(branches)]
         self._cut_off = np.isin(np.arange(len(self._pv_slots)), dead) if len(dead) else None
-
-
-def _index(name: str, names: Sequence[str], kind: str, blame: Path) -> int:
-    if name.lower() not in names:
-        cure = did_you_mean(name, names) or "Remove it."
-        raise InputError(blame, f"{kind} {name!r}", f"the model has no such {kind}", cure)
-    return names.index(name.lower())

@@ -1,51 +1,16 @@
 """What the loads ask for and the sun gives: by the profiles, or else by the model's shapes."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
 
-from ...solver.arrays import Bools, Complexes, Floats, Ints
-from ...solver.errors import InputError
+from ...solver.arrays import Bools, Complexes, Floats
+from ..assignment import assign
 from ..feeder import PlantSettings
-from ..profiles.series import Profile
-from ..text import did_you_mean
 from .devices import FIXED
 from .engine import TIME_MODES, each, number
 from .model import OpenDSSModel
 from .shapes import read_shapes, shaped_demand
-
-
-@dataclass(frozen=True, eq=False)
-class Assigned:
-    """Profiles given to single devices."""
-
-    present: Bools
-    profiles: tuple[Profile, ...]
-    index: Ints  # into `profiles`, for each device
-
-    def at(self, time_s: float) -> Floats:
-        return np.array([*(profile.at(time_s) for profile in self.profiles), np.nan])[self.index]
-
-
-def assign(patterns: Mapping[str, Profile], names: Sequence[str], blame: Path) -> Assigned:
-    """An exact name wins over a pattern, and a later pattern over an earlier one."""
-    index = np.full(len(names), -1)
-    position = {name: k for k, name in enumerate(names)}
-    keys = [pattern.lower() for pattern in patterns]
-    for choice, key in enumerate(keys):
-        if key not in position:
-            matches = [fnmatchcase(name, key) for name in names]
-            if not any(matches):
-                cure = did_you_mean(key, names) or "Remove it."
-                raise InputError(blame, f"profile of {key!r}", "no device has this name", cure)
-            index[matches] = choice
-    for choice, key in enumerate(keys):
-        if key in position:
-            index[position[key]] = choice
-    return Assigned(index >= 0, tuple(patterns.values()), index)
 
 
 class Schedule:

@@ -1,5 +1,6 @@
 """GLM files as people have them, and a GridLAB-D that fails."""
 
+import datetime
 import importlib.util
 import signal
 import subprocess
@@ -14,8 +15,11 @@ import pytest
 from voltpursuit.federates.feeder import FeederSource, PlantSettings, open_model, open_plant
 from voltpursuit.federates.gridlabd import simulator
 from voltpursuit.federates.gridlabd.glm import Document
+from voltpursuit.federates.gridlabd.players import player_text
 from voltpursuit.federates.gridlabd.worker import number
 from voltpursuit.solver.errors import InputError
+
+pytestmark = pytest.mark.usefixtures("gridlabd")
 
 LINE = """\
 module powerflow;
@@ -81,6 +85,7 @@ def test_macros_numbered_objects_and_ranges_are_followed(tmp_path):
         tmp_path,
         """
         #define HOMES=4
+        #define NOTHING=
         #define FILE="line.glm"
         #ifdef HOMES
         #if HOMES > 10
@@ -91,7 +96,8 @@ def test_macros_numbered_objects_and_ranges_are_followed(tmp_path):
         #endif
         module powerflow;
         object node:1 { phases AN; nominal_voltage 2400; }
-        object overhead_line { phases AN; from node:1; to node:2; length 1 mile; configuration wire; }
+        object overhead_line { phases AN; from node:1; to node:2; length 1 mile;
+            configuration wire${NOTHING}; }
         object node:2 { phases AN; nominal_voltage 2400; } // a brace in a comment: }
         object load:..${HOMES} { parent node:2; phases AN; nominal_voltage 2400;
             constant_power_A 25 kVA; }
@@ -216,3 +222,49 @@ def test_unnamed_objects_get_names_that_are_free(tmp_path):
 )
 def test_values_are_read_in_every_notation(text, value):
     assert number(text) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("text", "date_format"),
+    [
+        ("# kW\n2024-06-01 13:30:00,1.5\n  \n+15m,OPEN", "ISO"),
+        ("time;value\n2024/6/1 13:30;1,5;\n;;\n+15m;OPEN", "ISO"),
+        ('"2024-06-01T13:30:00","1.5"\n"+15m","OPEN"', "ISO"),
+        ("06-01-2024 13:30:00\t1.5\n+15m\tOPEN", "US"),
+        ("01.06.2024 13:30:00, 1.5\n+15m, OPEN", "EURO"),
+    ],
+)
+def test_a_player_file_is_put_in_gridlabds_form(tmp_path, text, date_format):
+    (tmp_path / "a.csv").write_text(text)
+    assert player_text(tmp_path / "a.csv", date_format) == "2024-06-01 13:30:00,1.5\n+15m,OPEN\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("06/01/2024 13:30,1", "line 1: GridLAB-D would misread the time '06/01/2024 13:30'"),
+        ("45444.5,1", "line 1: GridLAB-D would misread"),
+        ("2024-06-02 00:00,1\n2024-06-01 00:00,1", "line 2: this time is before"),
+        ("2024-06-01 00:00,1\n+1h,NaN", "line 2: the value 'NaN' is not a number"),
+        ("2024-06-01 00:00,1\nTotal", "line 2: 'Total' is not a time and a value"),
+        ("", "no rows"),
+    ],
+)
+def test_a_player_file_that_would_be_misread_is_refused(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        player_text(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(("date", "kw"), [(None, [1, 2]), (datetime.date(2024, 3, 10), [3, 4])])
+def test_the_day_played_is_the_scenarios_or_else_the_models(tmp_path, date, kw):
+    """Daylight saving begins on 10 March 2024, so three hours after midnight it is 04:00."""
+    rows = ("03-01 00:00,1000", "03-01 03:00,2000", "03-10 00:00,3000", "03-10 04:00 PDT,4000")
+    (tmp_path / "load.csv").write_text("".join(f"2024-{row}\n" for row in rows))
+    clock = "clock { timestamp '2024-03-01 0:00:00'; timezone PST+8PDT; }\nmodule tape;\n"
+    player = "object player { parent end; property constant_power_A; file load.csv; }"
+    (tmp_path / "feeder.glm").write_text(clock + LINE + FEEDER + player)
+    plant = open_plant(FeederSource(tmp_path / "feeder.glm"), PlantSettings(date=date))
+    played = [plant.advance(time_s).demand_kva[0] for time_s in (0, 10799, 10800)]
+    plant.close()
+    assert played == [kw[0], *kw]

@@ -7,10 +7,13 @@ from contextlib import closing
 
 import numpy as np
 import pyarrow.parquet as pq
+import pytest
 
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.federates.feeder import open_plant
+
+pytestmark = pytest.mark.usefixtures("gridlabd")
 
 PV_BUSES = (7, 19, 29, 33, 39, 48, 50, 56, 65, 71, 76, 80, 85, 87, 96, 100, 104, 107, 111, 114)
 
@@ -24,7 +27,13 @@ def ieee123_day(shared, step_s):
             "load": {"file": str(shared / "scenarios/load.csv")},
         },
         "limits": {"v_min": 0.95, "v_max": 1.05},
-        "pv": [{"bus": f"load_{bus}", "pmpp_kw": 120, "kva": 150} for bus in PV_BUSES],
+        "pv": [{"bus": f"load_{bus}", "pmpp_kw": 250, "kva": 275} for bus in PV_BUSES],
+        # The file's taps are fixed for peak load, and would be too high all night without any PV.
+        "event": [
+            {"time": "00:00", "action": "set", "element": f"tap.{name}.{phase}", "value": ratio}
+            for name, ratio in (("reg150to15001", 1.0125), ("reg160to16001", 1.0))
+            for phase in "abc"
+        ],
     }
 
 
@@ -47,7 +56,7 @@ def play(scenario, controlled):
 def test_a_day_on_ieee_123_is_held_inside_the_band(shared):
     scenario = load_scenario(ieee123_day(shared, step_s=300))
     _, highest, _, _ = play(scenario, controlled=False)
-    assert highest.max() > max(1.1, highest[0] + 0.02)  # its fixed taps are high even at night
+    assert highest[:60].max() < 1.05 < 1.06 < highest.max()  # before dawn, and in the sun
     lowest, highest, given, available = play(scenario, controlled=True)
     assert lowest.min() > 0.949
     assert highest.max() < 1.051

@@ -9,6 +9,8 @@ from voltpursuit.federates.gridlabd import elements
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
 
+pytestmark = pytest.mark.usefixtures("gridlabd")
+
 MODELS = Path(__file__).parent / "glm"
 
 

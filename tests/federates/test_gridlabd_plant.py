@@ -12,6 +12,8 @@ from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
 
+pytestmark = pytest.mark.usefixtures("gridlabd")
+
 MODELS = Path(__file__).parent / "glm"
 NOON = 43200.0
 DRIVERS = """
