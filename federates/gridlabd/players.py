@@ -15,6 +15,7 @@ _RELATIVE = re.compile(r"0|\+?\d+(?:\.\d*)?\s*[smhd]")
 _MOMENT = re.compile(
     r"(\d+)[-/.](\d+)[-/.](\d+)(?:[ T]+(\d+)(?::(\d+)(?::(\d+)(?:\.\d*)?)?)?)?\s*([A-Z]{3,4})?"
 )
+_GROUPED = re.compile(r"[-+]?[\d.]*\d(?:[,'\s][\d.]+)+")
 _FIELD_ORDER = {"US": (2, 0, 1), "EURO": (2, 1, 0)}
 _DAYLIGHT_SAVING = timedelta(hours=1)
 
@@ -33,6 +34,10 @@ def player_text(path: Path, date_format: str = "ISO") -> str:
         time, value = row[1].strip(), row[3].rstrip(",; \t").strip('"')
         if row[2] != "," and re.fullmatch(r"[-+]?\d+,\d+", value):
             value = value.replace(",", ".")
+        one_cell = row[2] != "," or row[3].startswith('"') or "," not in value
+        if one_cell and _GROUPED.fullmatch(value):
+            problem = f"GridLAB-D would misread the value {value!r}"
+            raise origin.error(problem, "Write it with a decimal point and no other separator.")
         if re.fullmatch(r"[-+]?(nan|inf|infinity)|", value, re.IGNORECASE):
             raise origin.error(f"the value {value!r} is not a number", "Mend or remove the row.")
         if not _RELATIVE.fullmatch(time):

@@ -247,6 +247,8 @@ def test_a_player_file_is_put_in_gridlabds_form(tmp_path, text, date_format):
         ("2024-06-02 00:00,1\n2024-06-01 00:00,1", "line 2: this time is before"),
         ("2024-06-01 00:00,1\n+1h,NaN", "line 2: the value 'NaN' is not a number"),
         ("2024-06-01 00:00,1\nTotal", "line 2: 'Total' is not a time and a value"),
+        ('0,"1,000.5"', "would misread the value '1,000.5'"),
+        ("0;1 000,5", "would misread the value '1 000,5'"),
         ("", "no rows"),
     ],
 )
