@@ -21,7 +21,8 @@ def read_curves(table: Table) -> tuple[Curve, ...]:
     problem = f"NCOST = {{}} asks for {{}} numbers, and {data.shape[1]} follow"
     table.refuse(needed > data.shape[1], problem, "Correct NCOST or the row.", count, needed)
     used = np.arange(data.shape[1]) < needed[:, None]
-    table.refuse((used & ~np.isfinite(data)).any(axis=1), "a cost is not finite", "Correct it.")
+    broken = np.asarray((used & ~np.isfinite(data)).any(axis=1))
+    table.refuse(broken, "a cost is not finite", "Correct it.")
     return tuple(
         _piecewise(table, row, data[row, used[row]].reshape(-1, 2))
         if model[row] == 1

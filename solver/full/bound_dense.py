@@ -73,7 +73,7 @@ class DenseRelaxation:
                 point = self._advanced(point)
             except (LinAlgError, ValueError):  # round-off has reached the boundary
                 return
-            yield point.y * self._row_scale * self.cost_scale + 0j
+            yield np.asarray(point.y * self._row_scale * self.cost_scale, complex)
             if abs(self._residual(point)).max() < NEARLY_FEASIBLE:
                 self.gap = min(self.gap, point.gap() * self.cost_scale)
             elif point.gap() < NEARLY_SOLVED:
@@ -83,7 +83,7 @@ class DenseRelaxation:
 
     def _advanced(self, point: _Point) -> _Point:
         block, dual, gaps, prices, y = point
-        inverse, sides = np.linalg.inv(dual), np.array([[1.0], [-1.0]])
+        inverse, sides = np.asarray(np.linalg.inv(dual), complex), np.array([[1.0], [-1.0]])
         curvature = 2 * self._quadratic + (prices / gaps).sum(axis=0)
         schur = (self._linear @ sp.diags_array(1 / curvature) @ self._linear.T).toarray()
         schur[np.ix_(self._curved, self._curved)] += self._schur(block, inverse)

@@ -32,7 +32,7 @@ class Devices:
         count = len(self.demand_pu)
         at, on_p, on_q = (each[:count] for each in self._sampled(low, high))
         demand = self.demand_pu[:, None]
-        return at, demand.real * on_p + 1j * demand.imag * on_q
+        return at, np.asarray(demand.real * on_p + 1j * demand.imag * on_q, complex)
 
     def most_current(self, low: Floats, high: Floats) -> Floats:
         at, power = self.drawn(low, high)

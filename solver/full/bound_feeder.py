@@ -34,9 +34,8 @@ def lifted_feeder(problem: Problem, conditions: Conditions) -> tuple[Lifted, str
     """The problem, and the assumptions that it rests on, in words."""
     network, limits = problem.network, voltage_limits(problem, conditions)
     qcqp = feeder_qcqp(problem, conditions)
-    columns = np.concatenate(
-        [np.nonzero(part.toarray())[1] for part in _parts(qcqp.dispatch.matrix)]
-    )  # of the QCQP's variables: each unit's P, then each one's Q
+    dispatch = qcqp.dispatch.matrix  # picks each unit's P and Q from the QCQP's variables
+    columns = np.concatenate([dispatch.real.nonzero()[1], dispatch.imag.nonzero()[1]])
     widest = np.maximum(abs(qcqp.x_min), abs(qcqp.x_max))[columns]
     rating = np.append(network.inverters.kva / BASE_KVA, np.full(len(problem.generators), np.inf))
     devices = carrying_devices(
@@ -80,10 +79,6 @@ def lifted_feeder(problem: Problem, conditions: Conditions) -> tuple[Lifted, str
     return terms.lifted(qcqp.constant), _assumptions(assumed, devices.can_miss_setpoints(low, high))
 
 
-def _parts(matrix: Sparse) -> tuple[Sparse, Sparse]:
-    return matrix.real, matrix.imag
-
-
 def _check_covered(problem: Problem, devices: Devices, limits: int) -> None:
     network, branches = problem.network, len(devices.branches.start)
     limits += problem.ampacity * len(network.lines.names)
@@ -118,7 +113,7 @@ def _add_loads(
     That is exact for the power of a constant-power or a constant-impedance load.
     """
     for variable, samples in (p, power.real), (q, power.imag), (i2, abs(power / at) ** 2):
-        terms.narrow(variable, *_range(samples))
+        terms.narrow(variable, *_range(np.asarray(samples)))
         rise, run = samples[:, -1] - samples[:, 0], at[:, -1] ** 2 - at[:, 0] ** 2
         kept = (abs(rise) > 1e-12 * abs(samples[:, 0])) & (run > 1e-9)
         slope = rise[kept] / run[kept]

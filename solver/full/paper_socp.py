@@ -197,7 +197,7 @@ class Subproblem:
 
 
 def row_norms(matrix: Sparse) -> Floats:
-    return np.sqrt(np.asarray(abs(matrix).power(2).sum(axis=1), float))
+    return np.asarray(np.sqrt(abs(matrix).power(2).sum(axis=1)), float)
 
 
 def _priced(qcqp: QCQP) -> Bools:
@@ -215,7 +215,7 @@ def _linearisation(qcqp: QCQP, z: Floats, size: float) -> dict[str, Floats]:
     a, b, values = qcqp.left(z), qcqp.right(z), qcqp.values(z)
     product = a * b.conj()
     if qcqp.law is not None:  # a load's law adds its slope times the change of abs(a)
-        b = b + qcqp.law(abs(a))[1] * np.exp(1j * np.angle(a))
+        b = b + qcqp.law(np.abs(a))[1] * np.exp(1j * np.angle(a))
     return {
         "a.real": a.real,
         "a.imag": a.imag,

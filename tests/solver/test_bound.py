@@ -22,7 +22,7 @@ from voltpursuit.solver.full.bound_sdp import chordal_cliques
 
 
 @pytest.mark.parametrize(
-    "name", ["case14Q", "case14L", "case39Q", "case39L", "case57Q", "case57L", "case118Q", "case118L", "case300"]
+    "name", [f"case{buses}{kind}" for buses in (14, 39, 57, 118) for kind in "QL"] + ["case300"]
 )
 def test_the_papers_bounds(shared, name):
     case, row = published(shared, name)
