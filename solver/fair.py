@@ -24,8 +24,7 @@ def solve_fairly(
     began, budget = time.perf_counter(), budget or Budget()
     plain = solver.solve(conditions, budget)
     full = np.minimum(conditions.available_kw, solver.problem.network.inverters.kva)
-    free = np.full(len(full), np.inf)
-    window = conditions.window or Window(-free, free, -free, free)
+    window = conditions.window or Window.open(len(full))
     iterations = plain.iterations
 
     def at(share: float, limits: Conditions) -> Solution:

@@ -1,10 +1,11 @@
 """The optimal power flow of a feeder, interval after interval."""
 
 import time
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Complexes, Floats
 from .driver import Budget, fpp_sca
@@ -33,12 +34,13 @@ class FeederSolver:
     def __init__(
         self, problem: Problem, method: Literal["fast", "paper"] = "fast", qp: QP = "dual"
     ) -> None:
-        self.problem, self._method = problem, method
+        self.problem, self._method, self._qp = problem, method, qp
         self._model = Evaluator(problem)
-        self._surrogate = ReducedSurrogate(self._model, qp)
+        # Rows differ with whether the taps follow, so each case keeps its own.
+        self._surrogates: dict[bool, ReducedSurrogate] = {}
         self._other: FullFeederSolver | PaperFeederSolver | None = None
         self._state: Complexes | None = None
-        self.offset: Floats | None = None  # of the last setpoints from all sun and no vars
+        self._offset: Floats | None = None  # of the last setpoints from all sun and no vars
 
     def update(self, problem: Problem) -> None:
         """Go on, still warm, with the same feeder at other tap, capacitor or switch positions."""
@@ -46,11 +48,12 @@ class FeederSolver:
         if not np.array_equal(before.energised, after.energised):
             self._state = None
         self.problem, self._model, self._other = problem, Evaluator(problem), None
-        self._surrogate.adopt(self._model)
+        for surrogate in self._surrogates.values():
+            surrogate.adopt(self._model)
 
     def solve(self, conditions: Conditions, budget: Budget | None = None) -> Solution:
         began, budget = time.perf_counter(), budget or Budget()
-        model, cold = self._model, self.offset is None
+        model, cold = self._model, self._offset is None
         start = None
         if self._method == "fast":
             model.enter(conditions)
@@ -60,13 +63,13 @@ class FeederSolver:
         if start is None:
             self._state = None
             return self._solver_with_voltages().solve(conditions, budget)
-        spent, bounds = budget.iterations, model.bounds
-        start = self._surrogate.begin(start, COLD_GAP if cold else WARM_GAP)
-        outcome = fpp_sca(self._surrogate, start, budget)
+        spent, bounds = budget.iterations, model.limits.bounds
+        surrogate = self._surrogate(conditions.tap_response is not None)
+        outcome = fpp_sca(surrogate, surrogate.begin(start, COLD_GAP if cold else WARM_GAP), budget)
         point, status = outcome.point, outcome.status
-        self.offset, self._state = point.x - model.ideal, point.state
+        self._offset, self._state = point.x - model.ideal, point.state
         if cold or status == "infeasible":
-            model.bounds = bounds
+            model.limits.bounds = bounds
             point, status = self._confirm(point, status)
         count, units = model.units.inverters, point.x.view(complex)
         return Solution(
@@ -90,11 +93,35 @@ class FeederSolver:
         self._model.enter(conditions, with_regions=False)
         return self._model.at(units_kva.view(float), self._state if guess is None else guess)
 
+    def checkpoint(self) -> dict[str, NDArray[Any]]:
+        """The warm state, less what a few power flows can rebuild. The names are a stored format."""
+        saved: dict[str, NDArray[Any]] = {}
+        if self._offset is not None:
+            saved["offset"] = self._offset.copy()
+        for taps_follow, surrogate in self._surrogates.items():
+            pool, kind = surrogate.pool, "regulated" if taps_follow else "held"
+            binding = np.flatnonzero(pool.y)
+            saved[f"{kind}_limits"], saved[f"{kind}_y"] = pool.limits[binding], pool.y[binding]
+        return saved
+
+    def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
+        if "offset" not in saved or saved["offset"].shape != self._model.units.ratings.shape:
+            return
+        self._offset = np.array(saved["offset"], float)
+        for taps_follow, kind in ((False, "held"), (True, "regulated")):
+            if f"{kind}_limits" in saved:
+                self._surrogate(taps_follow).resume(saved[f"{kind}_limits"], saved[f"{kind}_y"])
+
+    def _surrogate(self, taps_follow: bool) -> ReducedSurrogate:
+        if taps_follow not in self._surrogates:
+            self._surrogates[taps_follow] = ReducedSurrogate(self._model, self._qp)
+        return self._surrogates[taps_follow]
+
     def _starts(self) -> Iterator[tuple[Floats, Complexes | None]]:
         """Setpoints to try for a power flow: the last ones, all sun, none, then all support."""
         ideal, regions = self._model.ideal, self._model.regions
-        if self.offset is not None:
-            yield nearest(regions, ideal + self.offset), self._state
+        if self._offset is not None:
+            yield nearest(regions, ideal + self._offset), self._state
         yield nearest(regions, ideal), None
         yield nearest(regions, 0.0 * ideal), None
         yield nearest(regions, regions[:, [P_HIGH, Q_HIGH]].ravel()), None

@@ -84,6 +84,11 @@ class Window:
     q_min_kvar: Floats
     q_max_kvar: Floats
 
+    @classmethod
+    def open(cls, inverters: int) -> "Window":
+        free = np.full(inverters, np.inf)
+        return cls(-free, free, -free, free)
+
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
@@ -94,4 +99,8 @@ class Conditions:
     window: Window | None = None
     v_min: Floats | None = None  # per probe, in place of the problem's
     v_max: Floats | None = None
-    tap_band: Floats | None = None  # per regulator: the most and the least that it should sense
+    # Per probe and regulator, the share of a change in the sensed voltage that the tap takes back.
+    # If given, the limits hold as the voltages will be once each regulator senses its set value.
+    tap_response: Floats | None = None
+    least_sensed: Floats | None = None  # per regulator, over its set value
+    preferred_kvar: Floats | None = None  # per inverter: the Q that costs nothing, in place of zero

@@ -12,15 +12,20 @@ from ...federates.feeder import FeederModel
 from ...federates.signals import Measurement, Setpoints
 from ...solver.arrays import Complexes, Floats
 from ...solver.driver import Budget
+from ...solver.errors import VoltpursuitError
 from ...solver.feeder import FeederSolver
 from ...solver.network import Network
 from ...solver.problem import Conditions, Problem, Window
 from ...solver.solution import Slack
 from .decision import ControlSettings, Decision
 from .feedback import Feedback
+from .margins import Authority, Prospect
 from .outlook import FIRST_LOAD_STEP, Outlook
-from .planner import Planner, Prospect
+from .planner import Planner
+from .regulators import tap_response
 from .response import Response
+
+STUCK_PU = 0.005
 
 
 class Controller:
@@ -39,12 +44,12 @@ class Controller:
         self._demand_kva: Complexes | None = None
         self._state: Complexes | None = None
         self._ramping = False
-        self._rebase()
+        self._rebase(rewired=True)
 
     def warm_up(self) -> None:
         """Load the compiled code, so that the first decision does not wait for it."""
         problem, state = self._problem, self._model.state
-        out_of_reach = np.where(np.arange(self._probes) == self._probes - 1, 2.0, -np.inf)
+        out_of_reach = np.full(self._probes, 2.0)
         sun = problem.network.inverters.kva
         solver = FeederSolver(problem, qp=self._settings.qp)
         solver.solve(Conditions(0.0 * state.demand_kva, 0.01 * sun, v_min=out_of_reach), Budget(1))
@@ -66,8 +71,11 @@ class Controller:
         low_kw = high_kw = available_kw
         if self._settings.horizon_s > 0:
             low_kw, high_kw = self._outlook.sun(available_kw)
+        if self._settings.horizon_s > 0 or self._tap_response is not None:
             margin_pu = self._outlook.margin_pu() + feedback.doubt_pu()
-            prospect = Prospect(now, v_min, v_max, low_kw, high_kw, margin_pu)
+            prospect = Prospect(
+                now, v_min, v_max, low_kw, high_kw, margin_pu, self._taps_that_follow()
+            )
             plan = self._planner.guarded(prospect, budget)
         else:
             plan = self._planner.plain(now, budget)
@@ -105,17 +113,15 @@ class Controller:
         last = self._response.last
         saved = {"p_kw": last.p_kw.copy(), "q_kvar": last.q_kvar.copy()}
         for name, (part, field) in self._memories().items():
-            if (value := getattr(part, field)) is not None:
-                saved[name] = np.array(value)
-        return saved
+            saved[name] = np.array(getattr(part, field))
+        return saved | self._solver.checkpoint()
 
     def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
         """Go on from a checkpoint. What does not fit this feeder is left out."""
+        self._solver.restore(saved)
         count = len(self._response.tripped)
         for name, (part, field) in self._memories().items():
-            fresh = getattr(part, field)
-            shape = (2 * (count + len(self._generator_kva)),) if fresh is None else fresh.shape
-            if name in saved and saved[name].shape == shape:
+            if name in saved and saved[name].shape == np.shape(getattr(part, field)):
                 setattr(part, field, np.array(saved[name]))
         if all(np.shape(saved.get(name, 0)) == (count,) for name in ("p_kw", "q_kvar")):
             self._response.sent(Setpoints(np.array(saved["p_kw"]), np.array(saved["q_kvar"])))
@@ -124,7 +130,6 @@ class Controller:
     def _memories(self) -> dict[str, tuple[object, str]]:
         """The names in a checkpoint are a stored format."""
         return {
-            "offset": (self._solver, "offset"),
             "tripped": (self._response, "tripped"),
             "ignoring": (self._response, "ignoring"),
             "bias": (self._feedback, "bias"),
@@ -141,27 +146,40 @@ class Controller:
 
     def _follow(self, positions: Floats) -> None:
         """Bring the model to the measured taps, capacitors and switches."""
-        if (np.abs(positions - self._positions) > 1e-6).any():
+        if (moved := np.abs(positions - self._positions) > 1e-6).any():
             self._positions = np.where(np.isnan(positions), self._positions, positions)
             network = self._as_metered(self._model.network_at(self._positions))
             self._problem = replace(self._problem, network=network)
             self._solver.update(self._problem)
-            self._rebase()
+            names = [self._model.controls[k] for k in np.flatnonzero(moved)]
+            self._rebase(rewired=any(name.startswith("switch.") for name in names))
 
-    def _rebase(self) -> None:
-        """Find the voltages with every device off, and how far the fleet can move them."""
-        problem, network = self._problem, self._problem.network
-        limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
-        self._limited = np.flatnonzero(limited & network.live_rows(network.probes.rows))
-        idle = Conditions(np.zeros(len(network.loads.names), complex), network.inverters.kva)
-        ratings = np.array([*network.inverters.kva, *(g.p_max_kw for g in problem.generators)])
-        small = 0.02  # a step that any feeder can carry
-        points = [self._solver.assess(idle, ratings * step) for step in (0j, small + 0j, small * 1j)]
-        sizes = [np.abs(p.phasors[: self._probes]) if p else np.ones(self._probes) for p in points]
-        nodes = points[0].state[:-1] if points[0] else np.ones(network.size, complex)
-        self._feedback.rebase(network, nodes, sizes[0])
-        self._planner.rebase((np.abs(sizes[1] - sizes[0]) + np.abs(sizes[2] - sizes[0])) / small)
-        self._state = None
+    def _rebase(self, rewired: bool) -> None:
+        problem, network, settings = self._problem, self._problem.network, self._settings
+        if rewired:
+            self._state = None
+            limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
+            self._limited = np.flatnonzero(limited & network.live_rows(network.probes.rows))
+            follows = settings.margins and settings.method == "fast"
+            self._tap_response = tap_response(self._model, self._positions) if follows else None
+            if settings.horizon_s > 0 or self._tap_response is not None:
+                self._planner.authority = Authority(self._solver, self._tap_response)
+        off = Conditions(np.zeros(len(network.loads.names), complex), network.inverters.kva)
+        idle = self._solver.assess(
+            off, np.zeros(len(off.available_kw) + len(problem.generators), complex)
+        )
+        if idle is None:
+            raise VoltpursuitError("The feeder has no power flow even with every load off.")
+        self._feedback.rebase(network, idle.state[:-1], np.abs(idle.phasors[: self._probes]))
+
+    def _taps_that_follow(self) -> Floats | None:
+        """The tap response, less any regulator that rests outside its band: it is at its stop."""
+        if self._tap_response is None or self._state is None:
+            return None
+        regulators = self._problem.network.regulators
+        off = np.abs(np.abs(regulators.rows @ self._state[:-1]) - 1.0)
+        working = off < regulators.half_band + STUCK_PU
+        return self._tap_response * working if working.any() else None
 
     def _available_kw(self, measurement: Measurement) -> Floats:
         available_kw = measurement.available_kw

@@ -14,6 +14,7 @@ class ControlSettings:
     qp: Literal["dual", "osqp"] = "dual"
     interval_s: float = 60.0
     horizon_s: float = 0.0  # how far past its measurement a setpoint must hold; 0: no margins
+    margins: bool = True  # False: the plain optimum, with no thought for the regulators either
     feedback: bool = True  # correct the model with measured voltages
     metered_demand: bool = False  # demands are metered at the present voltage, not the rated one
     fair: bool = False  # curtail every inverter by the same share

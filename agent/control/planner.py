@@ -9,25 +9,14 @@ from ...solver.arrays import Complexes, Floats
 from ...solver.driver import Budget
 from ...solver.fair import solve_fairly
 from ...solver.feeder import FeederSolver
-from ...solver.problem import Conditions
+from ...solver.problem import Conditions, Window
 from ...solver.reduced.iterate import Iterate
 from ...solver.solution import Solution
+from .margins import Authority, Prospect
 from .response import Response
 
-AUTHORITY_SHARE = 0.1  # a margin takes at most this much of what the fleet can move at its bus
 REPAIR_PU = 1e-3  # shade may eat this much of a margin before the plan is made again
-
-
-@dataclass(frozen=True, eq=False)
-class Prospect:
-    """The present, with the true limits, and what may come of it within the interval."""
-
-    now: Conditions
-    v_min: Floats
-    v_max: Floats
-    low_kw: Floats
-    high_kw: Floats
-    margin_pu: Floats  # per probe
+RESTING = 0.95  # of a regulator's half band, beyond which it is taken to be about to move
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +29,17 @@ class Plan:
 
 
 class Planner:
+    authority: Authority
+
     def __init__(self, solver: FeederSolver, response: Response, fair: bool) -> None:
         self._solver, self._response, self._fair = solver, response, fair
-        self._probes = len(solver.problem.v_max)
+        problem = solver.problem
+        self._probes, self._kva = len(problem.v_max), problem.network.inverters.kva
+        self._needs_sun = problem.min_power_factor > 0 and not problem.generators
+        self._limited = np.isfinite([problem.v_max, problem.v_min])
         self.shade = np.zeros((2, self._probes))  # how far above and below the plan shade goes
-        self.rung = np.array(0)
+        self._first_rung = 0
         self._states: dict[int, Complexes] = {}
-
-    def rebase(self, authority_pu: Floats) -> None:
-        """Take how far the whole fleet, in full sun, can move each voltage."""
-        self._authority_pu, self._states = authority_pu, {}
 
     def plain(self, now: Conditions, budget: Budget) -> Plan:
         if not self._fair:
@@ -60,117 +50,164 @@ class Planner:
     def guarded(self, prospect: Prospect, budget: Budget) -> Plan:
         """Try the most guarded plan first. Only the last, plain one can raise an alarm."""
         rungs = (self._for_sun_and_shade, self._for_sun, self._for_now)
-        if not prospect.now.available_kw.any() and not self._solver.problem.generators:
-            if self._solver.problem.min_power_factor > 0:
-                self.rung = np.array(len(rungs) + 1)
-        # Climbing back by one rung per decision keeps a long emergency from costing four solves.
-        for rung in range(max(int(self.rung) - 1, 0), len(rungs)):
-            if (plan := rungs[rung](prospect, budget)) is not None:
-                self.rung = np.array(rung)
-                return plan
+        if self._first_rung == len(rungs):  # in an emergency, see first whether it is over
+            plan = self.plain(prospect.now, budget)
+            if plan.solution.slacks:
+                return self._with_room(plan, prospect)
+            self._first_rung = 0
+        if prospect.now.available_kw.any() or not self._needs_sun:
+            if prospect.tap_response is not None and prospect.high_kw is prospect.low_kw:
+                # Nothing will move but the taps, so a plan that leaves them at rest is exact.
+                plan = self.plain(self._unprovoking(prospect, prospect.high_kw), budget)
+                if plan.solution.status == "optimal":
+                    return plan
+            for rung in range(self._first_rung, len(rungs)):
+                if (found := rungs[rung](prospect, budget)) is not None:
+                    self._first_rung = max(rung - 1, 0)
+                    return found
         plan = self.plain(prospect.now, budget)
-        self.rung = np.array(len(rungs) + 1 if plan.solution.slacks else 0)
+        self._first_rung = len(rungs) if plan.solution.slacks else 0
         return self._with_room(plan, prospect)
 
     def _for_sun_and_shade(self, prospect: Prospect, budget: Budget) -> Plan | None:
-        plan, cap = None, self._cap(prospect)
+        """Plan for the brightest sun, with margins widened by what shade does to that plan."""
+        plan, margins = None, self.authority.ahead(prospect, self.shade)
         for _ in range(2):
-            margins = np.minimum(prospect.margin_pu + self.shade, cap)
-            plan = self._within(prospect, prospect.high_kw, margins, budget)
+            plan = self._within(self._brightest(prospect), prospect, margins, budget)
             if plan is None:
                 return None
-            sunny = np.abs(plan.solution.voltages)
+            sunny = self._levels(prospect, plan.solution.voltages, plan.solution.node_voltages)
             self.shade = self._shade(prospect, plan.solution, sunny)
-            wanted = np.minimum(prospect.margin_pu + self.shade, cap)
-            short = max(
-                np.max(sunny + wanted[0] - prospect.v_max, initial=0.0),
-                np.max(prospect.v_min + wanted[1] - sunny, initial=0.0),
-            )
-            if short < REPAIR_PU:
+            margins = self.authority.ahead(prospect, self.shade)
+            over, under = sunny + margins[0] - prospect.v_max, prospect.v_min + margins[1] - sunny
+            if np.maximum(over, under).max(initial=0.0) < REPAIR_PU:
                 break
-        return plan and self._as_it_is_now(plan, prospect)
+        return plan and self._as_it_is_now(plan, prospect, budget)
 
     def _for_sun(self, prospect: Prospect, budget: Budget) -> Plan | None:
-        margins = np.minimum(prospect.margin_pu, self._cap(prospect)) * [[1.0], [0.0]]
-        plan = self._within(prospect, prospect.high_kw, margins, budget)
-        return plan and self._as_it_is_now(plan, prospect)
+        margins = self.authority.ahead(prospect, np.zeros((2, 1))) * [[0.5], [0.0]]
+        plan = self._within(self._brightest(prospect), prospect, margins, budget)
+        return plan and self._as_it_is_now(plan, prospect, budget)
 
     def _for_now(self, prospect: Prospect, budget: Budget) -> Plan | None:
-        margins = np.minimum(prospect.margin_pu, self._cap(prospect)) * [[1.0], [1.0]]
-        plan = self._within(prospect, prospect.now.available_kw, margins, budget)
+        margins = self.authority.present(prospect) * [[1.0], [0.5]]
+        plan = self._within(prospect.now, prospect, margins, budget)
         return plan and self._with_room(plan, prospect)
 
-    def _cap(self, prospect: Prospect) -> Floats:
-        problem = self._solver.problem
-        sun = prospect.high_kw.sum() / (problem.network.inverters.kva.sum() + 1e-9)
-        always = problem.min_power_factor == 0 or problem.generators
-        cap = AUTHORITY_SHARE * (max(sun, 0.5) if always else min(sun, 1.0)) * self._authority_pu
-        return np.asarray(np.minimum(cap, 0.3 * (prospect.v_max - prospect.v_min)))
+    def _brightest(self, prospect: Prospect) -> Conditions:
+        now, high_kw, damping = prospect.now, prospect.high_kw, None
+        if prospect.tap_response is not None:
+            # Absorbed Q that the power-factor limit cuts in shade offsets the sun's swings, which
+            # spares the taps.
+            free = np.sqrt(np.maximum(self._kva**2 - high_kw**2, 0.0))
+            damping = -np.minimum(free, 0.5 * (high_kw - prospect.low_kw))
+        return Conditions(
+            now.demand_kva, high_kw, now.window, tap_response=prospect.tap_response,
+            preferred_kvar=damping if self._solver.problem.min_power_factor > 0 else None,
+        )  # fmt: skip
 
     def _within(
-        self, prospect: Prospect, available_kw: Floats, margins: Floats, budget: Budget
+        self, conditions: Conditions, prospect: Prospect, margins: Floats, budget: Budget
     ) -> Plan | None:
-        """The plan at this sun, inside the upper and lower margins; None if there is none."""
+        """The plan inside the upper and lower margins, or None if there is none."""
         v_max, v_min = prospect.v_max - margins[0], prospect.v_min + margins[1]
-        now = prospect.now
-        plan = self.plain(Conditions(now.demand_kva, available_kw, now.window, v_min, v_max), budget)
+        plan = self.plain(replace(conditions, v_min=v_min, v_max=v_max), budget)
         if plan.solution.status not in ("optimal", "feasible"):
             return None
-        widest = max(margins[0, v_max < np.inf].max(initial=0), margins[1, v_min > 0].max(initial=0))
-        return Plan(plan.solution, float(widest), plan.fairness_kw)
+        widest = float((margins * self._limited).max(initial=0.0))
+        return Plan(plan.solution, widest, plan.fairness_kw)
 
     def _shade(self, prospect: Prospect, plan: Solution, sunny: Floats) -> Floats:
         """How far above and below the plan the voltages go as the sun dims.
 
         The extremes lie at the dimmest, or where the power-factor limit starts to cut Q.
         """
-        knee_kw = np.abs(plan.q_kvar) / max(self._solver.problem.q_per_p, 1e-9)
-        levels = [prospect.low_kw]
-        if (knee_kw > prospect.low_kw).any():
-            levels.append(np.maximum(0.5 * knee_kw, prospect.low_kw))
-            levels.append(np.maximum(knee_kw, prospect.low_kw))
         shade = np.zeros((2, self._probes))
-        for slot, available_kw in enumerate(levels, 1):
-            if (point := self._under(prospect, plan, available_kw, slot)) is not None:
-                rise = np.abs(point.phasors[: self._probes]) - sunny
+        if prospect.low_kw is prospect.high_kw:
+            return shade
+        knee_kw = np.abs(plan.q_kvar) / max(self._solver.problem.q_per_p, 1e-9)
+        suns = [prospect.low_kw]
+        if (knee_kw > prospect.low_kw).any():
+            suns += [np.maximum(share * knee_kw, prospect.low_kw) for share in (0.5, 1.0)]
+        for slot, available_kw in enumerate(suns, 1):
+            if (point := self._under(prospect.now, plan, available_kw, slot)) is not None:
+                rise = self._levels(prospect, point.phasors, point.state[:-1]) - sunny
                 np.maximum(shade[0], rise, out=shade[0])
                 np.maximum(shade[1], -rise, out=shade[1])
         return shade
 
+    def _levels(self, prospect: Prospect, phasors: Complexes, nodes: Complexes) -> Floats:
+        """The voltages once each regulator has brought what it senses to its set value."""
+        levels = np.abs(phasors[: self._probes])
+        if prospect.tap_response is None:
+            return levels
+        sensed = np.abs(self._solver.problem.network.regulators.rows @ nodes)
+        return np.asarray(levels - prospect.tap_response @ (sensed - 1.0))
+
     def _under(
-        self, prospect: Prospect, plan: Solution, available_kw: Floats, slot: int
+        self, conditions: Conditions, plan: Solution, available_kw: Floats, slot: int
     ) -> Iterate | None:
-        """The feeder under a plan's setpoints at another sun."""
+        """The feeder under a plan's setpoints at some sun. Each slot keeps its own warm start."""
         kw, kvar = self._response.output(Setpoints(plan.p_kw, plan.q_kvar), available_kw)
         units = np.concatenate([kw + 1j * kvar, plan.generator_kva])
-        point = self._solver.assess(prospect.now, units, self._states.get(slot))
+        point = self._solver.assess(conditions, units, self._states.pop(slot, None))
         if point is not None:
             self._states[slot] = point.state
         return point
 
-    def _as_it_is_now(self, plan: Plan, prospect: Prospect) -> Plan | None:
-        point = self._under(prospect, plan.solution, prospect.now.available_kw, 0)
+    def _as_it_is_now(self, plan: Plan, prospect: Prospect, budget: Budget) -> Plan | None:
+        """The plan as it acts on the present, or None if it breaks a limit there."""
+        if prospect.tap_response is not None:
+            plan = self._trimmed(plan, prospect, budget) or plan
+        point = self._under(prospect.now, plan.solution, prospect.now.available_kw, 0)
         if point is None or not point.feasible:
             return None
         present = replace(plan.solution, cost=point.cost, voltages=point.phasors[: self._probes])
         return Plan(present, plan.margin_pu, plan.fairness_kw)
 
+    def _trimmed(self, plan: Plan, prospect: Prospect, budget: Budget) -> Plan | None:
+        """The nearest setpoints that keep a margin at the present taps, and call for no higher."""
+        ahead, now = plan.solution, prospect.now
+        kw, kvar = self._response.output(Setpoints(ahead.p_kw, ahead.q_kvar), now.available_kw)
+        near = replace(self._unprovoking(prospect, kw), preferred_kvar=kvar)
+        margins = self.authority.present(prospect)
+        for share in (1.0, 0.5, 0.2):
+            if found := self._within(near, prospect, margins * [[share], [0.0]], budget):
+                trim = found.solution
+                q_kvar = np.where(np.abs(trim.q_kvar - kvar) > 1e-6, trim.q_kvar, ahead.q_kvar)
+                p_kw = np.where(trim.p_kw < kw - 1e-6, trim.p_kw, self._room(ahead.p_kw, q_kvar))
+                return replace(plan, solution=replace(trim, p_kw=p_kw, q_kvar=q_kvar))
+        return None
+
+    def _unprovoking(self, prospect: Prospect, p_kw: Floats) -> Conditions:
+        """The present, with P given and with no regulator left wanting a higher tap."""
+        assert prospect.tap_response is not None
+        window = prospect.now.window or Window.open(len(p_kw))
+        p_kw = np.minimum(p_kw, window.p_max_kw)
+        half_band = self._solver.problem.network.regulators.half_band
+        return replace(
+            prospect.now,
+            window=replace(window, p_min_kw=p_kw, p_max_kw=p_kw),
+            least_sensed=(1.0 - RESTING * half_band) * prospect.tap_response.any(axis=0),
+        )
+
     def _with_room(self, plan: Plan, prospect: Prospect) -> Plan:
         """Let the uncurtailed inverters follow a rising sun, if that worsens no limit."""
         solution, now = plan.solution, prospect.now
-        ceiling = np.sqrt(np.maximum(self._kva**2 - solution.q_kvar**2, 0.0))
+        if prospect.high_kw is now.available_kw or solution.status == "failed":
+            return plan
+        raised = self._room(prospect.high_kw, solution.q_kvar)
         if now.window is not None:
-            ceiling = np.minimum(ceiling, now.window.p_max_kw)
-        raised = np.maximum(np.minimum(prospect.high_kw, ceiling), solution.p_kw)
-        p_kw = np.where(solution.p_kw >= now.available_kw - 1e-9, raised, solution.p_kw)
-        roomy = replace(solution, p_kw=p_kw)
-        before = self._under(prospect, solution, now.available_kw, 0)
-        after = self._under(prospect, roomy, prospect.high_kw, 4)
+            raised = np.minimum(raised, now.window.p_max_kw)
+        free = solution.p_kw >= now.available_kw - 1e-9
+        roomy = replace(solution, p_kw=np.maximum(solution.p_kw, free * raised))
+        before = self._under(now, solution, now.available_kw, 0)
+        later = replace(now, tap_response=prospect.tap_response)
+        after = self._under(later, roomy, prospect.high_kw, 4)
         if before is None or after is None:
             return plan
         safe = (after.excess <= np.maximum(before.excess, 0.0) + REPAIR_PU / 2).all()
         return replace(plan, solution=roomy) if safe else plan
 
-    @property
-    def _kva(self) -> Floats:
-        return self._solver.problem.network.inverters.kva
+    def _room(self, p_kw: Floats, q_kvar: Floats) -> Floats:
+        return np.minimum(p_kw, np.sqrt(np.maximum(self._kva**2 - q_kvar**2, 0.0)))

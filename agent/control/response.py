@@ -29,10 +29,8 @@ class Response:
     def last(self) -> Setpoints:
         return self._sent[-1]
 
-    def sent(self, setpoints: Setpoints | None, instead: bool = False) -> None:
-        """Note what went out, after or `instead` of the last. None releases the inverters."""
-        if instead and len(self._sent) > 1:
-            self._sent.pop()
+    def sent(self, setpoints: Setpoints | None) -> None:
+        """Note what went out. None releases the inverters."""
         self._sent.append(setpoints or self._released)
 
     def output(self, setpoints: Setpoints, available_kw: Floats) -> tuple[Floats, Floats]:
@@ -76,8 +74,7 @@ class Response:
         stuck = self.tripped | self.ignoring
         if not stuck.any():
             return window
-        free = np.full(len(stuck), np.inf)
-        window = window or Window(-free, free, -free, free)
+        window = window or Window.open(len(stuck))
         kw, kvar = np.where(self.tripped, 0.0, np.inf), np.where(self.tripped, 0, self._stuck_kvar)
         return Window(
             np.where(stuck, kw, window.p_min_kw),

@@ -51,7 +51,7 @@ class Evaluator:
         self.ideal = self.units.ideal(conditions)
         if with_regions:
             self.regions = self.units.regions(self.ideal, conditions.window)
-        self.bounds = self.limits.bounds(conditions)
+        self.limits.enter(conditions)
         self._given = np.concatenate([conditions.demand_kva, self._no_inverters])
 
     def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:
@@ -61,7 +61,7 @@ class Evaluator:
         state = self.flow.settle(power, guess, tolerance)
         if state is None:
             return None
-        phasors, excess, worst, violation = self.limits.measure(state, self.bounds)
+        phasors, excess, worst, violation = self.limits.measure(state)
         distance = x - self.ideal
         bend = self.units.quadratic * distance
         mean_price = bend + self.units.linear

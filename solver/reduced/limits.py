@@ -19,7 +19,7 @@ LINE_WEIGHT = 0.1  # when not all can be met, 10% of overload counts as 0.01 pu 
 
 
 class Limits:
-    """The rows are the probes, then the regulators, then the lines if their ratings hold."""
+    """The rows are the probes, then what the regulators sense, then the lines if their ratings hold."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, network = problem, problem.network
@@ -35,26 +35,45 @@ class Limits:
         self._ceiling = np.where(network.live_rows(rows), -NO_LIMIT, NO_LIMIT).repeat(2)
         self._standing = np.full(self.count, NO_LIMIT)
         self._standing[2 * self._lines_from :: 2] = LINE_WEIGHT
-        self._standing = self._with(problem.v_min, problem.v_max, None)
+        self._standing = self._with(problem.v_min, problem.v_max)
+        self.bounds = self._standing  # per limit, what its side's signed magnitude may reach
+        self._tap_response: Floats | None = None
 
-    def bounds(self, conditions: Conditions) -> Floats:
-        """Per limit, what its side's signed magnitude may reach."""
-        if conditions.v_min is conditions.v_max is conditions.tap_band is None:
-            return self._standing
-        return self._with(conditions.v_min, conditions.v_max, conditions.tap_band)
+    def enter(self, conditions: Conditions) -> None:
+        self._tap_response, self.bounds = conditions.tap_response, self._standing
+        if conditions.v_min is not None or conditions.v_max is not None:
+            self.bounds = self._with(conditions.v_min, conditions.v_max)
+        if conditions.least_sensed is not None:
+            lower, self.bounds = (
+                slice(2 * self.probes + 1, 2 * self._lines_from, 2),
+                self.bounds.copy(),
+            )
+            self.bounds[lower] = np.maximum(-conditions.least_sensed, self._ceiling[lower])
 
-    def measure(self, state: Complexes, bounds: Floats) -> tuple[Complexes, Floats, float, float]:
+    def measure(self, state: Complexes) -> tuple[Complexes, Floats, float, float]:
         """Each row's phasor, each limit's excess, the largest excess and the norm of them."""
-        return _measure(self._starts, self._columns, self._values, state, bounds)
+        measured = _measure(self._starts, self._columns, self._values, state, self.bounds)
+        if self._tap_response is None:
+            return measured
+        phasors, excess = measured[:2]
+        taken_back = self._tap_response @ (np.abs(phasors[self.probes : self._lines_from]) - 1.0)
+        excess[: 2 * self.probes : 2] -= taken_back
+        excess[1 : 2 * self.probes : 2] += taken_back
+        return phasors, excess, float(excess.max()), float(np.linalg.norm(excess[excess > 0]))
 
     def functional(self, phasors: Complexes, limits: Ints, weights: Floats) -> Complexes:
         """The `a` for which ``Re(a @ dv)`` is the weighted fall of these limits' excess."""
+        if self._tap_response is not None:
+            on = limits < 2 * self.probes
+            signed = weights[on] * (2.0 * (limits[on] % 2) - 1.0)
+            weights = np.concatenate([weights, signed @ self._tap_response[limits[on] // 2]])
+            limits = np.concatenate([limits, 2 * np.arange(self.probes, self._lines_from)])
         return _functional(
             self._starts, self._columns, self._values, phasors, limits, weights, self._nodes
         )
 
     def slacks(self, excess: Floats, tolerance: float) -> tuple[Slack, ...]:
-        """The broken limits, largest first. A regulator's band is a wish, and has none."""
+        """The broken limits, largest first."""
         probes, lines = self._problem.network.probes, self._problem.network.lines
         broken = np.flatnonzero(excess > tolerance)
         found = []
@@ -71,14 +90,12 @@ class Limits:
                 )
         return tuple(sorted(found, key=lambda slack: -slack.per_unit))
 
-    def _with(self, v_min: Floats | None, v_max: Floats | None, band: Floats | None) -> Floats:
+    def _with(self, v_min: Floats | None, v_max: Floats | None) -> Floats:
         bounds, end = self._standing.copy(), 2 * self.probes
         if v_max is not None:
             bounds[:end:2] = v_max
         if v_min is not None:
             bounds[1:end:2] = -v_min
-        if band is not None:
-            bounds[end : 2 * self._lines_from] = (band * [1.0, -1.0]).ravel()
         return np.minimum(np.maximum(bounds, self._ceiling, out=bounds), NO_LIMIT, out=bounds)
 
 

@@ -30,6 +30,7 @@ class ReducedSurrogate:
         self._network_pull = np.zeros(size)
         self._scratch = np.empty(size), np.empty((size // 2, 3))
         self._bend = 0.0  # the network's measured curvature, times the units' ratings
+        self._resumed: tuple[Ints, Floats] | None = None
         self.adopt(evaluator)
 
     def adopt(self, evaluator: Evaluator) -> None:
@@ -44,6 +45,12 @@ class ReducedSurrogate:
         self._linear = bool(self._caution.any())
         self._least_gap = 1e-10 * typical * units.ratings.sum()
 
+    def resume(self, limits: Ints, y: Floats) -> None:
+        """Start the next solve from these binding limits and their multipliers."""
+        known = (limits >= 0) & (limits < len(self.pool.holds)) & (y > 0)
+        fresh = ~self.pool.holds[limits[known]]
+        self._resumed = limits[known][fresh], y[known][fresh]
+
     def begin(self, point: Iterate, gap: float) -> Iterate:
         """Start a solve that ends when the cost can fall by no more than the share `gap`."""
         self._gap, self._steps, self._inside = gap, 0, 0.5 * FEASIBLE_PU
@@ -52,6 +59,12 @@ class ReducedSurrogate:
         regions = self._model.regions
         if self._model.supply is None:
             self._bend = 0.0
+        if self._resumed is not None:
+            slots = self.pool.claim(self._resumed[0], point.excess)
+            self.pool.y[slots] = self._resumed[1][: len(slots)]
+            self._resumed = None
+            self._make_rows(point, slots)
+            self._pull(point)
         if (regions[:, P_LOW:Q_HIGH:2] == regions[:, P_HIGH : Q_HIGH + 1 : 2]).all():
             point.settled = True  # nothing can move, as at night
         elif point.feasible:
@@ -85,7 +98,7 @@ class ReducedSurrogate:
         if self._steps == 0:
             return None
         widening = np.where(point.excess > FEASIBLE_PU, point.excess + CONCESSION_PU, 0.0)
-        self._model.bounds = self._model.bounds + widening
+        self._model.limits.bounds = self._model.limits.bounds + widening
         self._steps, self._surprise = 0, None
         conceded = replace(point, excess=point.excess - widening, violation=0.0, feasible=True)
         self._judge(conceded)

@@ -52,9 +52,11 @@ class Units:
         self.ratings = np.repeat(np.where(ratings > 0, ratings, 1.0), 2)
 
     def ideal(self, conditions: Conditions) -> Floats:
-        """All of the sun, and nothing else."""
+        """The setpoints that cost nothing: as a rule, all of the sun and no reactive power."""
         ideal = np.zeros(len(self.ratings))
         ideal[: 2 * self.inverters : 2] = np.maximum(conditions.available_kw, 0.0) * self._live
+        if conditions.preferred_kvar is not None:
+            ideal[1 : 2 * self.inverters : 2] = conditions.preferred_kvar
         return ideal
 
     def regions(self, ideal: Floats, window: Window | None) -> Floats:

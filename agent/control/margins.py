@@ -1,0 +1,79 @@
+"""How much room to keep from each limit, and how much of it is worth having."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...solver.arrays import Floats
+from ...solver.feeder import FeederSolver
+from ...solver.problem import Conditions, Problem
+
+# The most that a margin may take of what the fleet can move at its bus. Regulators leave the fleet
+# less to move, and their dead band is certain to be used.
+AUTHORITY_SHARE, REGULATED_SHARE, DEAD_BAND_SHARE = 0.1, 0.2, 0.6
+DEAD_BANDS = 1.12  # a little is left for the loads even where the cap bites
+BAND_SHARE = 0.3  # of the span between a bus's two limits
+
+
+@dataclass(frozen=True, eq=False)
+class Prospect:
+    """The present, with the true limits, and what may come of it within the interval."""
+
+    now: Conditions
+    v_min: Floats
+    v_max: Floats
+    low_kw: Floats
+    high_kw: Floats
+    margin_pu: Floats  # per probe, for the loads and the model's error
+    tap_response: Floats | None
+
+
+class Authority:
+    """How far the whole fleet can move each voltage, which caps the margins.
+
+    Without the cap, a bus that the fleet hardly reaches would buy its margin with the whole sun.
+    """
+
+    def __init__(self, solver: FeederSolver, tap_response: Floats | None) -> None:
+        problem, network = solver.problem, solver.problem.network
+        self._problem: Problem = problem
+        probes, rows = len(problem.v_max), len(problem.v_max) + len(network.regulators.names)
+        ratings = np.array([*network.inverters.kva, *(g.p_max_kw for g in problem.generators)])
+        idle = Conditions(np.zeros(len(network.loads.names), complex), network.inverters.kva)
+        # All P, all Q, then Q of random signs, since effects across phases cancel in the sums.
+        signs = np.random.default_rng(0).choice([-1j, 1j], (8, len(ratings)))
+        small = 0.02  # a step that any feeder can carry
+        points = [solver.assess(idle, small * ratings * step) for step in (0j, 1 + 0j, 1j, *signs)]
+        sizes = np.array([np.abs(p.phasors[:rows]) if p else np.ones(rows) for p in points])
+        rises = (sizes[1:] - sizes[0]) / small
+        self._held = self._regulated = _reach(rises[:, :probes])
+        self.dead_band: Floats | None = None
+        if tap_response is not None:
+            self._regulated = _reach(rises[:, :probes] - rises[:, probes:] @ tap_response.T)
+            self.dead_band = np.abs(tap_response) @ network.regulators.half_band
+        self._widest = BAND_SHARE * (problem.v_max - problem.v_min)
+
+    def present(self, prospect: Prospect) -> Floats:
+        """The margin, on either side, of a plan for the present sun and taps."""
+        cap = np.minimum(AUTHORITY_SHARE * self._in_this_sun(prospect) * self._held, self._widest)
+        return np.minimum(prospect.margin_pu, cap)
+
+    def ahead(self, prospect: Prospect, shade: Floats) -> Floats:
+        """The upper and lower margins of a plan for the brightest sun."""
+        wanted, sun = prospect.margin_pu + shade, self._in_this_sun(prospect)
+        if self.dead_band is None or prospect.tap_response is None:
+            return np.minimum(wanted, np.minimum(AUTHORITY_SHARE * sun * self._held, self._widest))
+        reach = sun * self._regulated
+        capped = np.minimum(wanted + self.dead_band, REGULATED_SHARE * reach)
+        floor = np.minimum(DEAD_BANDS * self.dead_band, DEAD_BAND_SHARE * reach)
+        return np.minimum(np.maximum(capped, floor), self._widest)
+
+    def _in_this_sun(self, prospect: Prospect) -> float:
+        problem = self._problem
+        sun = min(prospect.high_kw.sum() / (problem.network.inverters.kva.sum() + 1e-9), 1.0)
+        return float(max(sun, 0.5) if problem.min_power_factor == 0 or problem.generators else sun)
+
+
+def _reach(rises: Floats) -> Floats:
+    together = np.abs(rises[:2]).sum(axis=0)
+    return np.asarray(np.maximum(together, 4.0 * np.sqrt(np.mean(rises[2:] ** 2, axis=0))))

@@ -1,0 +1,201 @@
+"""Our solver beside IPOPT and one OpenDSS power flow, on the same intervals in one run.
+
+python -m benchmarks.speed [--feeders NAME ...] [--scale SHARE] [--only PART]
+"""
+
+import argparse
+import resource
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from voltpursuit.agent.scenario import Scenario
+from voltpursuit.federates.feeder import open_model
+from voltpursuit.solver.feeder import FeederSolver
+from voltpursuit.solver.problem import Problem
+from voltpursuit.solver.solution import Solution
+
+from .ipopt import Ipopt
+from .speed_cases import (
+    Interval,
+    Judge,
+    at_noon,
+    feeder_file,
+    profile_intervals,
+    random_intervals,
+    under_cloud,
+)
+from .studies import study
+
+INTERVALS = {"ieee13": 240, "ieee37": 240, "ieee123": 240, "ckt5": 100, "ieee8500": 60}
+JUDGED = 8  # intervals of each sequence whose setpoints are applied in OpenDSS
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |")
+
+
+def heading(title: str, columns: str) -> None:
+    print(f"\n{title}\n")
+    row(*columns.split(", "))
+    print("|---" * (columns.count(", ") + 1) + "|", flush=True)
+
+
+def solve_all(
+    solver: FeederSolver, intervals: Sequence[Interval]
+) -> tuple[list[Solution], np.ndarray]:
+    """Each solution, and the milliseconds of the whole call."""
+    solutions, spent = [], []
+    for interval in intervals:
+        began = time.perf_counter()
+        solutions.append(solver.solve(interval.conditions))
+        spent.append(1000 * (time.perf_counter() - began))
+    return solutions, np.array(spent)
+
+
+def in_opendss(path: Path, cases: Sequence[tuple[Interval, Solution]]) -> tuple[float, float]:
+    """The most by which these setpoints break a limit, and the milliseconds of one power flow."""
+    judge = Judge(path)
+    dss, worst, spent = judge.dss, 0.0, []
+    nominal = [(load.kW(), load.kvar()) for load in dss.Loads]
+    for interval, solution in cases[:: max(1, len(cases) // JUDGED)]:
+        if interval.load_factors is not None:
+            for load, (kw, kvar), factor in zip(
+                dss.Loads, nominal, interval.load_factors, strict=False
+            ):
+                load.kW(kw * factor)
+                load.kvar(kvar * factor)
+        judge.set(interval.load_mult, interval.irradiance_w_m2, solution.p_kw, solution.q_kvar)
+        lowest, highest = judge.extremes()
+        worst = max(worst, 0.95 - lowest, highest - 1.05)
+        mult = dss.Solution.LoadMult()
+        dss.Solution.Convergence(1e-6)
+        dss.Solution.LoadMult(1.03 * mult)
+        began = time.perf_counter()
+        dss.Solution.SolveNoControl()
+        spent.append(1000 * (time.perf_counter() - began))
+        dss.Solution.LoadMult(mult)
+    return worst, float(np.median(spent))
+
+
+def against_ipopt(label: str, path: Path, problem: Problem, intervals: Sequence[Interval]) -> float:
+    """Print one row. Returns IPOPT's median."""
+    solve_all(FeederSolver(problem), intervals[:2])  # loads the compiled code
+    ours, our_ms = solve_all(FeederSolver(problem), intervals)
+    peer = Ipopt(problem)
+    theirs = [peer.solve(interval.conditions) for interval in intervals]
+    binding = [k for k, s in enumerate(ours) if s.status == "optimal" and s.cost > 1e-6 and k]
+    counted = [k for k in binding if theirs[k].solved]
+    their_ms = np.array([1000 * theirs[k].seconds for k in counted])
+    costs = np.array([(ours[k].cost, theirs[k].cost) for k in counted])
+    first = intervals[counted[0]]
+    began = time.perf_counter()
+    FeederSolver(problem).solve(first.conditions)
+    cold_ms = 1000 * (time.perf_counter() - began)
+    broken_pu, flow_ms = in_opendss(path, [(intervals[k], ours[k]) for k in counted])
+    median, their_median = float(np.median(our_ms[counted])), float(np.median(their_ms))
+    row(
+        label,
+        f"{len(counted)} of {len(binding)}",
+        median,
+        float(np.percentile(our_ms[counted], 99)),
+        f"{their_median:.4g}",
+        f"{their_median / median:.0f}",
+        flow_ms,
+        f"{cold_ms:.3g} / {1000 * peer.solve(first.conditions, cold=True).seconds:.4g}",
+        " / ".join(f"{np.median([s[k].iterations for k in counted]):g}" for s in (ours, theirs)),
+        f"{costs[:, 0].sum() / costs[:, 1].sum() - 1:+.3%}",
+        f"{broken_pu:.0e}",
+    )
+    return their_median
+
+
+def solvers(paths: dict[str, Path], scale: float) -> None:
+    heading(
+        "Warm solves, in ms. Pairs are ours / IPOPT's.",
+        "Sequence, Solved by IPOPT, Median, 99th percentile, IPOPT, Times faster, Power flow,"
+        " Cold, Iterations, Cost gap, Violation in OpenDSS (pu)",
+    )
+    clouds: dict[str, tuple[Scenario, float]] = {}
+    for name, path in paths.items():
+        count, noon = max(4, round(scale * INTERVALS[name])), at_noon(path)
+        model, cloud = open_model(noon.feeder_source()), under_cloud(path, count)
+        against_ipopt(f"{name}, random", path, noon.problem(model), random_intervals(model, count))
+        intervals = profile_intervals(cloud)
+        clouds[name] = cloud, against_ipopt(f"{name}, cloud", path, cloud.problem(model), intervals)
+    heading(
+        "The default controller's whole decision under cloud, in ms.",
+        "Feeder, Median, 99th percentile, One IPOPT solve, Times faster",
+    )
+    for name, (cloud, ipopt_ms) in clouds.items():
+        spent = [1000 * decision.solve_s for decision in study(cloud).decisions[1:]]
+        median = float(np.median(spent))
+        row(
+            name,
+            median,
+            float(np.percentile(spent, 99)),
+            f"{ipopt_ms:.4g}",
+            f"{ipopt_ms / median:.0f}",
+        )
+
+
+def methods(paths: dict[str, Path], scale: float) -> None:
+    heading("Other methods on the random sequence: median ms.", "Feeder, Default, OSQP, Paper")
+    for name, path in paths.items():
+        noon = at_noon(path)
+        model = open_model(noon.feeder_source())
+        problem, intervals = noon.problem(model), random_intervals(model, max(3, round(12 * scale)))
+        ways = [(FeederSolver(problem), intervals), (FeederSolver(problem, qp="osqp"), intervals)]
+        if problem.network.size < 200:
+            ways.append((FeederSolver(problem, "paper"), intervals[:4]))
+        medians = [f"{np.median(solve_all(*way)[1][1:]):.4g}" for way in ways]
+        row(name, *[*medians, "not run"][:3])
+
+
+def scaling(folder: Path, scale: float) -> None:
+    heading(
+        "Scaling, on the random sequence.",
+        "Feeder, Nodes, Inverters, Median ms, Cold ms, Violation in OpenDSS (pu), Peak MB",
+    )
+    for name in ("ieee8500", "tenfold"):
+        path = feeder_file(name, folder)
+        noon = at_noon(path)
+        model = open_model(noon.feeder_source())
+        problem, intervals = noon.problem(model), random_intervals(model, max(4, round(60 * scale)))
+        solutions, spent = solve_all(FeederSolver(problem), intervals)
+        assert {solution.status for solution in solutions} == {"optimal"}
+        peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+        broken_pu = in_opendss(path, [(intervals[-1], solutions[-1])])[0]
+        sizes = problem.network.size, len(problem.network.inverters.kva)
+        row(
+            name,
+            *sizes,
+            float(np.median(spent[1:])),
+            f"{spent[0]:.0f}",
+            f"{broken_pu:.0e}",
+            peak_mb,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--feeders", nargs="+", choices=INTERVALS, default=list(INTERVALS))
+    parser.add_argument("--scale", type=float, default=1.0, help="share of the intervals to run")
+    parser.add_argument("--only", choices=("scaling", "solvers", "methods"))
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
+        paths = {feeder: feeder_file(feeder, Path(name)) for feeder in options.feeders}
+        if options.only in (None, "scaling"):  # first, so that the peak memory is its own
+            scaling(Path(name), options.scale)
+        if options.only in (None, "solvers"):
+            solvers(paths, options.scale)
+        if options.only in (None, "methods"):
+            methods(paths, options.scale)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,122 @@
+"""The feeders and the sequences of intervals on which solvers are timed."""
+
+import re
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from voltpursuit.agent.scenario import Scenario
+from voltpursuit.federates.feeder import FeederModel, open_plant
+from voltpursuit.solver.arrays import Floats
+from voltpursuit.solver.problem import Conditions
+
+from .studies import SCENARIOS, SHARED, shared_scenario
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from opendss_judge import Judge
+
+PV_LAW = "irradiance=1 %cutin=0 %cutout=0 vminpu=0.5 vmaxpu=1.5"
+
+
+@dataclass(frozen=True)
+class Interval:
+    """One operating point, for our solvers and in OpenDSS's terms."""
+
+    conditions: Conditions
+    irradiance_w_m2: Floats
+    load_mult: float | None = None
+    load_factors: Floats | None = None
+
+
+def feeder_file(name: str, folder: Path) -> Path:
+    makers = {"ckt5": _ckt5, "tenfold": _tenfold}
+    if name not in makers:
+        return SCENARIOS / f"{name}_pv.dss"
+    path = folder / f"{name}.dss"
+    path.write_text("\n".join(makers[name]()))
+    return path
+
+
+def at_noon(path: Path) -> Scenario:
+    """The paper's quadratic costs."""
+    return shared_scenario("ieee123_noon", {"feeder": {"model": str(path)}})
+
+
+def under_cloud(path: Path, minutes: int) -> Scenario:
+    """The default cost, from 10:00."""
+    span = {"stop": f"{10 + minutes // 60}:{minutes % 60:02}", "step_s": 20}
+    return shared_scenario("ieee123_cloud", {"feeder": {"model": str(path)}, "time": span})
+
+
+def random_intervals(model: FeederModel, count: int) -> list[Interval]:
+    """Each load and each inverter's sun within 3% of its mean, drawn anew every interval."""
+    random, state = np.random.default_rng(7), model.state
+    intervals = []
+    for _ in range(count):
+        loads = random.uniform(0.97, 1.03, len(state.demand_kva))
+        sun = 970.0 * random.uniform(0.97, 1.03, len(state.irradiance_w_m2))
+        conditions = Conditions(state.demand_kva * loads, model.available_kw(sun))
+        intervals.append(Interval(conditions, sun, load_factors=loads))
+    return intervals
+
+
+def profile_intervals(scenario: Scenario) -> list[Interval]:
+    settings, span = scenario.plant_settings(), scenario.time
+    plant = open_plant(scenario.plant_source(), settings)
+    intervals = []
+    for time_s in np.arange(span.start_s, span.stop_s, span.interval_s):
+        state = plant.advance(float(time_s))
+        conditions = Conditions(state.demand_kva, state.available_kw)
+        intervals.append(Interval(conditions, state.irradiance_w_m2, settings.load.at(time_s)))
+    plant.close()
+    return intervals
+
+
+def _ckt5() -> list[str]:
+    """EPRI's circuit 5 at light load, with synthetic PV at every fourteenth load."""
+    lines = [
+        f'redirect "{SHARED / "data/opendss/ckt5/Master_ckt5.dss"}"',
+        "vsource.source.pu=1.035",
+        "set mode=snapshot loadmult=0.4 maxiterations=200",
+        "solve",
+        "set controlmode=off",
+    ]
+    dss = Judge(SHARED / "data/opendss/ckt5/Master_ckt5.dss").dss
+    sites = [(dss.CktElement.BusNames()[0], x.Phases(), x.kV()) for x in dss.Loads][::14]
+    for k, (bus, phases, kv) in enumerate(sites):
+        size = "pmpp=40 kva=44"
+        lines.append(f"new pvsystem.pv{k} bus1={bus} phases={phases} kv={kv} {size} {PV_LAW}")
+    return [*lines, "solve"]
+
+
+def _tenfold() -> list[str]:
+    """Synthetic: ten copies of IEEE 8500 with its PV, fed from one source bus."""
+    import dss as engine
+
+    flags = engine.DSSSaveFlags
+    circuit = Judge(SCENARIOS / "ieee8500_pv.dss").dss.Circuit
+    text = circuit.Save("", flags.ToString | flags.SingleFile | flags.ExcludeMeterZones)
+    copied = ("line", "reactor", "transformer", "capacitor", "load", "pvsystem")
+    lines = []
+    for line in text.lower().splitlines():
+        kind = re.match(r'(?:new|edit) "?(\w+)\.', line)
+        if kind and kind[1] in copied:
+            lines += [_renamed(line, f"f{copy}_") for copy in range(10)]
+        elif kind and not kind[1].endswith(("control", "meter", "monitor")):
+            lines.append(line)
+    grouped = sorted(lines, key=lambda line: (re.findall(r"\.f(\d)_", line) or ["!"])[0])
+    bases = "set voltagebases=[115, 12.47, 0.48, 0.208]"
+    options = "set loadmult=0.4 maxiterations=200 controlmode=off"
+    return ["clear", *grouped, bases, "calcvoltagebases", options, "solve"]
+
+
+def _renamed(line: str, prefix: str) -> str:
+    def buses(match: re.Match[str]) -> str:
+        named = re.sub(r"(?<![\w.\-])(?!sourcebus\b)(?=\w)", prefix, match[2])
+        return match[1] + named
+
+    line = re.sub(r'^(\w+ "?\w+\.)', rf"\1{prefix}", line)
+    line = re.sub(r"\bbank=", f"bank={prefix}", line)
+    return re.sub(r"(\bbus(?:1|2|es)?=)(\[.*?\]|\S+)", buses, line)
