@@ -9,12 +9,14 @@ import scipy.sparse as sp
 
 from ..solver.arrays import Complexes, Floats, Ints
 from ..solver.case import Case
+from ..solver.driver import Budget
 from ..solver.problem import Conditions, Problem
 from ..solver.solution import Solution
 from .diagnosis import Change, Relaxation
 
 SOLVED = ("optimal", "feasible")
 MARGINS = (1.01, 1.5, 4.0)  # times the least change, tried in turn
+CONFIRMING_SUBPROBLEMS = 80
 VOLTAGE_STEP_PU = 0.001
 NEGLIGIBLE = 1e-7  # per unit
 ROUND_OFF = 1e-13  # of a bus's admittance
@@ -39,7 +41,7 @@ class _Changes:
             step = VOLTAGE_STEP_PU if unit == "pu" else 10.0 ** (math.floor(_digits(wanted)) - 1)
             outward = math.ceil if wanted > 0 else math.floor
             new[k] = round(outward((old[k] + wanted) / step) * step, 9)
-            if old[k] * new[k] < 0 and abs(shift[k]) <= abs(old[k]) * (1 + NEGLIGIBLE):
+            if old[k] * new[k] < 0 and abs(shift[k]) <= abs(old[k]) * MARGINS[0]:
                 new[k] = 0.0  # a demand that is cut off must go, and no further
             self._made[quantity, where(k)] = Change(quantity, where(k), old[k], new[k], unit)
         return new
@@ -64,10 +66,11 @@ def relax_case(case: Case, least_violating: Solution) -> Relaxation | None:
     from ..solver.full.transmission import solve_case
 
     v, output_mva = sparsest_violation(case, least_violating)
-    for margin in MARGINS:
+    # The flat start comes first, because that is what the user will try.
+    for margin, start in (*((margin, None) for margin in MARGINS), (MARGINS[0], (v, output_mva))):
         changes = _Changes(margin)
         relaxed = _admit_balances(_admit_limits(case, v, changes), v, output_mva, changes)
-        solution = solve_case(relaxed)
+        solution = solve_case(relaxed, Budget(CONFIRMING_SUBPROBLEMS), start)
         if solution.status in SOLVED:
             return Relaxation(changes.made(), solution.cost)
     return None

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Complexes, Floats
 from ..case import Case, Curve, Piecewise
 from ..solution import Solution, Status
 from .qcqp import QCQP, Builder, Forms, Label
@@ -48,6 +48,17 @@ def case_qcqp(case: Case, tie_pu: float = 0.0) -> QCQP:
     lowest = np.maximum(case.buses.v_min - CORRIDOR_PU, SMALLEST_VOLTAGE_PU)
     corridor = np.array([lowest, case.buses.v_max + CORRIDOR_PU])
     return replace(builder.build(v, dispatch, buses=case.size), corridor=corridor)
+
+
+def case_point(case: Case, qcqp: QCQP, voltages: Complexes, output_mva: Complexes) -> Floats:
+    """The variables for given bus voltages and units' output. All others are as at the start."""
+    island, held = case.islands()
+    v, output = (
+        voltages * np.exp(-1j * np.angle(voltages[held]))[island],
+        output_mva / case.base_mva,
+    )
+    known = np.concatenate([v.real, v.imag, output.real, output.imag])
+    return np.clip(np.append(known, qcqp.start[len(known) :]), qcqp.x_min, qcqp.x_max)
 
 
 def case_solution(
@@ -152,7 +163,7 @@ def _add_circuits(
         )
 
 
-def _power_factors(case: Case) -> tuple[Bools, Floats]:
+def _power_factors(case: Case) -> tuple[Bools, Complexes, Floats]:
     """Which units are dispatchable loads of constant power factor, and their Q over P."""
     units = case.units
     tied = (units.p_min_mw < 0) & (units.p_max_mw == 0)

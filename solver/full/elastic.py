@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Complexes, Floats, Sparse
+from ..arrays import Complexes, Floats, Ints, Sparse
 from ..case import Case
 from ..driver import Budget, fpp_sca
 from ..solution import Solution
-from .case_form import case_qcqp
+from .case_form import case_point, case_qcqp
 from .qcqp import QCQP, Forms
 from .surrogate import FullSurrogate
 from .transmission import TIE_PU, step_metric
@@ -28,37 +28,38 @@ def sparsest_violation(case: Case, start: Solution) -> tuple[Complexes, Complexe
     them at zero.
     """
     qcqp = case_qcqp(replace(case, units=replace(case.units, cost=(), reactive_cost=())), TIE_PU)
-    island, held = case.islands()
-    v = start.voltages * np.exp(-1j * np.angle(start.voltages[held]))[island]
-    output = start.generator_kva / 1000 / case.base_mva
-    known = np.concatenate([v.real, v.imag, output.real, output.imag])
-    x = np.clip(np.append(known, qcqp.start[len(known) :]), qcqp.x_min, qcqp.x_max)
-    elastic = _with_slack_variables(qcqp, x, *_prices(case, qcqp))
+    x = case_point(case, qcqp, start.voltages, start.generator_kva / 1000)
+    elastic = _with_slack_variables(qcqp, x, *_slack_columns(case, qcqp))
     surrogate = FullSurrogate(elastic, step_metric(case, elastic), np.ones(len(qcqp.lower)))
     x = fpp_sca(surrogate, surrogate.at(elastic.start), Budget(MAX_SUBPROBLEMS)).point.x[: len(x)]
     return qcqp.voltages(x), qcqp.dispatch(x) * case.base_mva
 
 
-def _prices(case: Case, qcqp: QCQP) -> tuple[Floats, Floats]:
-    """For each row, the price of passing its upper limit and that of passing its lower one."""
-    kinds = np.array([label.kind for label in qcqp.labels])
-    above = np.where(kinds == "voltage", VOLTAGE_PRICE, ANGLE_PRICE)
-    above[qcqp.disc] = FLOW_PRICE / qcqp.upper[qcqp.disc]
-    below, balances = above.copy(), slice(2 * case.size)
+def _slack_columns(case: Case, qcqp: QCQP) -> tuple[Ints, Floats, Floats, Floats]:
+    """For each slack: its row, its side (1 above the limit, -1 below), its price and its most."""
+    voltage = np.array([label.kind == "voltage" for label in qcqp.labels])
+    price = np.where(voltage, VOLTAGE_PRICE, ANGLE_PRICE)
+    price[qcqp.disc] = FLOW_PRICE / qcqp.upper[qcqp.disc]
     has_unit = np.tile(np.isin(np.arange(case.size), case.units.bus), 2)
-    demand = np.concatenate([case.buses.demand_mva.real, case.buses.demand_mva.imag])
-    for prices, shed in (above, demand > 0), (below, demand < 0):
-        prices[balances] = np.select([has_unit, shed], [UNIT_PRICE, SHED_PRICE], ADDED_DEMAND_PRICE)
-    return above, below
-
-
-def _with_slack_variables(qcqp: QCQP, x: Floats, above: Floats, below: Floats) -> QCQP:
+    price[: 2 * case.size] = np.where(has_unit, UNIT_PRICE, ADDED_DEMAND_PRICE)
+    reach = np.where(voltage, VOLTAGE_REACH, np.inf)
     upper, lower = (np.flatnonzero(qcqp.soft & np.isfinite(b)) for b in (qcqp.upper, qcqp.lower))
-    rows, count = np.concatenate([upper, lower]), len(upper) + len(lower)
-    signs = np.concatenate([-np.ones(len(upper)), np.ones(len(lower))])
-    columns = sp.csr_array((signs, (rows, np.arange(count))), shape=(len(above), count))
-    reach = np.array([VOLTAGE_REACH if qcqp.labels[k].kind == "voltage" else np.inf for k in rows])
-    slacks = np.clip(-signs * qcqp.excess(qcqp.values(x))[rows], 0.0, reach)
+    demand = np.concatenate([case.buses.demand_mva.real, case.buses.demand_mva.imag])
+    shed = np.flatnonzero((demand != 0) & ~has_unit)
+    return (
+        np.concatenate([upper, lower, shed]),
+        np.concatenate([np.ones(len(upper)), -np.ones(len(lower)), np.sign(demand[shed])]),
+        np.concatenate([price[upper], price[lower], np.full(len(shed), SHED_PRICE)]),
+        np.concatenate([reach[upper], reach[lower], abs(demand[shed]) / case.base_mva]),
+    )
+
+
+def _with_slack_variables(
+    qcqp: QCQP, x: Floats, rows: Ints, sides: Floats, price: Floats, reach: Floats
+) -> QCQP:
+    count = len(rows)
+    columns = sp.csr_array((-sides, (rows, np.arange(count))), shape=(len(qcqp.soft), count))
+    slacks = np.clip(sides * qcqp.excess(qcqp.values(x))[rows], 0.0, reach) * (price != SHED_PRICE)
 
     def beside(matrix: Sparse, more: Sparse) -> Sparse:
         return sp.csr_array(sp.hstack([matrix, more]))
@@ -74,7 +75,7 @@ def _with_slack_variables(qcqp: QCQP, x: Floats, above: Floats, below: Floats) -
         x_min=np.append(qcqp.x_min, np.zeros(count)),
         x_max=np.append(qcqp.x_max, reach),
         quadratic=np.zeros(len(x) + count),
-        price=np.concatenate([np.zeros(len(x)), above[upper], below[lower]]),
+        price=np.append(np.zeros(len(x)), price),
         start=np.append(x, slacks),
         voltages=widened(qcqp.voltages),
         dispatch=widened(qcqp.dispatch),

@@ -1,4 +1,4 @@
-"""Solves a transmission case from a flat start."""
+"""Solves a transmission case with the full surrogate."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..arrays import Floats, Sparse
+from ..arrays import Complexes, Floats, Sparse
 from ..case import Case
 from ..driver import Budget, Outcome, fpp_sca
 from ..solution import Solution
-from .case_form import case_qcqp, case_solution
+from .case_form import case_point, case_qcqp, case_solution
 from .expansion import Expansion
 from .qcqp import QCQP
 from .surrogate import FullSurrogate, Iterate
@@ -27,7 +27,10 @@ SEED = 2016
 SEARCHED_BUSES, SEARCHED_SUBPROBLEMS = 30, 36
 
 
-def solve_case(case: Case, budget: Budget | None = None) -> Solution:
+def solve_case(
+    case: Case, budget: Budget | None = None, start: tuple[Complexes, Complexes] | None = None
+) -> Solution:
+    """Solve from the flat start, or from `start`: bus voltages and the units' MVA."""
     began, budget = time.perf_counter(), budget or Budget(MAX_SUBPROBLEMS)
     qcqp = case_qcqp(case, TIE_PU)
     metric, weight, starts = step_metric(case, qcqp), np.ones(len(qcqp.lower)), _starts(case, qcqp)
@@ -36,13 +39,13 @@ def solve_case(case: Case, budget: Budget | None = None) -> Solution:
         surrogate = FullSurrogate(qcqp, metric, weight, restarts, budget.deadline)
         return fpp_sca(surrogate, surrogate.at(x), budget)
 
-    best = descend(qcqp.start, starts, budget)
+    best = descend(qcqp.start if start is None else case_point(case, qcqp, *start), starts, budget)
     search = replace(budget, max_iterations=min(budget.max_iterations, SEARCHED_SUBPROBLEMS))
     if best.status == "optimal" and case.size <= SEARCHED_BUSES:
-        for start in starts:
+        for x in starts:
             if search.exhausted or _is_global(qcqp, best.point):
                 break
-            other, cost = descend(start, (), search), best.point.cost
+            other, cost = descend(x, (), search), best.point.cost
             if other.status == "optimal" and other.point.cost < cost - 1e-6 * abs(cost):
                 best = other
     budget.iterations, seconds = search.iterations, time.perf_counter() - began

@@ -191,3 +191,13 @@ def test_a_point_that_is_infeasible_only_for_the_paper_s_method_says_so(tmp_path
     result = solve_file(three_buses(tmp_path), method="paper")
     assert result.status == "infeasible"
     assert "finds it feasible as it stands" in result.to_text()
+
+
+def test_a_dead_island_of_two_loads_loses_both(tmp_path):
+    path = three_buses(tmp_path, island=37.5)
+    path.write_text(path.read_text().replace("0 0 0 0 1 -360 360", "0 0 0 0 0 -360 360", 1))
+    assert set(cures(solve_file(path))) == {
+        ("lower the demand at bus 5", "0"),
+        ("lower the demand at bus 12", "0"),
+        ("lower the reactive demand at bus 5", "0"),
+    }
