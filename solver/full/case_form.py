@@ -163,7 +163,7 @@ def _add_circuits(
         )
 
 
-def _power_factors(case: Case) -> tuple[Bools, Complexes, Floats]:
+def _power_factors(case: Case) -> tuple[Bools, Floats]:
     """Which units are dispatchable loads of constant power factor, and their Q over P."""
     units = case.units
     tied = (units.p_min_mw < 0) & (units.p_max_mw == 0)
