@@ -94,7 +94,7 @@ class FeederSolver:
         return self._model.at(units_kva.view(float), self._state if guess is None else guess)
 
     def checkpoint(self) -> dict[str, NDArray[Any]]:
-        """The warm state, less what a few power flows can rebuild. The names are a stored format."""
+        """The warm state, less what power flows can rebuild. Its names are a stored format."""
         saved: dict[str, NDArray[Any]] = {}
         if self._offset is not None:
             saved["offset"] = self._offset.copy()

@@ -87,7 +87,9 @@ class PowerFlow:
     def jacobian(self, slopes: Complexes) -> Any:
         """The factored derivative of the current balance, in real and imaginary parts."""
         c = self._incidence
-        direct = self._passive - c.T @ sp.diags_array(slopes[:, 0] - self._devices.steadying) @ c
+        # A balanced constant-power star has a double root. A trace of steadying keeps it regular.
+        held = slopes[:, 0] - (1.0 + 1e-4) * self._devices.steadying
+        direct = self._passive - c.T @ sp.diags_array(held) @ c
         mirrored = -(c.T @ sp.diags_array(slopes[:, 1]) @ c)
         total, difference = direct + mirrored, direct - mirrored
         blocks = [[total.real, -difference.imag], [total.imag, difference.real]]
@@ -146,7 +148,7 @@ class Sensitivity:
         self._jacobian: Any = None
 
     def gradient(self, functional: Complexes, across: Complexes, tolerance: float) -> Complexes:
-        """The gradient of ``Re(functional @ state)``. `across` keeps the adjoint as a warm start."""
+        """The gradient of ``Re(functional @ state)``. `across` warm-starts the adjoint."""
         links, slopes, gradient = self._links, self._slopes, np.zeros(self._devices, complex)
         if self._jacobian is None:
             if sweep_adjoint(

@@ -13,6 +13,7 @@ from .units import Units
 
 FEASIBLE_PU = 1e-6  # the most by which a point that is called feasible may pass a limit
 FLOW_PU = 1e-7
+ROW_ERROR, ADJOINT_ERROR = 0.03, 3e-3  # the last sweep's relative change
 
 
 @dataclass(slots=True, eq=False)
@@ -75,7 +76,11 @@ class Evaluator:
         )  # fmt: skip
 
     def gradient(
-        self, point: Iterate, functional: Complexes, tolerance: float, warm: Complexes | None = None
+        self,
+        point: Iterate,
+        functional: Complexes,
+        tolerance: float = ROW_ERROR,
+        warm: Complexes | None = None,
     ) -> Floats:
         """How the quantity whose fall is ``Re(functional @ dv)`` grows with the setpoints."""
         if point.sensitivity is None:

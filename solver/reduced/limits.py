@@ -8,7 +8,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Complexes, Floats, Ints
+from ..arrays import Bools, Complexes, Floats, Ints
 from ..compiled import kernel
 from ..problem import Conditions, Problem
 from ..solution import Slack
@@ -16,10 +16,11 @@ from ..sweeps import Indices
 
 NO_LIMIT = 1e3
 LINE_WEIGHT = 0.1  # when not all can be met, 10% of overload counts as 0.01 pu of voltage
+_ONE = np.ones(1)
 
 
 class Limits:
-    """The rows are the probes, then what the regulators sense, then the lines if their ratings hold."""
+    """The rows are the probes, what the regulators sense, and the lines if their ratings hold."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, network = problem, problem.network
@@ -31,7 +32,7 @@ class Limits:
         self._values, self._nodes = rows.data, network.size
         self.probes = len(network.probes.bus)
         self._lines_from = self.probes + len(network.regulators.names)
-        self.count = 2 * rows.shape[0]
+        self.count, self.has_lines = 2 * rows.shape[0], rows.shape[0] > self._lines_from
         self._ceiling = np.where(network.live_rows(rows), -NO_LIMIT, NO_LIMIT).repeat(2)
         self._standing = np.full(self.count, NO_LIMIT)
         self._standing[2 * self._lines_from :: 2] = LINE_WEIGHT
@@ -61,7 +62,7 @@ class Limits:
         excess[1 : 2 * self.probes : 2] += taken_back
         return phasors, excess, float(excess.max()), float(np.linalg.norm(excess[excess > 0]))
 
-    def functional(self, phasors: Complexes, limits: Ints, weights: Floats) -> Complexes:
+    def functional(self, phasors: Complexes, limits: Ints, weights: Floats = _ONE) -> Complexes:
         """The `a` for which ``Re(a @ dv)`` is the weighted fall of these limits' excess."""
         if self._tap_response is not None:
             on = limits < 2 * self.probes
@@ -71,6 +72,9 @@ class Limits:
         return _functional(
             self._starts, self._columns, self._values, phasors, limits, weights, self._nodes
         )
+
+    def is_line(self, limits: Ints) -> Bools:
+        return limits >= 2 * self._lines_from
 
     def slacks(self, excess: Floats, tolerance: float) -> tuple[Slack, ...]:
         """The broken limits, largest first."""

@@ -48,6 +48,12 @@ class Subproblem:
         return None if status == INFEASIBLE else x
 
 
+def least_value(regions: Floats, centre: Floats, pull: Floats, curvature: Floats) -> float:
+    """The least of ``pull . d + curvature . d**2 / 2`` with centre + d in the regions."""
+    size = len(centre)
+    return respond(regions, centre, pull, curvature, np.empty(size), np.empty((size // 2, 3)))
+
+
 def nearest(regions: Floats, target: Floats) -> Floats:
     """The point of the regions that is nearest to `target`."""
     size = len(target)

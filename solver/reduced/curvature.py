@@ -1,0 +1,76 @@
+"""The curvature that a subproblem is given: the prices' own, and the network's."""
+
+import numpy as np
+
+from ..arrays import Floats
+from .iterate import Evaluator, Iterate
+from .pool import Pool
+from .rows import make_rows
+
+LEAST = 1e-4  # of a typical price over a unit's rating; keeps linear costs strictly convex
+MOST_LINES = 16
+
+
+def reserved_slots(evaluator: Evaluator) -> int:
+    phases = evaluator.supply.phases if evaluator.supply else 0
+    return 2 * (phases + (MOST_LINES if evaluator.limits.has_lines else 0))
+
+
+class Curvature:
+    """A diagonal, and in the pool's reserved slots a pair of soft rows for each sharp direction."""
+
+    def __init__(self, evaluator: Evaluator, pool: Pool) -> None:
+        self._pool, units = pool, evaluator.units
+        self._ratings, self._own = units.ratings, 2.0 * units.quadratic
+        price = np.abs(units.linear) + units.quadratic * units.ratings
+        typical = max(price.sum() / max(np.count_nonzero(price), 1), evaluator.supply_price) or 1.0
+        self.cost_scale = float(typical * units.ratings.sum())
+        self._least = np.maximum(self._own, LEAST * typical / units.ratings)
+        # Linear prices start with more, which keeps the first steps short.
+        caution = np.where(self._own > 0, 0.0, 100.0 * self._least)
+        self._caution = caution if caution.any() else None
+        self.bend = 0.0  # the network's, as steps reveal it, times the units' ratings
+
+    def diagonal(self, steps_past_patience: int) -> Floats:
+        diagonal = self._least + self.bend / self._ratings if self.bend else self._least
+        if self._caution is None:
+            return diagonal
+        return diagonal + self._caution * 0.3 ** max(steps_past_patience, 0)
+
+    def lower_bound(self) -> Floats:
+        """What a duality gap may count on: a step finds the sharp directions, not the flat."""
+        return self._least + 0.02 * self.bend / self._ratings if self.bend else self._least
+
+    def learn(self, d: Floats, unforeseen: Floats) -> None:
+        """Take in a step, and the change of gradient that the subproblem's rows did not foresee."""
+        if (length := float(d.dot(d / self._ratings))) > 0.0:
+            bend = float(d.dot(unforeseen - self._own * d)) / length
+            ceiling = 10.0 * (self.bend + float(np.max(self.diagonal(0) * self._ratings)))
+            self.bend = min(max(bend, 0.3 * self.bend), ceiling)
+
+    def follow_supply(self, model: Evaluator, point: Iterate) -> None:
+        """A quadratic price on each phase of the source bends the cost along that phase's power."""
+        if model.supply is not None:
+            for phase, weights in enumerate(np.eye(model.supply.phases)):
+                row = model.gradient(point, model.supply.supply_functional(point.state, weights))
+                self._put(2 * phase, row, model.supply.softness)
+
+    def follow_lines(self, model: Evaluator, point: Iterate) -> None:
+        """A current's limit is a circle, which bends along the current's change of angle."""
+        pool = self._pool
+        binding = np.flatnonzero(pool.y)
+        slots = binding[model.limits.is_line(pool.limits[binding])]
+        make_rows(model, pool, point, slots)
+        first = pool.reserved - 2 * MOST_LINES
+        pool.rows[first : pool.reserved], pool.spans[first : pool.reserved] = 0.0, 0
+        pool.softness[first : pool.reserved] = 0.0
+        for k, slot in enumerate(slots[np.argsort(-pool.y[slots])][:MOST_LINES]):
+            limit = pool.limits[slot : slot + 1]
+            across = model.gradient(point, 1j * model.limits.functional(point.phasors, limit))
+            radius = max(abs(point.phasors[limit[0] // 2]), model.limits.bounds[limit[0]])
+            self._put(first + 2 * k, across, radius / pool.y[slot])
+
+    def _put(self, slot: int, row: Floats, softness: float) -> None:
+        self._pool.put(slot, row)
+        self._pool.put(slot + 1, -row)
+        self._pool.softness[slot : slot + 2] = softness
