@@ -22,6 +22,7 @@ VARIANTS = {
     "flow limit": ("mpc.branch(1, 6) = 30; mpc.branch(1, 4) = 2e-3;", 1245.0),
     "piecewise": ("mpc.gencost(1, :) = [1 0 0 3 0 0 60 600 100 1800];", 795.0),
     "angle limit": ("mpc.branch(1, 12:13) = asin(0.03 / 1.21) * 180 / pi * [-1 1];", 1245.0),
+    "switch": ("mpc.branch(1, 4) = 1e-7;", 1125.0),
     "one bus": ("mpc.bus(1, 2) = 4;", 1875.0),
     "no cost": ("mpc.gencost(:, 4) = 0;", 0.0),
 }

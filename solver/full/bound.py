@@ -2,10 +2,13 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
+from ..arrays import Sparse
 from ..case import Case
 from ..problem import Conditions, Problem
 from .bound_lifted import Lifted, NotCovered, proved_bound, proves_infeasible
@@ -15,6 +18,7 @@ __all__ = ["Bound", "NotCovered", "case_bound", "feeder_bound"]
 
 MAX_BUSES = 2000
 CASE_TOLERANCE_PU = 1e-8
+STIFF_PU = 1e-3
 LOOSE = 1e-3  # a bound this far below the solver's own estimate is pointed out
 UNSOLVED = "The relaxation was not solved to full accuracy: the bound is valid, but may be loose."
 
@@ -35,7 +39,8 @@ def case_bound(case: Case) -> Bound:
     from .bound_sdp import Relaxation
 
     started, lifted = time.perf_counter(), _lifted_case(case)
-    relaxation = Relaxation(lifted)
+    basis = _across_stiff_circuits(case)  # the multipliers are the same in any basis
+    relaxation = Relaxation(replace(lifted, left=lifted.left @ basis, right=lifted.right @ basis))
     value, solved = _plain_bound(lifted), False
     if found := relaxation.least_cost():
         multipliers, estimate = found
@@ -67,6 +72,26 @@ def feeder_bound(problem: Problem, conditions: Conditions) -> Bound:
 def _plain_bound(lifted: Lifted) -> float:
     """The least cost with no network at all."""
     return proved_bound(lifted, np.zeros(len(lifted.disc), complex))
+
+
+def _across_stiff_circuits(case: Case) -> Sparse:
+    """Voltages from phasors that hold the scaled drop along each very short circuit, not its end.
+
+    Otherwise the power through it is a small difference of two large terms.
+    """
+    circuits, basis = case.circuits, sp.lil_array(sp.eye_array(case.size))
+    stiff = (abs(circuits.impedance) < STIFF_PU) & (circuits.tap == 1)
+    links = abs(circuits.impedance[stiff]), (circuits.start[stiff], circuits.end[stiff])
+    graph = sp.csr_array(links, (case.size, case.size))
+    graph, placed = graph + graph.T, set()
+    for root in circuits.start[stiff]:
+        if root not in placed:
+            order, parent = breadth_first_order(graph, root)
+            placed.update(order)
+            for bus in order[1:]:
+                basis[[bus]] = basis[[parent[bus]]]
+                basis[bus, bus] = math.sqrt(graph[bus, parent[bus]])
+    return sp.csr_array(basis)
 
 
 def _lifted_case(case: Case) -> Lifted:

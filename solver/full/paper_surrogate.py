@@ -16,9 +16,10 @@ from .qcqp import QCQP
 Stage: TypeAlias = Literal["shared slack", "each slack", "cost"]
 
 FEASIBLE_PU = 1e-9
+NEARLY_FEASIBLE_PU = 1e-6
 STALLED = 0.98  # Algorithm 1 hands over once its slack keeps this share of itself
 SETTLED = 1e-8  # the share of the objective below which a step's restriction counts as none
-RESTORED = 1e-4  # the share by which restoring feasibility may move a settled cost
+DAMPING = 5.0
 LIMIT_PENALTY = 20.0
 LARGEST_PENALTY = 1e3
 CONCESSION_PU = 1e-4
@@ -88,30 +89,27 @@ class PaperSurrogate:
 
     def improve(self, point: Iterate) -> Iterate | None:
         """Algorithm 2. Its iterates miss the balances slightly, so the last steps restore them."""
-        if not point.feasible and (point.settled or self._closing()):
-            restored = self._shrink_slack(point)
-            if restored is None:
-                return None
-            unmoved = abs(restored.cost - point.cost) <= RESTORED * self._cost_size(point)
-            return replace(restored, settled=point.settled and unmoved)
-        qcqp = self._qcqp
+        if not point.feasible and not point.settled and self._closing():
+            return self._shrink_slack(point)
         if point.stage != "cost":
             point = self.start(point.x, "cost")
             if self.last is not None:
                 point = replace(point, split=self.last.split, penalty=self.last.penalty)
-        z = self._extrapolated(point)
+        qcqp, z = self._qcqp, self._extrapolated(point)
         gradient, scale = 2 * qcqp.quadratic * z + qcqp.price, self._cost_scale(z)
-        penalty = self._penalties(point, scale)
-        none = np.zeros(len(penalty))
-        step = self._step(
-            point, z, Objective(gradient / scale, qcqp.quadratic / scale, penalty, none, none)
-        )
-        if step is None:
+        penalty, none = self._penalties(point, scale), np.zeros(len(point.split))
+        if point.settled:  # nothing is left to gain, so damp the step until the balances hold
+            penalty = np.minimum(DAMPING * (penalty + 1), LARGEST_PENALTY)
+        objective = Objective(gradient / scale, qcqp.quadratic / scale, penalty, none, none)
+        if (step := self._step(point, z, objective)) is None:
             return None
         following, restriction = self._advanced(point, z, step, penalty, scale)
-        settled = restriction * scale <= SETTLED * self._cost_size(following)
-        run = 0 if following.cost > point.cost else point.run + 1
-        self.last = replace(following, run=run, settled=settled and following.worst < 1e-6)
+        if point.settled:
+            return replace(following, settled=following.worst < NEARLY_FEASIBLE_PU)
+        settled = restriction <= SETTLED * (abs(following.cost) / scale + 1e-2)
+        settled &= following.worst < NEARLY_FEASIBLE_PU
+        run = 0 if settled or following.cost > point.cost else point.run + 1
+        self.last = replace(following, run=run, settled=settled)
         return self.last
 
     def restarts(self) -> Iterable[Iterate]:
@@ -215,9 +213,6 @@ class PaperSurrogate:
         steepest = abs(2 * quadratic * x + self._qcqp.price).max(initial=0.0)
         return float(max(steepest, 1e-3 * quadratic.max(initial=0.0))) or 1.0
 
-    def _cost_size(self, point: Iterate) -> float:
-        return abs(point.cost) + 1e-2 * self._cost_scale(point.x)
-
     def _anchor(self) -> Floats:
         """A slight pull towards the iterate, for dispatch that the slacks leave free."""
         return np.full(len(self._qcqp.start), 1e-3)
@@ -233,7 +228,7 @@ class PaperSurrogate:
         self, x: Floats, stage: Stage, split: Floats, penalty: Floats, stride: Floats
     ) -> Iterate:
         excess = abs(self._qcqp.excess(self._qcqp.values(x)))
-        held = np.maximum(excess[~self._yielding] - 1e-6, 0).sum()
+        held = np.maximum(excess[~self._yielding] - NEARLY_FEASIBLE_PU, 0).sum()
         violation = float(np.linalg.norm(excess[self._yielding]) + LARGEST_PENALTY * held)
         worst = float(excess.max(initial=0.0))
         cost = self._qcqp.cost(x)

@@ -169,6 +169,13 @@ def test_night_undervoltage_collapse_and_recovery(feeder):
     assert solver.solve(noon).cost == pytest.approx(best.cost, rel=1e-5)
 
 
+def test_it_settles_when_nothing_needs_doing():
+    problem, noon = operating_point("demo")
+    hazy = replace(noon, available_kw=0.5 * noon.available_kw, demand_kva=1.2 * noon.demand_kva)
+    solution = PaperFeederSolver(problem).solve(hazy, Budget(max_iterations=40))
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(0, abs=1e-4))
+
+
 def test_a_window_holds_the_setpoints(feeder):
     problem, conditions = feeder
     one = np.ones(2)
