@@ -30,9 +30,12 @@ class Curvature:
         caution = np.where(self._own > 0, 0.0, 100.0 * self._least)
         self._caution = caution if caution.any() else None
         self.bend = 0.0  # the network's, as steps reveal it, times the units' ratings
+        self.restraint = 0.0  # likewise, to shorten steps that keep overshooting
+        self._typical = float(typical)
 
     def diagonal(self, steps_past_patience: int) -> Floats:
-        diagonal = self._least + self.bend / self._ratings if self.bend else self._least
+        added = self.bend + self.restraint
+        diagonal = self._least + added / self._ratings if added else self._least
         if self._caution is None:
             return diagonal
         return diagonal + self._caution * 0.3 ** max(steps_past_patience, 0)
@@ -40,6 +43,9 @@ class Curvature:
     def lower_bound(self) -> Floats:
         """What a duality gap may count on: a step finds the sharp directions, not the flat."""
         return self._least + 0.02 * self.bend / self._ratings if self.bend else self._least
+
+    def restrain(self) -> None:
+        self.restraint = max(3.0 * self.restraint, 0.1 * self._typical)
 
     def learn(self, d: Floats, unforeseen: Floats) -> None:
         """Take in a step, and the change of gradient that the subproblem's rows did not foresee."""
@@ -58,9 +64,10 @@ class Curvature:
     def follow_lines(self, model: Evaluator, point: Iterate) -> None:
         """A current's limit is a circle, which bends along the current's change of angle."""
         pool = self._pool
-        binding = np.flatnonzero(pool.y)
+        binding = pool.in_play(point.excess)
         slots = binding[model.limits.is_line(pool.limits[binding])]
         make_rows(model, pool, point, slots)
+        slots = slots[pool.y[slots] > 0]
         first = pool.reserved - 2 * MOST_LINES
         pool.rows[first : pool.reserved], pool.spans[first : pool.reserved] = 0.0, 0
         pool.softness[first : pool.reserved] = 0.0

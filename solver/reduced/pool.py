@@ -39,6 +39,11 @@ class Pool:
         self.holds[self.limits[slots]] = True
         return slots
 
+    def in_play(self, excess: Floats) -> Ints:
+        """The slots of the limits that bind or are broken."""
+        own = slice(self.reserved, self.size)
+        return self.reserved + np.flatnonzero((self.y[own] > 0) | (excess[self.limits[own]] > 0))
+
     def put(self, slot: int, row: Floats) -> None:
         """Store a row, trimmed to the run of units that it depends on."""
         sizes = np.abs(row)

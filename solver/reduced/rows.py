@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Ints
 from .iterate import FEASIBLE_PU, Evaluator, Iterate
 from .pool import Pool
 
@@ -30,9 +30,9 @@ def admit(model: Evaluator, pool: Pool, point: Iterate, first_step: bool = False
         make_rows(model, pool, point, pool.claim(chosen, excess))
 
 
-def stale_rows(pool: Pool, d: Floats, moved: Floats) -> Ints:
-    """The binding rows that did not foresee how the step `d` moved each limit's excess."""
-    binding = np.flatnonzero(pool.y)
+def stale_rows(pool: Pool, before: Iterate, after: Iterate) -> Ints:
+    """The binding or broken rows that did not foresee what a step did to their limit."""
+    binding, d, moved = pool.in_play(after.excess), after.x - before.x, after.excess - before.excess
     rows = pool.rows[binding]
     missed = np.abs(moved[pool.limits[binding]] - rows @ d)
     return np.asarray(binding[missed > STALE * (np.abs(rows) @ np.abs(d) + FEASIBLE_PU)])

@@ -12,11 +12,11 @@ from .iterate import ADJOINT_ERROR, FEASIBLE_PU, Evaluator, Iterate
 from .pool import Pool
 from .rows import admit, make_rows, stale_rows
 from .slacks import SlackDescent
-from .subproblem import QP, Subproblem, least_value
+from .subproblem import QP, Subproblem, least_value, nearest
 
 CONCESSION_PU = 2e-4  # by which a slack may grow past its least size, to lower the cost
 PATIENCE = 3  # steps, after which rows are checked and the network's curvature is measured
-HOPS = 4  # out of the limits and back, to no less a violation, before a jump is assumed
+MISSES = 4  # steps that leave the limits by no less than before, after which the slacks come first
 
 
 class ReducedSurrogate:
@@ -60,36 +60,44 @@ class ReducedSurrogate:
         return point
 
     def pursue(self, point: Iterate) -> Iterate | None:
-        """Head for the cheapest point within the limits; if there is none, lower the slacks."""
+        """Head for the cheapest point within the limits. If that fails, only lower the slacks."""
         self._steps += 1
+        if self._steps > 4 * PATIENCE:  # steps that near a curved limit from outside never arrive
+            self._inside = min(1.5 * self._inside, 2e-5)
         if self._descent and point.violation < 0.2 * self._descent.start_violation:
             self._descent = None  # the conflict may have lain in the linearisation
         if self._descent is None:
             self._renew_rows(point)
-            if (x := self._cheapest(point)) is not None:
+            circling = self._misses > MISSES and not point.feasible
+            if not circling and (x := self._cheapest(point)) is not None:
                 return self._move(point, x)
             self._descent = SlackDescent(self._model, self.pool, self._qp, point)
         else:
             admit(self._model, self.pool, point)
         following = self._descent.step(point, self._excess(point))
+        self._least = min(self._least, following.violation)
         if following.feasible:
             self._judge(following)
         return following
 
     def improve(self, point: Iterate) -> Iterate | None:
-        """The same step, except where a voltage law jumps and the steps hop across it for ever."""
-        if point.settled or self._hops > HOPS:
+        """The same step, until it keeps leaving the limits, as it does where a voltage law jumps."""
+        if point.settled or self._misses > 3 * MISSES:
             return None
         following = self.pursue(point)
-        if following is None or following.feasible or not point.feasible:
-            return following
-        self._hops = self._hops + 1 if following.violation > 0.8 * self._last_hop else 0
-        self._last_hop = following.violation
-        return following if self._hops <= HOPS else self._edge(point, following)
+        if following and point.feasible and not following.feasible and self._misses > 3 * MISSES:
+            return self._edge(point, following)
+        return following
 
     def restarts(self) -> Iterable[Iterate]:
-        """None: short of collapse the voltages are nearly linear, and the slacks convex."""
-        return ()
+        """All inverters off, if that is better: past the nose, more power lowers the voltage."""
+        model = self._model
+        if self._steps and (off := model.at(nearest(model.regions, 0.0 * model.ideal), None)):
+            if off.violation < 0.9 * self._least:
+                self._reset()
+                self._steps = 1
+                self._judge(off)
+                yield off
 
     def concede(self, point: Iterate) -> Iterate | None:
         if self._steps == 0:
@@ -102,8 +110,10 @@ class ReducedSurrogate:
         return conceded
 
     def _reset(self) -> None:
-        self._steps = self._hops = 0
-        self._last_hop, self._inside = np.inf, 0.5 * FEASIBLE_PU  # how far inside the steps aim
+        self._steps = self._misses = 0
+        self._least = self._last_miss = np.inf  # violations
+        self._inside = 0.5 * FEASIBLE_PU  # how far inside the limits the steps aim
+        self._curvature.restraint = 0.0
         self._descent: SlackDescent | None = None
         self._stale: Ints | None = None
 
@@ -129,8 +139,6 @@ class ReducedSurrogate:
 
     def _cheapest(self, point: Iterate) -> Floats | None:
         pool, pull = self.pool, self._pull(point) if point.pull is None else point.pull
-        if self._steps > 4 * PATIENCE:  # steps that near a curved limit from outside never arrive
-            self._inside = min(1.5 * self._inside, 2e-5)
         step = Subproblem(
             pool.rows, pool.spans, self._excess(point), pool.softness, pool.y[: pool.size].copy(),
             self._model.regions, point.x, pull.copy(),
@@ -149,9 +157,16 @@ class ReducedSurrogate:
         else:
             return None
         pull = self._judge(following)
+        if not following.feasible and following.violation > 0.5 * point.violation:
+            if following.violation > 0.7 * self._last_miss:
+                self._misses += 1
+                self._curvature.restrain()
+            self._last_miss = following.violation
+        elif point.feasible:
+            self._curvature.restraint *= 0.3
         if not following.settled and (self._steps >= PATIENCE or following.supply is not None):
             self._curvature.learn(x - point.x, pull - self._foreseen_pull)
-            self._stale = stale_rows(self.pool, x - point.x, following.excess - point.excess)
+            self._stale = stale_rows(self.pool, point, following)
         return following
 
     def _edge(self, inside: Iterate, outside: Iterate) -> Iterate:
