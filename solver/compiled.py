@@ -4,10 +4,12 @@ numba notices a change only in the file that defines a function, so a kernel cal
 its own file. Kernels use plain loops: array expressions and slices take long to compile.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,6 +19,26 @@ _OPTIONS = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "no_cfunc_wrapper": True,
 }
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once why the process waits. numba sends no event for code that it finds on disk."""
+
+    given = False
+
+    def on_start(self, compiling: Any) -> None:
+        ours = compiling.data["dispatcher"].py_func.__module__.startswith(f"{__package__}.")
+        if ours and not self.given:
+            self.given = True
+            logging.getLogger(__name__).info(
+                "Compiling the solver for this machine, which takes about 10 s the first time."
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: F) -> F:
