@@ -1,9 +1,11 @@
 PYTHON ?= python3
-BIN := $(CURDIR)/.venv/bin
+BIN := .venv/bin
 READY := .venv/.ready
 DEV_READY := .venv/.dev-ready
 # GridLAB-D has no wheel for Linux on ARM; its tests skip there.
 EXTRAS := dev,bench$(if $(filter aarch64,$(shell uname -m)),,$(shell printf ,gridlabd))
+# The first solve compiles the solver's kernels, and keeps them on disk.
+COMPILE := $(BIN)/voltpursuit solve demo > /dev/null
 
 .PHONY: demo test lint types bench clean
 
@@ -11,6 +13,7 @@ demo: $(READY)
 	$(BIN)/voltpursuit run
 
 test: $(DEV_READY)
+	$(COMPILE)
 	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(DEV_READY) types
@@ -21,7 +24,7 @@ lint: $(DEV_READY) types
 types: $(DEV_READY)
 	mkdir -p build/src/voltpursuit
 	for part in agent federates solver; do ln -sfn ../../../$$part build/src/voltpursuit/$$part; done
-	cd build/src && $(BIN)/mypy --config-file ../../pyproject.toml -p voltpursuit
+	cd build/src && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p voltpursuit
 
 bench: $(DEV_READY)
 	$(BIN)/python -m benchmarks.speed
@@ -29,13 +32,15 @@ bench: $(DEV_READY)
 clean:
 	rm -rf .venv build dist *.egg-info
 
-$(BIN)/python:
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-$(READY): pyproject.toml | $(BIN)/python
+$(READY): pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	$(COMPILE)
 	touch $@
 
-$(DEV_READY): pyproject.toml | $(BIN)/python
+$(DEV_READY): pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
+	$(COMPILE)
 	touch $@ $(READY)

@@ -19,6 +19,8 @@ ENV PATH="/opt/voltpursuit/bin:${PATH}" \
     NUMBA_CACHE_DIR=/data/.cache/numba
 USER 10001:10001
 WORKDIR /data
+# The first solve compiles the solver. A new volume starts with a copy of the result.
+RUN voltpursuit solve demo > /dev/null
 VOLUME /data
 EXPOSE 9464
 HEALTHCHECK --interval=10s --timeout=5s --start-period=120s \
