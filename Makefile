@@ -4,8 +4,9 @@ READY := .venv/.ready
 DEV_READY := .venv/.dev-ready
 # GridLAB-D has no wheel for Linux on ARM; its tests skip there.
 EXTRAS := dev,bench$(if $(filter aarch64,$(shell uname -m)),,$(shell printf ,gridlabd))
-# The first solve compiles the solver's kernels, and keeps them on disk.
-COMPILE := $(BIN)/voltpursuit solve demo > /dev/null
+# An editable install has no bytecode yet, and the first solve compiles the solver's kernels.
+COMPILE := $(BIN)/python -m compileall -q agent federates solver \
+	&& $(BIN)/voltpursuit solve demo > /dev/null
 
 .PHONY: demo test lint types bench clean
 

@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs, so that --help is quick."""
 
 import contextlib
+import gc
 import json
 import os
 import sys
@@ -30,7 +31,7 @@ _SCENARIO = "A scenario file, a bare .dss or .glm model, or the name of a built-
 Scenario = Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO)]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")]
 Out = Annotated[
-    Path | None,
+    str | None,
     typer.Option(metavar="DIR", help="The folder to write; by default a new one under runs/."),
 ]
 Broker = Annotated[str, typer.Option(metavar="HOST:PORT", help="The HELICS broker to join.")]
@@ -277,6 +278,8 @@ def main() -> NoReturn:
     # Our matrices are small: more threads only add waiting. This must precede numpy's import.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Imports make many objects and no garbage; the default of 700 searches them again and again.
+    gc.set_threshold(20_000)
     terminal.start_logging()
     code: object = 0
     with shielded():
@@ -292,4 +295,5 @@ def main() -> NoReturn:
         if "helics" in sys.modules:
             # Everything is closed, and after a fault HELICS's threads can hang a normal exit.
             os._exit(code if isinstance(code, int) else 0)
+    gc.freeze()  # spares the interpreter a last search for garbage
     sys.exit(code if isinstance(code, int) else 0)

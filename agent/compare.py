@@ -20,6 +20,7 @@ from .runtime.folder import (
 )
 from .runtime.launcher import Progress, Source, launch, prepare
 from .runtime.plant import run_without_agent
+from .runtime.summary import no_power_flow
 
 LOG = logging.getLogger("voltpursuit.compare")
 
@@ -39,7 +40,10 @@ class Comparison:
             for row in table
         ]
         report = f"Report: {self.folder / 'report.html'}"
-        return "\n".join([*lines, "", totals.OUTSIDE, totals.BASELINE, report])
+        lines.append("")
+        if warning := no_power_flow(self.runs["agent"].summary):
+            lines.append(f"{totals.CONTROLLERS['agent']}: {warning}")
+        return "\n".join([*lines, totals.OUTSIDE, totals.BASELINE, report])
 
 
 def compare(

@@ -142,8 +142,8 @@ class Federate:
     def stuck(self, time_s: float, waited_s: float) -> FederationError:
         """The error for a time that never came."""
         return FederationError(
-            f"{self._peer.capitalize()} is stuck: HELICS time {time_s:g} s was not granted within"
-            f" {waited_s:g} s. Look at its log, or raise federation.timeout_s."
+            f"{self._peer.capitalize()} is stuck or gone: HELICS time {time_s:g} s was not"
+            f" granted within {waited_s:g} s. Look at its log, or raise federation.timeout_s."
         )
 
     def query(self, target: str, what: str) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...solver.errors import InputError, VoltpursuitError
 from ..runtime.folder import SIDES, read_run, write_file
+from ..runtime.summary import no_power_flow
 from . import canvas, comparison, places, series, totals
 from .alarms import alarm_timeline, leading, read_alarms
 from .study import Study, read_study
@@ -73,6 +74,7 @@ def _content(study: Study) -> dict[str, Any]:
         "controller": totals.CONTROLLERS.get(summary["controller"], summary["controller"]),
         "facts": _facts(study),
         "unfinished": _UNFINISHED.get(summary["state"]),
+        "no_power_flow": no_power_flow(summary),
         "tiles": totals.tiles(summary) if len(study.steps["time_s"]) else [],
         "comparison": None,
         "definitions": f"{totals.OUTSIDE} {totals.BASELINE}",

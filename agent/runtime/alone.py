@@ -15,7 +15,7 @@ def run_alone(
     loop: Callable[[Scenario, Path, Host], None],
     scenario: Scenario,
     broker: str,
-    out: Path | None,
+    out: str | None,
     progress: Progress,
 ) -> Path:
     """Returns the run's folder."""

@@ -5,6 +5,7 @@ leaves no orphan. It answers with a line of JSON for each message on standard ou
 """
 
 import contextlib
+import gc
 import importlib
 import json
 import logging
@@ -81,9 +82,12 @@ def _terminate_main_thread() -> None:
 
 
 def _serve(role: str, channel: _Channel) -> None:
+    # Imports make many objects and no garbage, so a search for it would only cost time.
+    gc.disable()
     if role == "broker":
         from ...federates.broker import Broker
 
+        gc.enable()
         with contextlib.closing(Broker(2, federation=channel.order())) as broker:
             channel.send("ready", broker.address)
             broker.wait()
@@ -91,8 +95,11 @@ def _serve(role: str, channel: _Channel) -> None:
     loop = importlib.import_module(f"{__package__}.{role}")
     from .session import Host
 
+    orders = channel.order()
+    gc.freeze()
+    gc.enable()
     host = Host(channel.broker, channel.progress, alone=False)
-    getattr(loop, f"run_{role}")(*channel.order(), host)
+    getattr(loop, f"run_{role}")(*orders, host)
 
 
 def main(role: str) -> None:

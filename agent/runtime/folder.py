@@ -85,6 +85,9 @@ def read_run(folder: str | os.PathLike[str]) -> Run:
     """Open the folder of a run that has ended, was killed, or is still going."""
     path = Path(folder)
     summary = _merged(path)
+    if "controllers" in summary:
+        cure = f"Give one of its runs, such as {path / 'agent'}."
+        raise InputError(path, "", "it holds a comparison of several runs", cure)
     if "scenario" not in summary:
         problem = "it holds no run" if path.is_dir() else "there is no such folder"
         raise InputError(path, "", problem, "Give a folder that `voltpursuit run` wrote.")
@@ -103,6 +106,8 @@ def claim_folder(out: str | os.PathLike[str] | None, name: str, side: str | None
 
     A lone agent and a lone plant, each giving its `side`, may share the one that `out` names.
     """
+    if out == "":  # as from a shell variable that is not set
+        raise InputError("--out", "", "it is empty", "Name a folder, or leave the option out.")
     if out is not None:
         folder = Path(out).absolute()
         if not _claim(folder, side):
@@ -228,6 +233,7 @@ def _claim(folder: Path, side: str | None = None) -> bool:
         except FileExistsError:
             return False
     except OSError as error:
-        problem = f"the run's folder cannot be written ({error.strerror})"
+        cause = "a file has this name" if isinstance(error, FileExistsError) else error.strerror
+        problem = f"the run's folder cannot be written ({cause})"
         raise InputError(folder, "", problem, "Choose another with --out.") from None
     return True

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from ...solver.errors import InputError, VoltpursuitError
 from .crew import ROLES, Crew, Message
 from .folder import Run, claim_folder, concluded, read_run, write_summary
+from .repeats import Repeats
 
 if TYPE_CHECKING:
     from ..scenario import Scenario
@@ -99,6 +100,7 @@ class _Supervisor:
         self._crew, self._scenario = crew, scenario
         self._progress = share_done(scenario, progress)
         self._preload = report and not scenario.realtime.enabled
+        self._repeats = None if scenario.realtime.enabled else Repeats()
         self._ready: dict[str, Any] = {}
         self._done: set[str] = set()
 
@@ -130,6 +132,8 @@ class _Supervisor:
                 self._ready[role] = address
             case ("plant", "progress", [time_s]):
                 self._progress(time_s)
+            case (_, "log", [name, level, text]) if self._repeats:
+                self._repeats.log(name, level, text)
             case (_, "log", [name, level, text]):
                 logging.getLogger(name).log(level, "%s", text)
             case (role, "exit", [0]):

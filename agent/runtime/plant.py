@@ -8,9 +8,12 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ...federates.feeder import Plant, open_model, open_plant
 from ...federates.link import FederationError, clock_time
 from ...federates.sensors import Telemetry
+from ...federates.signals import Measurement
 from ...solver.errors import InputError
 from ..scenario import Scenario
 from .clock import Clock, times
@@ -87,6 +90,7 @@ class _PlantFederate:
         self._link: PlantLink | None = None
         self._stage = ""
         self._answered_s = -math.inf
+        self._solved = True
 
     def run(self, host: Host) -> None:
         from ...federates.plant_link import PlantLink
@@ -119,6 +123,7 @@ class _PlantFederate:
             if self._act(answer if answer and telemetry.delivers() else None, time_s, decision_s):
                 state = plant.apply(self._fallback.at(time_s)[1])
             self._recorder.add(Step(state, self._stage))
+            self._watch(state)
             host.progress(time_s)
         link.finish(decision_s)
 
@@ -134,6 +139,13 @@ class _PlantFederate:
         before = self._stage
         self._enter("" if self._answered_s >= decision_s else self._fallback.at(time_s)[0], time_s)
         return answer is not None or (self._stage == "safe" and before != "safe")
+
+    def _watch(self, state: Measurement) -> None:
+        solved = not np.isnan(state.voltage_pu).all()
+        if solved != self._solved:
+            found = "a power flow again" if solved else "no power flow"
+            LOG.warning("The simulator finds %s at %s.", found, clock_time(state.time_s))
+        self._solved = solved
 
     def _enter(self, stage: str, time_s: float) -> None:
         if stage == "safe" and self._stage != "safe":

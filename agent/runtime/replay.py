@@ -103,9 +103,15 @@ def replay(
                 first_gap_s = time_s
             count, last = count + 1, (time_s, names, reply)
     if last is None:
-        problem = "it holds no recorded input" + (f" up to {until}" if until else "")
+        if until_s < run.summary["start_s"]:
+            problem = f"{until} is before the run's start, {clock_time(run.summary['start_s'])}"
+            raise InputError("--at", "", problem, "Give a later time.")
+        problem = "it holds no recorded input"
         cure = "Inputs are kept by runs of the agent that have record.inputs = true."
         raise InputError(run.folder, "", problem, cure)
+    if until is not None and until_s >= last[0] + scenario.time.interval_s - 1e-6:
+        problem = f"{until} is after the last recorded interval, at {clock_time(last[0])}"
+        raise InputError("--at", "", problem, "Give an earlier time.")
     return Replay(count, gap, first_gap_s, *last)
 
 

@@ -1,5 +1,9 @@
 """The few lines that a person reads at the end of a run."""
 
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from ...federates.link import clock_time
@@ -19,6 +23,8 @@ def describe(run: Run) -> str:
     summary = run.summary
     done = [_count(summary[f"{it}s"], it) for it in ("interval", "step") if summary.get(f"{it}s")]
     lines = [("Voltage", _voltage(run)), ("Energy", _energy(run))]
+    if warning := no_power_flow(summary):
+        lines.insert(0, ("Warning", f"\n{'':11}".join(textwrap.wrap(warning, 69))))
     if summary["intervals"]:
         lines += [("Alarms" if not place else "", text) for place, text in enumerate(_alarms(run))]
         lines += [("Solves", _solves(run))]
@@ -27,6 +33,19 @@ def describe(run: Run) -> str:
         lines += [("Report", str(run.folder / "report.html"))]
     title = f"{summary['name']}: {summary['state']} after {' and '.join(done) or 'no interval'}"
     return "\n".join([title, *(f"  {label:8} {text}" for label, text in lines if text)])
+
+
+def no_power_flow(summary: Mapping[str, Any]) -> str:
+    """What to make of a run in which the simulator did not converge; empty if it always did."""
+    unsolved, steps = summary.get("steps_unsolved"), summary.get("steps")
+    if not unsolved:
+        return ""
+    when = "any step" if unsolved == steps else f"{unsolved} of {steps} steps"
+    return (
+        f"The simulator found no power flow at {when}, so no voltage was measured there and the"
+        " energy is not to be trusted. The load may be more than the feeder can carry: look at"
+        " the profiles' units, and try `voltpursuit check`."
+    )
 
 
 def _count(number: int, noun: str, rest: str = "") -> str:
@@ -65,9 +84,13 @@ def _alarms(run: Run) -> list[str]:
     for alarm in summary["alarms"][:NAMED]:
         where = alarm["element"] + (f" phase {alarm['phase']}" if alarm["phase"] else "")
         what = _WHAT.get(alarm["constraint"], alarm["constraint"] + " at {}").format(where)
-        size = "" if alarm["value"] is None else f" by {alarm['value']:.3g} {alarm['unit']}"
+        size = "" if alarm["value"] is None else f" by {_size(alarm['value'])} {alarm['unit']}"
         lines.append(f"{what}{size} at {clock_time(alarm['time_s'])}")
     return lines
+
+
+def _size(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _solves(run: Run) -> str:

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pytest
 from running import complete, write_scenario
 
 import voltpursuit.agent
+from voltpursuit.agent.runtime.summary import describe
 
 HEAVY = {"numpy", "scipy", "pydantic", "helics", "pyarrow", "matplotlib", "numba", "rich"}
 
@@ -31,6 +33,8 @@ def test_help_imports_nothing_heavy():
         (["run", "small.toml", "--metrics-port", "70000"], "--metrics-port: 70000 cannot be used"),
         (["run", "small.toml", "--speed", "nan"], "--speed: nan cannot be used"),
         (["run", "small.toml", "--out", "earlier"], "never overwritten"),
+        (["run", "small.toml", "--out", ""], "--out: it is empty"),
+        (["compare", "small.toml", "--out", "small.dss"], "a file has this name"),
         (["plant", "small.toml", "--broker", "a b:c"], "is not an address"),
         (["agent", "small.toml"], "--broker"),
         (["report", "nowhere"], "no such folder"),
@@ -53,6 +57,20 @@ def test_bad_input_is_exit_2_with_a_message(tmp_path, arguments, message):
 def test_solve_prints_only_json_and_its_exit_code_follows_the_status(tmp_path, v_min, code, status):
     done = complete("solve", write_scenario(tmp_path, limits={"v_min": v_min}), "--json")
     assert (done.code, json.loads(done.stdout)["status"]) == (code, status)
+
+
+def test_a_feeder_that_never_has_a_power_flow_is_said_to(tmp_path):
+    scenario = write_scenario(tmp_path, profiles={"load": 30}, time={"stop": "12:02"})
+    compared = complete("compare", scenario, "--out", tmp_path / "out")
+    assert compared.code == 0
+    warning = "The simulator found no power flow at any step"
+    assert warning in compared.stdout
+    assert warning in (tmp_path / "out" / "report.html").read_text()
+    summary = describe(voltpursuit.agent.read_run(tmp_path / "out" / "agent"))
+    assert summary.splitlines()[1].startswith(f"  Warning  {warning}")
+    assert re.search(r"not served by \d,\d{3} kW", summary)
+    with pytest.raises(voltpursuit.agent.InputError, match="one of its runs"):
+        voltpursuit.agent.replay(tmp_path / "out")
 
 
 def test_init_then_check(tmp_path):

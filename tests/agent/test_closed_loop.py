@@ -77,6 +77,8 @@ def test_the_day_tells_a_person_where_the_trouble_was(day):
     assert "bus 740 phase ca under its lower voltage limit" in command.stdout
     assert re.search(r"event=alarm_raised alarm=voltage_min .*element=740", command.stderr)
     assert "event=alarm_cleared alarm=voltage_min" in command.stderr
+    assert len(command.stderr.splitlines()) < 15
+    assert run.table("events")["event"].to_pylist().count("alarm_raised") > 10
     assert (run.folder / "report.html").exists()
 
 
@@ -145,6 +147,9 @@ def test_the_loop_names_what_cannot_be_served_past_collapse_and_recovers(shared,
     assert statuses == ["optimal"] * 2 + ["infeasible"] * 2 + ["optimal"] * 3
     assert run.summary["steps_outside"] == run.summary["steps_unsolved"] == 2
     assert "2 steps with no power flow" in command.stdout
+    assert "no power flow at 2 of 7 steps" in command.stdout
+    assert "finds no power flow at 00:02" in command.stderr
+    assert "finds a power flow again at 00:04" in command.stderr
     slacks = run.table("slacks").to_pylist()
     assert {row["time_s"] for row in slacks if row["constraint"].endswith("_balance")} == {120, 180}
     for step in run.table("plant").to_pylist()[4:]:

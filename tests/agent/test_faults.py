@@ -260,6 +260,28 @@ def test_a_killed_peer_or_broker_is_a_named_error_and_the_inverters_revert(tmp_p
     assert column(tmp_path, "plant", "fallback")[-1] == "safe"
 
 
+def test_a_killed_agent_ends_its_own_plant_while_another_feeder_keeps_the_broker_busy(tmp_path):
+    tables = {"time": {"stop": "never"}, "realtime": {"enabled": True, "speed": 300}}
+    with ExitStack() as stack:
+        federation = load_scenario(write_scenario(tmp_path)).federation
+        broker = stack.enter_context(closing(Broker(4, federation=federation)))
+        commands = {}
+        for name, timeout_s in (("north", 5), ("south", 120)):
+            path = write_scenario(tmp_path, name, federation={"timeout_s": timeout_s}, **tables)
+            path.write_text(path.read_text().replace('name = "small"', ""))
+            for role in ("plant", "agent"):
+                command = Command(role, path, "--broker", broker.address, "--out", tmp_path / name)
+                commands[name, role] = stack.enter_context(command)
+        plant, neighbour = commands["north", "plant"], commands["south", "agent"]
+        plant.sees(lambda: recorded(tmp_path / "north") >= 2)
+        commands["north", "agent"].process.kill()
+        assert plant.finish(timeout_s=30) == 1
+        assert "The agent is stuck or gone" in plant.stderr
+        assert read_run(tmp_path / "north").table("plant")["fallback"].to_pylist()[-1] == "safe"
+        so_far = recorded(tmp_path / "south")
+        neighbour.sees(lambda: recorded(tmp_path / "south") >= so_far + 5)
+
+
 def test_a_lone_plant_and_agent_fill_one_folder(tmp_path):
     scenario, out = write_scenario(tmp_path), tmp_path / "out"
     with closing(Broker(2, federation=load_scenario(scenario).federation)) as broker:

@@ -4,8 +4,9 @@ import shutil
 from pathlib import Path
 
 import pyarrow.parquet as pq
+import pytest
 
-from voltpursuit.agent import load_scenario, read_run, replay, run, write_report
+from voltpursuit.agent import InputError, load_scenario, read_run, replay, run, write_report
 from voltpursuit.agent.runtime.summary import describe
 
 STORED = Path(__file__).with_name("format1")
@@ -33,3 +34,9 @@ def test_a_run_of_today_keeps_every_file_key_and_column(tmp_path):
     assert old.feeder.keys() <= new.feeder.keys()
     assert old.feeder["probes"].keys() <= new.feeder["probes"].keys()
     assert old.extremes["lowest"].keys() <= new.extremes["lowest"].keys()
+
+
+@pytest.mark.parametrize(("at", "message"), [("11:00", "before the run"), ("13:00", "after the")])
+def test_a_replay_refuses_a_time_outside_the_record(at, message):
+    with pytest.raises(InputError, match=message):
+        replay(STORED, at)
