@@ -60,7 +60,7 @@ def solve_all(
 def in_opendss(path: Path, cases: Sequence[tuple[Interval, Solution]]) -> tuple[float, float]:
     """The most by which these setpoints break a limit, and the milliseconds of one power flow."""
     judge = Judge(path)
-    dss, worst, spent = judge.dss, 0.0, []
+    dss, worst, spent = judge.dss, -np.inf, []
     nominal = [(load.kW(), load.kvar()) for load in dss.Loads]
     for interval, solution in cases[:: max(1, len(cases) // JUDGED)]:
         if interval.load_factors is not None:

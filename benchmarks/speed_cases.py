@@ -96,8 +96,10 @@ def _tenfold() -> list[str]:
     import dss as engine
 
     flags = engine.DSSSaveFlags
-    circuit = Judge(SCENARIOS / "ieee8500_pv.dss").dss.Circuit
-    text = circuit.Save("", flags.ToString | flags.SingleFile | flags.ExcludeMeterZones)
+    dss = Judge(SCENARIOS / "ieee8500_pv.dss").dss
+    text = dss.Circuit.Save("", flags.ToString | flags.SingleFile | flags.ExcludeMeterZones)
+    for bank in dss.Capacitors:  # saving leaves out the ones that controls have opened
+        text += f"\nedit capacitor.{bank.Name()} states={bank.States()}"
     copied = ("line", "reactor", "transformer", "capacitor", "load", "pvsystem")
     lines = []
     for line in text.lower().splitlines():

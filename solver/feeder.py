@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Complexes, Floats
-from .driver import Budget, fpp_sca
+from .driver import Budget, Outcome, fpp_sca
 from .flow import TIGHT_PU
 from .problem import Conditions, Problem
 from .reduced.dual import P_HIGH, Q_HIGH
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # A solve ends when the cost can fall by no more than this share.
 COLD_GAP, WARM_GAP = 1e-6, 1e-4
+SECOND_FLOW_PU = 2e-5  # by which a second power flow of the same setpoints may pass a limit
 
 
 class FeederSolver:
@@ -66,6 +67,8 @@ class FeederSolver:
         spent, bounds = budget.iterations, model.limits.bounds
         surrogate = self._surrogate(conditions.tap_response is not None)
         outcome = fpp_sca(surrogate, surrogate.begin(start, COLD_GAP if cold else WARM_GAP), budget)
+        if outcome.status != "infeasible":
+            outcome = self._clear_of_jumps(outcome, surrogate, budget)
         point, status = outcome.point, outcome.status
         self._offset, self._state = point.x - model.ideal, point.state
         if cold or status == "infeasible":
@@ -125,6 +128,25 @@ class FeederSolver:
         yield nearest(regions, ideal), None
         yield nearest(regions, 0.0 * ideal), None
         yield nearest(regions, regions[:, [P_HIGH, Q_HIGH]].ravel()), None
+
+    def _clear_of_jumps(
+        self, outcome: Outcome[Iterate], surrogate: ReducedSurrogate, budget: Budget
+    ) -> Outcome[Iterate]:
+        """Near a load law's jump, setpoints can have two power flows. Hold the limits in both."""
+        model = self._model
+        for _ in range(3):
+            point = outcome.point
+            others = (model.at(point.x, guess) for guess in model.flow.other_guesses(point.state))
+            other = next((o for o in others if o and o.excess.max() > SECOND_FLOW_PU), None)
+            if other is None:
+                break
+            model.limits.bounds = model.limits.bounds - np.maximum(other.excess - point.excess, 0)
+            start = model.at(point.x, point.state) or point
+            safer = fpp_sca(surrogate, surrogate.begin(start, WARM_GAP), budget)
+            if safer.status == "infeasible":
+                break
+            outcome = safer
+        return outcome
 
     def _confirm(self, point: Iterate, status: Status) -> tuple[Iterate, Status]:
         """Solve the last power flow to round-off, and judge it against the limits as given."""

@@ -10,13 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .arrays import Complexes, Floats, Sparse
+from .arrays import Complexes, Floats, Ints, Sparse
 from .factors import Factorisation
-from .law import SIZE, law_factors
+from .law import SIZE, V_MAX, V_MIN, law_factors
 from .network import BASE_KVA, GROUND, Branches, Network
-from .sweeps import DEVICE, END, START, Devices, linearise, sweep_adjoint, sweep_flow
+from .sweeps import DEVICE, END, LAW, START, Devices, linearise, sweep_adjoint, sweep_flow
 
 TIGHT_PU = 1e-12
+JUMP_REACH = 0.005  # the most that one device's jump is taken to move its own voltage
 NEWTON_STEPS = 25
 NEWTON_REACH_PU = 0.2  # longer steps can land on the low-voltage solution
 NEWTON_NOISE_PU = 1e-6  # below this, a step that no longer shrinks is round-off
@@ -48,6 +49,7 @@ class PowerFlow:
         live = sp.diags_array(network.nodes.energised.astype(float))
         self._passive = live @ network.admittance @ live + (sp.eye_array(network.size) - live)
         self._supply = np.where(network.nodes.energised, network.source.current, 0.0)
+        self._jumps = _jumps(self._devices, branches)
         self._factors: Factorisation | None = None
         self._last: Complexes | None = None
 
@@ -75,6 +77,15 @@ class PowerFlow:
             self._factor(power_kva)
         found = None if guess is None else self._newton(power_kva, guess)
         return self._newton(power_kva, self._no_load) if found is None else found
+
+    def other_guesses(self, state: Complexes) -> list[Complexes]:
+        """Starts from which a second power flow may be found, beyond a jump of a nearby law."""
+        if self._jumps is None:
+            return []
+        start, end, threshold = self._jumps
+        distance = np.abs(state[start] - state[end]) / threshold - 1.0
+        near = distance[np.abs(distance) < JUMP_REACH]
+        return [state * (1.0 - side * JUMP_REACH) for side in sorted(set(np.sign(near)))]
 
     def linearised(self, power_kva: Complexes, state: Complexes) -> "Sensitivity":
         assert self._factors is not None
@@ -198,7 +209,20 @@ def _live_branches(network: Network) -> Branches:
     )
 
 
-def _distinct_rows(rows: Floats) -> tuple[Floats, Any]:
+def _jumps(devices: Devices, branches: Branches) -> tuple[Ints, Ints, Floats] | None:
+    """The ends of each branch whose law jumps, as load model 4 does, and at what voltage."""
+    laws, links = devices.laws, devices.links.astype(np.int64)
+    thresholds = np.minimum(laws[:, [V_MIN, V_MAX]], 10.0)
+    sides = np.array([[law_factors(laws, m + step) for m in thresholds.T] for step in (0.0, 1e-9)])
+    jumps = (np.abs(sides[1] - sides[0]).max(axis=1) > 1e-4).T & (thresholds > 0.5)
+    branch, edge = np.nonzero(jumps[links[:, LAW]])
+    if len(branch) == 0:
+        return None
+    voltage = thresholds[links[branch, LAW], edge] * branches.rated_pu[branch]
+    return links[branch, START], links[branch, END], voltage
+
+
+def _distinct_rows(rows: Floats) -> tuple[Floats, Ints]:
     whole = np.ascontiguousarray(rows).view(np.dtype((np.void, 8 * SIZE))).ravel()
     _, first, index = np.unique(whole, return_index=True, return_inverse=True)
     return np.ascontiguousarray(rows[first]), index

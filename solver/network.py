@@ -143,7 +143,7 @@ class Network:
     def live_branches(self, branches: Branches) -> Bools:
         """Which branches have both ends energised."""
         energised = np.append(self.nodes.energised, True)  # GROUND indexes the last entry
-        return energised[branches.start] & energised[branches.end]
+        return np.asarray(energised[branches.start] & energised[branches.end])
 
     def live_rows(self, rows: Sparse) -> Bools:
         """Which rows, of probes, lines or regulators, touch only energised nodes."""

@@ -28,7 +28,7 @@ def write_random_feeder(path, seed, jumps=False):
                 law += " vminpu=0.6 vmaxpu=1.4"
             lines.append(f"new load.d{k} {_joined(bus, kept, random)} kw={kw:.2f} {law}")
         if random.random() < 0.5:
-            pmpp = random.uniform(0.3, 1.7) * 2 * pv_kw / size
+            pmpp = random.uniform(0.3, 1.7) * (len(kept) + 1) / 2 * pv_kw / size
             kva = pmpp * random.choice([0.8, 1.0, 1.1, 1.5])
             rating = f"pmpp={pmpp:.2f} kva={kva:.2f} irradiance={sun}"
             if random.random() < 0.1:

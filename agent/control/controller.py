@@ -71,7 +71,8 @@ class Controller:
         low_kw = high_kw = available_kw
         if self._settings.horizon_s > 0:
             low_kw, high_kw = self._outlook.sun(available_kw)
-        if self._settings.horizon_s > 0 or self._tap_response is not None:
+        in_doubt = self._tap_response is not None or (feedback.active and self._settings.margins)
+        if self._settings.horizon_s > 0 or in_doubt:
             margin_pu = self._outlook.margin_pu() + feedback.doubt_pu()
             prospect = Prospect(
                 now, v_min, v_max, low_kw, high_kw, margin_pu, self._taps_that_follow()
@@ -162,8 +163,7 @@ class Controller:
             self._limited = np.flatnonzero(limited & network.live_rows(network.probes.rows))
             follows = settings.margins and settings.method == "fast"
             self._tap_response = tap_response(self._model, self._positions) if follows else None
-            if settings.horizon_s > 0 or self._tap_response is not None:
-                self._planner.authority = Authority(self._solver, self._tap_response)
+            self._planner.authority = Authority(self._solver, self._tap_response)
         off = Conditions(np.zeros(len(network.loads.names), complex), network.inverters.kva)
         idle = self._solver.assess(
             off, np.zeros(len(off.available_kw) + len(problem.generators), complex)

@@ -39,7 +39,7 @@ class Outlook:
         self.last_kw = available_kw
         if not available_kw.any():
             return available_kw, np.minimum(SWINGS * LEAST_SWING * self._rated, self._rated)
-        room = SWINGS * max(self.swing, LEAST_SWING) * max(self._reach, 0.5) * self._rated
+        room = SWINGS * max(float(self.swing), LEAST_SWING) * max(self._reach, 0.5) * self._rated
         ceiling = np.maximum(self._rated, np.minimum(1.02 * available_kw, self._inverters.kva))
         high = np.maximum(np.minimum(available_kw + room, ceiling), available_kw)
         # Even thick cloud leaves some diffuse light.

@@ -39,5 +39,5 @@ def _unloaded(network: Network) -> Floats:
     """The probes' voltages, then the sensed ones, with every device off."""
     idle = (np.zeros(len(part.names), complex) for part in (network.loads, network.inverters))
     v = PowerFlow(network).solve(*idle)
-    v = np.zeros(network.size) if v is None else v
-    return np.abs(np.concatenate([network.probes.rows @ v, network.regulators.rows @ v]))
+    v = np.zeros(network.size, complex) if v is None else v
+    return np.hstack([np.abs(part.rows @ v) for part in (network.probes, network.regulators)])

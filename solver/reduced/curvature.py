@@ -21,14 +21,15 @@ class Curvature:
 
     def __init__(self, evaluator: Evaluator, pool: Pool) -> None:
         self._pool, units = pool, evaluator.units
-        self._ratings, self._own = units.ratings, 2.0 * units.quadratic
+        self._ratings: Floats = units.ratings
+        self._own = 2.0 * units.quadratic
         price = np.abs(units.linear) + units.quadratic * units.ratings
         typical = max(price.sum() / max(np.count_nonzero(price), 1), evaluator.supply_price) or 1.0
         self.cost_scale = float(typical * units.ratings.sum())
-        self._least = np.maximum(self._own, LEAST * typical / units.ratings)
+        self._least: Floats = np.maximum(self._own, LEAST * typical / units.ratings)
         # Linear prices start with more, which keeps the first steps short.
         caution = np.where(self._own > 0, 0.0, 100.0 * self._least)
-        self._caution = caution if caution.any() else None
+        self._caution: Floats | None = caution if caution.any() else None
         self.bend = 0.0  # the network's, as steps reveal it, times the units' ratings
         self.restraint = 0.0  # likewise, to shorten steps that keep overshooting
         self._typical = float(typical)

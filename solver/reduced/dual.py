@@ -6,6 +6,7 @@ Vectors over units interleave P and Q.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..compiled import inner, kernel
 P_LOW, P_HIGH, Q_LOW, Q_HIGH, KVA, Q_PER_P = range(6)
 SOLVED, INFEASIBLE, STALLED = range(3)
 MAX_NEWTON_STEPS = 80
+Index = Any  # an int64; a literal 0 would have numba compile the callee a second time
 
 
 @inner
@@ -80,7 +82,7 @@ def respond(
 
 
 @inner
-def _dot(a: Floats, b: Floats, first: int, last: int) -> float:
+def _dot(a: Floats, b: Floats, first: Index, last: Index) -> float:
     total = 0.0
     for k in range(np.uint64(first), np.uint64(max(first, last))):
         total += a[k] * b[k]
@@ -88,7 +90,7 @@ def _dot(a: Floats, b: Floats, first: int, last: int) -> float:
 
 
 @inner
-def _add(target: Floats, scale: float, source: Floats, first: int, last: int) -> None:
+def _add(target: Floats, scale: float, source: Floats, first: Index, last: Index) -> None:
     for k in range(np.uint64(first), np.uint64(last)):
         target[k] += scale * source[k]
 

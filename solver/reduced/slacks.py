@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Floats
 from .iterate import ADJOINT_ERROR, Evaluator, Iterate
 from .pool import Pool
+from .rows import admit
 from .subproblem import QP, Subproblem, least_value
 
 SLACK_GAP_PU = 1e-5  # slacks are settled when their norm cannot fall by more
@@ -32,7 +33,11 @@ class SlackDescent:
         ).solve(self._qp)  # fmt: skip
         following = None if x is None else model.at(x, point.state)
         if following is None or following.violation >= point.violation:
-            self._damping *= 10.0
+            # Limits that had no row may be to blame, rather than the length of the step.
+            rows = pool.size
+            if following is not None:
+                admit(model, pool, following)
+            self._damping *= 10.0 if pool.size == rows else 2.0
             moved = 1.0 if x is None else np.abs((x - point.x) / model.units.ratings).max()
             point.settled = not point.feasible and bool(moved < 1e-3)
             return point

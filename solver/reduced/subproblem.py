@@ -1,6 +1,7 @@
 """The convex subproblem of one iteration."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from .dual import INFEASIBLE, respond, solve_dual
 
 QP: TypeAlias = Literal["dual", "osqp"]
 ROW_TOLERANCE_PU = 1e-7
+GROUPED_FROM = 1000  # variables
 
 
 @dataclass(slots=True)
@@ -40,12 +42,40 @@ class Subproblem:
 
             return solve_by_osqp(self)
         x = np.empty(len(self.centre))
+        solved = self._in_groups(x) if len(x) > GROUPED_FROM else self._whole(x)
+        return x if solved else None
+
+    def _whole(self, x: Floats) -> bool:
+        # A step need be no more exact than the rows that it rests on.
+        tolerance = max(ROW_TOLERANCE_PU, min(1e-3 * self.excess.max(initial=0.0), 1e-5))
         status = solve_dual(
             self.rows, self.spans, self.excess, self.softness, self.y, self.regions,
-            self.centre, self.pull, self.curvature, x, ROW_TOLERANCE_PU,
+            self.centre, self.pull, self.curvature, x, tolerance,
         )  # fmt: skip
         # A stalled answer is still a point of the regions, and the power flow will judge it.
-        return None if status == INFEASIBLE else x
+        return status != INFEASIBLE
+
+    def _in_groups(self, x: Floats) -> bool:
+        """Feeders on a stiff bus share no row, so each is a subproblem of its own."""
+        spans = self.spans[: len(self.y)]
+        covered = np.zeros(len(x) + 1, int)
+        np.add.at(covered, spans[:, 0] + 1, spans[:, 1] > spans[:, 0])
+        np.subtract.at(covered, spans[:, 1], spans[:, 1] > spans[:, 0])
+        starts = np.unique(spans[:, 0])
+        cuts = np.unique([0, *starts[np.cumsum(covered)[starts] == 0], len(x)])
+        if len(cuts) == 2:
+            return self._whole(x)
+        for first, last in pairwise(cuts):
+            own, units = (spans[:, 0] >= first) & (spans[:, 0] < last), slice(first, last)
+            group = Subproblem(
+                self.rows[np.flatnonzero(own), units], spans[own] - first, self.excess[own],
+                self.softness[: len(own)][own], self.y[own], self.regions[first // 2 : last // 2],
+                self.centre[units], self.pull[units], self.curvature[units],
+            )  # fmt: skip
+            if not group._whole(x[units]):
+                return False
+            self.y[own] = group.y
+        return True
 
 
 def least_value(regions: Floats, centre: Floats, pull: Floats, curvature: Floats) -> float:

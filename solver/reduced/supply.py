@@ -47,7 +47,7 @@ class SupplyCost:
         v, functional = state[:-1], np.zeros(len(state), complex)
         functional[:-1] = (weights * v[self._nodes].conj()) @ self._admittance
         functional[self._nodes] -= weights * self._supplied(v).conj()
-        return BASE_KVA * functional
+        return np.asarray(BASE_KVA * functional, complex)
 
     def _supplied(self, v: Complexes) -> Complexes:
         return np.asarray(self._current - self._admittance @ v)

@@ -30,6 +30,15 @@ class ReducedSurrogate:
         self._resumed: tuple[Ints, Floats] | None = None
         self.adopt(evaluator)
 
+    def _reset(self) -> None:
+        self._steps = self._misses = 0
+        self._was_feasible = False
+        self._least = self._last_miss = np.inf  # violations
+        self._inside = 0.5 * FEASIBLE_PU  # how far inside the limits the steps aim
+        self._curvature.restraint = 0.0
+        self._descent: SlackDescent | None = None
+        self._stale: Ints | None = None
+
     def adopt(self, evaluator: Evaluator) -> None:
         """Go on with the same feeder at other positions. Its old rows are still near enough."""
         self._model, self._adjoint = evaluator, np.zeros(evaluator.flow.branch_count, complex)
@@ -61,14 +70,14 @@ class ReducedSurrogate:
 
     def pursue(self, point: Iterate) -> Iterate | None:
         """Head for the cheapest point within the limits. If that fails, only lower the slacks."""
-        self._steps += 1
+        self._steps, self._was_feasible = self._steps + 1, self._was_feasible or point.feasible
         if self._steps > 4 * PATIENCE:  # steps that near a curved limit from outside never arrive
             self._inside = min(1.5 * self._inside, 2e-5)
         if self._descent and point.violation < 0.2 * self._descent.start_violation:
             self._descent = None  # the conflict may have lain in the linearisation
         if self._descent is None:
             self._renew_rows(point)
-            circling = self._misses > MISSES and not point.feasible
+            circling = self._misses > MISSES and not self._was_feasible
             if not circling and (x := self._cheapest(point)) is not None:
                 return self._move(point, x)
             self._descent = SlackDescent(self._model, self.pool, self._qp, point)
@@ -81,7 +90,7 @@ class ReducedSurrogate:
         return following
 
     def improve(self, point: Iterate) -> Iterate | None:
-        """The same step, until it keeps leaving the limits, as it does where a voltage law jumps."""
+        """The same step, until it keeps leaving the limits, as where a voltage law jumps."""
         if point.settled or self._misses > 3 * MISSES:
             return None
         following = self.pursue(point)
@@ -92,12 +101,12 @@ class ReducedSurrogate:
     def restarts(self) -> Iterable[Iterate]:
         """All inverters off, if that is better: past the nose, more power lowers the voltage."""
         model = self._model
-        if self._steps and (off := model.at(nearest(model.regions, 0.0 * model.ideal), None)):
-            if off.violation < 0.9 * self._least:
-                self._reset()
-                self._steps = 1
-                self._judge(off)
-                yield off
+        off = self._steps and model.at(nearest(model.regions, 0.0 * model.ideal), None)
+        if off and off.violation < 0.9 * self._least:
+            self._reset()
+            self._steps = 1
+            self._judge(off)
+            yield off
 
     def concede(self, point: Iterate) -> Iterate | None:
         if self._steps == 0:
@@ -108,14 +117,6 @@ class ReducedSurrogate:
         conceded = replace(point, excess=point.excess - widening, violation=0.0, feasible=True)
         self._judge(conceded)
         return conceded
-
-    def _reset(self) -> None:
-        self._steps = self._misses = 0
-        self._least = self._last_miss = np.inf  # violations
-        self._inside = 0.5 * FEASIBLE_PU  # how far inside the limits the steps aim
-        self._curvature.restraint = 0.0
-        self._descent: SlackDescent | None = None
-        self._stale: Ints | None = None
 
     def _renew_rows(self, point: Iterate) -> None:
         model, pool = self._model, self.pool
@@ -157,17 +158,24 @@ class ReducedSurrogate:
         else:
             return None
         pull = self._judge(following)
-        if not following.feasible and following.violation > 0.5 * point.violation:
-            if following.violation > 0.7 * self._last_miss:
-                self._misses += 1
-                self._curvature.restrain()
-            self._last_miss = following.violation
-        elif point.feasible:
-            self._curvature.restraint *= 0.3
+        if self._steps > 1:
+            self._count_miss(point, following)
         if not following.settled and (self._steps >= PATIENCE or following.supply is not None):
             self._curvature.learn(x - point.x, pull - self._foreseen_pull)
             self._stale = stale_rows(self.pool, point, following)
         return following
+
+    def _count_miss(self, point: Iterate, following: Iterate) -> None:
+        """Shorten the steps while they keep breaking limits whose rows they had."""
+        held = self.pool.limits[self.pool.reserved : self.pool.size]
+        miss = 0.0 if following.feasible else following.excess.take(held).max(initial=0.0)
+        if miss > FEASIBLE_PU and miss > 0.5 * point.excess.take(held).max():
+            if miss > 0.7 * self._last_miss:
+                self._misses += 1
+                self._curvature.restrain()
+            self._last_miss = miss
+        elif point.feasible:
+            self._curvature.restraint *= 0.3
 
     def _edge(self, inside: Iterate, outside: Iterate) -> Iterate:
         """The last feasible point on the way from one to the other."""

@@ -1,0 +1,157 @@
+"""The controller in closed loop, as OpenDSS measures it at every step."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.studies import MIDC_AFTERNOON, ON_IEEE_37, WRONG_MODEL, shared_scenario, study
+from voltpursuit.agent.control.controller import Controller
+from voltpursuit.federates.feeder import open_model, open_plant
+from voltpursuit.solver import sweeps
+from voltpursuit.solver.reduced import dual
+
+pytestmark = pytest.mark.usefixtures("shared")
+
+HALF_HOUR = {"time": {"start": "12:00", "stop": "12:30"}}
+STEADY_SUN = {"profiles": {"irradiance": 1000}}
+EVERY_STEP = {"time": {"step_s": 60}}
+
+
+def on_ieee_37(*changes):
+    return shared_scenario("ieee123_cloud", ON_IEEE_37, HALF_HOUR, *changes)
+
+
+@pytest.mark.parametrize("changes", [(), (MIDC_AFTERNOON,), (ON_IEEE_37,)])
+def test_the_band_holds_under_cloud(changes):
+    held = study(shared_scenario("ieee123_cloud", *changes))
+    assert len(held.lowest_pu) == 2880
+    assert held.outside <= 10
+    assert held.highest_pu.max() <= 1.056
+    assert held.curtailed <= 0.005
+
+
+def test_the_band_holds_with_a_wrong_model():
+    held = study(shared_scenario("ieee123_cloud", WRONG_MODEL))
+    assert held.outside <= 0.01 * 2880
+    assert held.curtailed <= 0.02
+    assert np.median([decision.model_error_pu for decision in held.decisions]) > 0.002
+
+
+def test_feedback_is_what_corrects_a_wrong_model():
+    changes = STEADY_SUN, EVERY_STEP, WRONG_MODEL, {"plant": {"impedance_scale": 1.5}}
+    blind = study(on_ieee_37(*changes, {"control": {"feedback": False}}))
+    assert study(on_ieee_37(*changes)).outside <= 2 < 20 <= blind.outside
+
+
+def test_regulators_are_not_fought():
+    scenario = shared_scenario("ieee123_regulated")
+    held = study(scenario)
+    assert held.outside <= 0.003 * 8640
+    assert held.tap_operations <= study(scenario, controlled=False).tap_operations
+    assert held.curtailed <= 0.005
+
+
+def test_a_regulated_feeder_that_needs_nothing_gets_nothing():
+    morning = {"time": {"start": "06:00", "stop": "07:00", "step_s": 60}}
+    held = study(shared_scenario("ieee123_regulated", morning, {"limits": {"min_power_factor": 0}}))
+    assert max(abs(decision.setpoints.q_kvar).sum() for decision in held.decisions) < 10
+
+
+def test_delay_noise_and_lost_messages_raise_no_alarm():
+    lossy = {"lost_setpoints": 0.15, "lost_measurements": 0.15, "delay_s": 20}
+    held = study(on_ieee_37({"sensors": {"voltage_noise_pu": 0.002, **lossy}}))
+    assert held.outside <= 0.01 * len(held.lowest_pu)
+    assert not any(decision.slacks or decision.unresponsive for decision in held.decisions)
+
+
+def test_a_margin_that_cannot_be_kept_raises_no_alarm():
+    """In a band this narrow there is no room for margins, and sometimes none for the limits."""
+    changes = {"limits": {"v_min": 1.0, "v_max": 1.02}}, {"time": {"stop": "13:00"}}
+    guarded = study(on_ieee_37(*changes)).decisions
+    plain = study(on_ieee_37(*changes, {"control": {"margins": False}})).decisions
+    assert [d.status == "infeasible" for d in guarded] == [d.status == "infeasible" for d in plain]
+    assert {d.status for d in guarded} == {"optimal", "infeasible"}
+
+
+@pytest.mark.parametrize("action", ["trip", "ignore"])
+def test_an_unresponsive_inverter_is_named_planned_around_and_taken_back(action):
+    events = [
+        {"time": "12:05", "action": action, "element": "pv15"},
+        {"time": "12:20", "action": "restore", "element": "pv15"},
+    ]
+    held = study(on_ieee_37(STEADY_SUN, EVERY_STEP, {"event": events}))
+    named = [decision.unresponsive for decision in held.decisions]
+    assert named == [()] * 5 + [("pv15",)] * 15 + [()] * 10
+    assert 1.049 < held.highest_pu.min() <= held.highest_pu.max() < 1.0501
+
+
+def test_a_tap_that_moves_updates_the_model_without_a_cold_start():
+    event = {"time": "12:10", "action": "set", "element": "tap.reg1a", "value": 1.06875}
+    held = study(on_ieee_37(STEADY_SUN, EVERY_STEP, {"event": [event]}))
+    assert held.tap_operations == 1
+    assert max(decision.model_error_pu for decision in held.decisions) < 1e-5
+    assert held.decisions[10].iterations < held.decisions[0].iterations
+    assert held.outside == 0
+
+
+def test_setpoints_keep_their_ramps():
+    ramps = {"limits": {"p_ramp_per_min": 0.02, "q_ramp_per_min": 0.01}}
+    scenario = on_ieee_37(STEADY_SUN, ramps)
+    kva = open_model(scenario.feeder_source()).network.inverters.kva
+    sent = np.array([(d.setpoints.p_kw, d.setpoints.q_kvar) for d in study(scenario).decisions])
+    largest = (abs(np.diff(sent, axis=0)) / kva).max(axis=(0, 2))
+    assert largest[0] <= 0.02 + 1e-9
+    assert largest[1] == pytest.approx(0.01)
+
+
+def test_fair_curtailment_holds_the_band_and_shows_its_price():
+    fair = {"cost": {"fair": True}, "limits": {"min_power_factor": 0.98}}
+    held = study(on_ieee_37(STEADY_SUN, EVERY_STEP, fair))
+    assert held.outside == 0
+    assert max(np.ptp(d.setpoints.p_kw / d.available_kw) for d in held.decisions) < 1e-9
+    assert max(d.fairness_kw for d in held.decisions) > 1
+
+
+@pytest.fixture
+def parts():
+    scenario = on_ieee_37(STEADY_SUN)
+    model = open_model(scenario.feeder_source())
+    plant = open_plant(scenario.plant_source(), scenario.plant_settings())
+
+    def controller():
+        return Controller(model, scenario.problem(model), scenario.control_settings())
+
+    return controller, plant
+
+
+def test_one_absurd_meter_is_reported_and_not_believed(parts):
+    controller, plant = parts
+    measured = plant.advance(43200)
+    voltages = measured.voltage_pu.copy()
+    voltages[-5] = 0.7
+    sound, misled = (
+        controller().decide(replace(measured, voltage_pu=v))
+        for v in (measured.voltage_pu, voltages)
+    )
+    assert misled.model_error_pu > 0.25
+    assert misled.setpoints.q_kvar == pytest.approx(sound.setpoints.q_kvar, abs=0.1)
+
+
+def test_a_restored_controller_goes_on_as_the_first_would(parts):
+    controller, plant = parts
+    first, second = controller(), controller()
+    for minute in range(10):
+        plant.apply(first.decide(plant.advance(43200 + 60 * minute)).setpoints)
+    second.restore(first.checkpoint())
+    measured = plant.advance(43800)
+    went_on, restored, cold = (c.decide(measured) for c in (first, second, controller()))
+    assert restored.iterations < cold.iterations
+    assert restored.setpoints.q_kvar == pytest.approx(went_on.setpoints.q_kvar, abs=2.0)
+
+
+def test_warming_up_leaves_nothing_to_compile(parts):
+    parts[0]().warm_up()
+    study(on_ieee_37(WRONG_MODEL))
+    kernels = sweeps.sweep_flow, sweeps.sweep_adjoint, sweeps.linearise, dual.solve_dual
+    assert [len(kernel.signatures) for kernel in kernels] == [1] * 4
