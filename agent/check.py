@@ -10,7 +10,8 @@ from ..federates.feeder import FeederModel, open_model, open_plant
 from ..federates.link import Terms
 from ..solver.arrays import Floats
 from ..solver.problem import Problem
-from .scenario import Scenario
+from .scenario import Scenario, load_scenario
+from .scenario.loading import Source
 
 AGREEMENT_PU = 1e-4  # the setpoints hold the limits no better than the model agrees
 
@@ -82,10 +83,11 @@ class Check:
         return "\n".join([*lines, "", verdict])
 
 
-def check(scenario: Scenario) -> Check:
+def check(source: Source = None) -> Check:
     """Read everything that a run would, and solve the feeder both ways at its files' point."""
-    source = scenario.feeder_source()
-    with closing(open_model(source)) as model:
+    scenario = load_scenario(source)
+    feeder = scenario.feeder_source()
+    with closing(open_model(feeder)) as model:
         problem = scenario.problem(model)
         scenario.control_settings()
         notices = [*model.notices, *_check_other_side(scenario, model)]
@@ -101,7 +103,7 @@ def check(scenario: Scenario) -> Check:
         live = network.nodes.energised
         return Check(
             name=scenario.name,
-            model=source.path.resolve(),
+            model=feeder.path.resolve(),
             buses=len({bus for bus, on in zip(network.nodes.bus, live, strict=True) if on}),
             nodes=int(live.sum()),
             loads=len(network.loads.names),

@@ -185,9 +185,8 @@ def solve(
 def check(scenario: Scenario) -> None:
     """Validate all inputs, and hold our model against the simulator."""
     from .check import check
-    from .scenario import load_scenario
 
-    show(check(load_scenario(scenario)).to_text())
+    show(check(scenario).to_text())
 
 
 @app.command()

@@ -18,9 +18,10 @@ from .runtime.folder import (
     to_json,
     write_file,
 )
-from .runtime.launcher import Progress, Source, launch, prepare
+from .runtime.launcher import Progress, launch, prepare
 from .runtime.plant import run_without_agent
 from .runtime.summary import no_power_flow
+from .scenario.loading import Source
 
 LOG = logging.getLogger("voltpursuit.compare")
 

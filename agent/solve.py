@@ -23,6 +23,7 @@ from .solve_text import describe
 
 if TYPE_CHECKING:
     from ..solver.full.bound import Bound
+    from .scenario.loading import Source
 
 METHODS = ("fast", "paper")
 log = logging.getLogger("voltpursuit")
@@ -55,19 +56,23 @@ class Result:
         return "\n".join(lines)
 
 
-def solve_file(
-    path: str | os.PathLike[str], method: str | None = None, bound: bool = False
-) -> Result:
+def solve_file(path: "Source", method: str | None = None, bound: bool = False) -> Result:
     """Solve a scenario, a built-in one's name, or a .dss, .glm or MATPOWER .m file.
 
     `method` is "fast" or "paper", and by default the scenario's own. `bound` adds the
     semidefinite relaxation's lower bound on the cost.
     """
     if method is not None and method not in METHODS:
-        raise InputError(path, "method", f"there is no method {method!r}", "Use fast or paper.")
-    if Path(path).suffix.lower() == ".m":
+        raise InputError(
+            _named(path), "method", f"there is no method {method!r}", "Use fast or paper."
+        )
+    if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".m":
         return _solve_case(find_file(Path(), os.fspath(path)), method, bound)
     return _solve_feeder(path, method, bound)
+
+
+def _named(source: "Source") -> str:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else "scenario"
 
 
 def _solve_case(path: Path, method: str | None, bound: bool) -> Result:
@@ -98,7 +103,7 @@ def _solve_case(path: Path, method: str | None, bound: bool) -> Result:
     return Result(path.name, data, solution, partial(relax_case, case, solution))
 
 
-def _solve_feeder(path: str | os.PathLike[str], method: str | None, bound: bool) -> Result:
+def _solve_feeder(path: "Source", method: str | None, bound: bool) -> Result:
     from ..federates.feeder import open_model
     from ..solver.feeder import FeederSolver
     from .control.controller import Controller
@@ -116,7 +121,7 @@ def _solve_feeder(path: str | os.PathLike[str], method: str | None, bound: bool)
     if bound:
         from ..solver.full.bound import feeder_bound
 
-        with _covered(path):
+        with _covered(_named(path)):
             lower = feeder_bound(problem, conditions)
     paper = (method or scenario.control.method) == "paper"
     solver = FeederSolver(problem, "paper" if paper else "fast", scenario.control.qp)

@@ -7,7 +7,7 @@ from ...federates.addresses import split_address
 from ..scenario import Scenario
 from .folder import claim_folder, concluded
 from .launcher import Progress, share_done
-from .session import Host
+from .session import LOG, Host
 
 
 def run_alone(
@@ -21,6 +21,12 @@ def run_alone(
     """Returns the run's folder."""
     split_address(broker)  # a slip in it is refused before the model is read
     folder = claim_folder(out, scenario.name, side if out else None)
+
+    def ready() -> str:
+        patience_s = scenario.federation.join_timeout_s
+        LOG.info("Joining the federation at %s; the others have %g s to come.", broker, patience_s)
+        return broker
+
     with concluded(folder, side):
-        loop(scenario, folder, Host(lambda: broker, share_done(scenario, progress)))
+        loop(scenario, folder, Host(ready, share_done(scenario, progress)))
     return folder

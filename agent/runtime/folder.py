@@ -7,7 +7,7 @@ import re
 import shutil
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -62,7 +62,7 @@ class Run:
     """A run's record. docs/run-folder.md lists the keys and columns."""
 
     folder: Path
-    summary: dict[str, Any]
+    summary: dict[str, Any] = field(repr=False)
 
     def table(self, name: str, columns: Sequence[str] | None = None) -> Any:
         """A `pyarrow.Table`, such as "setpoints". It is empty if the run did not write it."""

@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -16,14 +16,14 @@ from .repeats import Repeats
 
 if TYPE_CHECKING:
     from ..scenario import Scenario
+    from ..scenario.loading import Source
 
-Source: TypeAlias = "Scenario | str | os.PathLike[str] | Mapping[str, Any] | None"
 Progress: TypeAlias = Callable[[float, float | None], None]
 START_UP_FACTOR = 10  # of federation.join_timeout_s, for reading the model and compiling the solver
 
 
 def prepare(
-    source: Source,
+    source: "Source",
     metrics_port: int | None = None,
     metrics_host: str | None = None,
     speed: float | None = None,
@@ -31,9 +31,9 @@ def prepare(
     """Load a scenario, and lay the caller's options over it."""
     from pydantic import ValidationError
 
-    from ..scenario import Scenario, load_scenario
+    from ..scenario import load_scenario
 
-    scenario = source if isinstance(source, Scenario) else load_scenario(source)
+    scenario = load_scenario(source)
     options = (
         ("--metrics-port", metrics_port, "metrics", {"enabled": True, "port": metrics_port}),
         ("--metrics-host", metrics_host, "metrics", {"enabled": True, "host": metrics_host}),
@@ -52,7 +52,7 @@ def prepare(
 
 
 def launch(
-    source: Source = None,
+    source: "Source" = None,
     out: str | os.PathLike[str] | None = None,
     *,
     metrics_port: int | None = None,

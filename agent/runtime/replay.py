@@ -15,10 +15,11 @@ from ...federates.link import clock_time
 from ...federates.signals import Measurement
 from ...solver.driver import Budget
 from ...solver.errors import InputError
+from ..scenario.loading import Source
 from . import checkpoint
 from .agent_ledger import NO_LIMIT
 from .folder import SUMMARY, Run, read_run
-from .launcher import Source, prepare
+from .launcher import prepare
 from .pilot import Pilot, Reply
 from .tables import INPUT_VECTORS, each_part
 
@@ -67,7 +68,7 @@ class Replay:
 
 def replay(
     folder: str | os.PathLike[str],
-    until: str | None = None,
+    until: str | float | None = None,
     source: Source = None,
 ) -> Replay:
     """Replay from the start, since each solve begins where the last ended, to `until` or the end.
@@ -77,9 +78,10 @@ def replay(
     run = read_run(folder)
     scenario = prepare(run.folder / SUMMARY if source is None else source)
     try:
-        until_s = math.inf if until is None else scenario.time.seconds(until)
+        until_s = scenario.time.seconds(until) if isinstance(until, str) else until
     except ValueError as error:
         raise InputError("--at", "", str(error), "") from None
+    until_s = math.inf if until_s is None else until_s
     count, gap, first_gap_s, last = 0, 0.0, None, None
     with closing(open_model(scenario.feeder_source())) as model:
         pilot, names = Pilot(scenario, model), model.network.inverters.names

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ...federates.text import did_you_mean, find_file, missing_file_cure, read_text
 from ...solver.errors import InputError
@@ -18,13 +18,17 @@ BUILT_IN = Path(str(files("voltpursuit.configs"))) / "scenarios"
 DEFAULT = "demo"
 MODEL_SUFFIXES = (".dss", ".glm")
 
+Source: TypeAlias = Scenario | str | os.PathLike[str] | Mapping[str, Any] | None
 
-def load_scenario(source: str | os.PathLike[str] | Mapping[str, Any] | None = None) -> Scenario:
+
+def load_scenario(source: Source = None) -> Scenario:
     """Read and check a scenario. The model and the profiles are opened only when asked for.
 
     `source` is a TOML file, a bare .dss or .glm model, the name of a built-in scenario, or tables
     as `Scenario.resolved` gives them, in a dictionary or a JSON file. None is the built-in demo.
     """
+    if isinstance(source, Scenario):
+        return source
     if isinstance(source, Mapping):
         document, data = Document(Path("scenario").absolute()), dict(source)
     else:

@@ -85,3 +85,12 @@ def test_every_name_of_the_api_exists():
     assert all(callable(getattr(voltpursuit.agent, name)) for name in voltpursuit.agent.__all__)
     with pytest.raises(AttributeError):
         voltpursuit.agent.launch  # noqa: B018
+
+
+def test_the_api_takes_a_scenario_as_a_path_as_tables_or_as_an_object(tmp_path):
+    api, path = voltpursuit.agent, write_scenario(tmp_path)
+    loaded = api.load_scenario(path)
+    sources = path, str(path), loaded, loaded.resolved()
+    assert {api.load_scenario(source).name for source in sources} == {"small"}
+    assert all("Voltage error" in api.check_scenario(source).to_text() for source in sources)
+    assert len({json.loads(api.solve_file(source).to_json())["cost"] for source in sources}) == 1

@@ -316,6 +316,7 @@ def test_an_absent_broker_is_a_named_error(tmp_path):
     with closing(claim):
         plant = complete("plant", scenario, "--broker", f"{LOOPBACK}:{port}", cwd=tmp_path)
     assert plant.code == 1
+    assert plant.stderr.startswith(f"Joining the federation at {LOOPBACK}:{port}")
     assert f"No broker answered at {LOOPBACK}:{port} within 0.3 s" in plant.stderr
     assert list((tmp_path / "runs").iterdir()) == []
 

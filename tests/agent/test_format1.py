@@ -20,6 +20,7 @@ def test_it_is_read_reported_and_replayed(tmp_path):
     assert "bus end phase a under its lower voltage limit" in describe(old)
     assert "small" in write_report(folder).read_text()
     assert replay(folder, "12:02").last.status == "infeasible"
+    assert replay(folder, 43320.0).last.status == "infeasible"
 
 
 def test_a_run_of_today_keeps_every_file_key_and_column(tmp_path):
