@@ -37,8 +37,8 @@ def solve_fairly(
 
     fair = plain
     curtails = np.sum(np.minimum(full, window.p_max_kw) - plain.p_kw) > 1e-6 * full.sum()
-    if curtails and plain.status != "failed":
-        admitted = _admitting(plain, solver, conditions)
+    if curtails and plain.status != "failed" and not (conditions.optional and plain.slacks):
+        admitted = replace(_admitting(plain, solver, conditions), optional=True)
         share = _cheapest_share(lambda share: at(share, admitted))
         found = plain if share is None else at(share, conditions)
         if found.status != "failed" and (plain.slacks or not found.slacks):

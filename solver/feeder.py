@@ -71,7 +71,7 @@ class FeederSolver:
             outcome = self._clear_of_jumps(outcome, surrogate, budget)
         point, status = outcome.point, outcome.status
         self._offset, self._state = point.x - model.ideal, point.state
-        if cold or status == "infeasible":
+        if cold or (status == "infeasible" and not conditions.optional):
             model.limits.bounds = bounds
             point, status = self._confirm(point, status)
         count, units = model.units.inverters, point.x.view(complex)

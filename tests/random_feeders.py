@@ -5,11 +5,8 @@ import numpy as np
 PV_LAW = "%cutin=0 %cutout=0 vminpu=0.5 vmaxpu=1.5"
 
 
-def write_random_feeder(path, seed, jumps=False):
-    """Unbalanced, sometimes meshed, with laterals, every load model, and PV from none to ample.
-
-    Load model 4 jumps where its law changes. Only with `jumps` is that at the voltage limits.
-    """
+def write_random_feeder(path, seed):
+    """Unbalanced, sometimes meshed, with laterals, every load model, and PV from none to ample."""
     random = np.random.default_rng(seed)
     lines = [f"new circuit.random basekv=12.47 pu={random.uniform(0.98, 1.045):.4f} mvasc3=200"]
     phases = {"sourcebus": (1, 2, 3)}
@@ -24,7 +21,7 @@ def write_random_feeder(path, seed, jumps=False):
         if k == 0 or random.random() < 0.8:
             kw = random.uniform(0.2, 1.8) * load_kw / size
             law = f"model={random.choice([1, 1, 2, 3, 4, 5, 6, 7])} pf={random.uniform(0.8, 1):.3f}"
-            if "model=4" in law and not jumps:
+            if law.startswith(("model=3", "model=4")):  # OpenDSS cannot settle on their jumps
                 law += " vminpu=0.6 vmaxpu=1.4"
             lines.append(f"new load.d{k} {_joined(bus, kept, random)} kw={kw:.2f} {law}")
         if random.random() < 0.5:

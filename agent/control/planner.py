@@ -111,7 +111,7 @@ class Planner:
     ) -> Plan | None:
         """The plan inside the upper and lower margins, or None if there is none."""
         v_max, v_min = prospect.v_max - margins[0], prospect.v_min + margins[1]
-        plan = self.plain(replace(conditions, v_min=v_min, v_max=v_max), budget)
+        plan = self.plain(replace(conditions, v_min=v_min, v_max=v_max, optional=True), budget)
         if plan.solution.status not in ("optimal", "feasible"):
             return None
         widest = float((margins * self._limited).max(initial=0.0))
@@ -188,6 +188,7 @@ class Planner:
         return replace(
             prospect.now,
             window=replace(window, p_min_kw=p_kw, p_max_kw=p_kw),
+            optional=True,
             least_sensed=(1.0 - RESTING * half_band) * prospect.tap_response.any(axis=0),
         )
 

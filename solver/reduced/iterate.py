@@ -53,6 +53,7 @@ class Evaluator:
         if with_regions:
             self.regions = self.units.regions(self.ideal, conditions.window)
         self.limits.enter(conditions)
+        self.optional = conditions.optional
         self._given = np.concatenate([conditions.demand_kva, self._no_inverters])
 
     def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:

@@ -80,6 +80,8 @@ class ReducedSurrogate:
             circling = self._misses > MISSES and not self._was_feasible
             if not circling and (x := self._cheapest(point)) is not None:
                 return self._move(point, x)
+            if self._model.optional and not (circling or self._was_feasible):
+                return None
             self._descent = SlackDescent(self._model, self.pool, self._qp, point)
         else:
             admit(self._model, self.pool, point)
@@ -101,7 +103,8 @@ class ReducedSurrogate:
     def restarts(self) -> Iterable[Iterate]:
         """All inverters off, if that is better: past the nose, more power lowers the voltage."""
         model = self._model
-        off = self._steps and model.at(nearest(model.regions, 0.0 * model.ideal), None)
+        tried = self._steps and not model.optional
+        off = tried and model.at(nearest(model.regions, 0.0 * model.ideal), None)
         if off and off.violation < 0.9 * self._least:
             self._reset()
             self._steps = 1
@@ -109,7 +112,7 @@ class ReducedSurrogate:
             yield off
 
     def concede(self, point: Iterate) -> Iterate | None:
-        if self._steps == 0:
+        if self._steps == 0 or self._model.optional:
             return None
         widening = np.where(point.excess > FEASIBLE_PU, point.excess + CONCESSION_PU, 0.0)
         self._model.limits.bounds = self._model.limits.bounds + widening

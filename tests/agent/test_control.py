@@ -67,7 +67,7 @@ def test_delay_noise_and_lost_messages_raise_no_alarm():
 
 def test_a_margin_that_cannot_be_kept_raises_no_alarm():
     """In a band this narrow there is no room for margins, and sometimes none for the limits."""
-    changes = {"limits": {"v_min": 1.0, "v_max": 1.02}}, {"time": {"stop": "13:00"}}
+    changes = {"limits": {"v_min": 1.005, "v_max": 1.012}}, {"time": {"stop": "13:00"}}
     guarded = study(on_ieee_37(*changes)).decisions
     plain = study(on_ieee_37(*changes, {"control": {"margins": False}})).decisions
     assert [d.status == "infeasible" for d in guarded] == [d.status == "infeasible" for d in plain]
