@@ -16,13 +16,15 @@ def build_probes(
     served: Collection[str],
     ungrounded: Bools | None = None,
     neutral: Mapping[str, int] | None = None,
+    high_legs: Collection[int] = (),
 ) -> Probes:
     """One probe for each phase of each bus, in the order in which the buses first appear.
 
     A node whose phase starts with "n" is no phase. Phases are measured to the node that `neutral`
     gives for their bus. Without one they are measured to ground, or against each other where
     `ungrounded` (per node) says that the section has no ground. `served` names the buses that
-    have a load or an inverter.
+    have a load or an inverter. The `high_legs` of four-wire deltas are nodes whose nominal voltage
+    to ground is √3 times their base.
     """
     served, neutral = set(served), neutral or {}
     phases_of: dict[str, dict[str, int]] = {}
@@ -37,7 +39,9 @@ def build_probes(
             pairs = [p for p in _PAIRS if all(x in at and ungrounded[at[x]] for x in p)]
         found += [(bus, p, at[p[0]], at[p[1]], 1 / math.sqrt(3)) for p in pairs]
         alone = sorted(set(at) - set("".join(pairs)))
-        found += [(bus, phase, at[phase], neutral.get(bus, GROUND), 1.0) for phase in alone]
+        for phase in alone:
+            scale = 1 / math.sqrt(3) if at[phase] in high_legs else 1.0
+            found.append((bus, phase, at[phase], neutral.get(bus, GROUND), scale))
 
     start = np.array([probe[2] for probe in found], np.int64)
     end = np.array([probe[3] for probe in found], np.int64)

@@ -51,11 +51,11 @@ class Judge:
             dss.Solution.LoadMult(float(load_mult))
         for k, name in enumerate(self.inverters):
             dss.PVsystems.Name(name)
-            edit = f"edit pvsystem.{name} wattpriority=yes"
+            edit = f'edit "pvsystem.{name}" wattpriority=yes'
             if irradiance_w_m2 is not None:
                 edit += f" irradiance={np.broadcast_to(irradiance_w_m2, count)[k] / 1000}"
             if p_kw is not None:
-                share = np.broadcast_to(p_kw, count)[k] / dss.PVsystems.Pmpp()
+                share = np.broadcast_to(p_kw, count)[k] / (dss.PVsystems.Pmpp() or math.inf)
                 edit += f" %pmpp={100 * min(max(share, 0.0), 1.0)}"
             dss.Text.Command(edit)
             if q_kvar is not None:
@@ -63,7 +63,7 @@ class Judge:
                 if min_power_factor > 0:
                     room = dss.PVsystems.kW() * math.tan(math.acos(min_power_factor))
                     q = min(max(q, -room), room)
-                dss.Text.Command(f"edit pvsystem.{name} kvar={q}")
+                dss.Text.Command(f'edit "pvsystem.{name}" kvar={q}')
         return self.run()
 
     def voltages(self, every_bus=False):

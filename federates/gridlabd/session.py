@@ -109,7 +109,7 @@ class Session:
         inverter_kva = np.concatenate([output / 1000, added])
         pv_kva = np.where(np.isnan(injected_kva), inverter_kva, injected_kva)
         demand_kva = layout.demands.rated_kva(loads, v)
-        mismatch = self._mismatch(network, v, demand_kva, pv_kva)
+        mismatch = unexplained_kva(network, layout.demands, v, demand_kva, pv_kva)
         metered = network.loads.branches.start[len(loads) :]
         demand_kva[len(loads) :], mismatch[metered] = mismatch[metered], 0
         irradiance = np.concatenate([insolation.real * pv.W_M2_PER_W_FT2, added])
@@ -133,17 +133,19 @@ class Session:
             raise self.simulator.failure(f"diverged to {where}")
         return np.where(nodes.energised, v, 0)
 
-    def _mismatch(
-        self, network: Network, v: Complexes, demand_kva: Complexes, pv_kva: Complexes
-    ) -> Complexes:
-        branches, across = network.inverters.branches, self.pv_across @ v
-        live = network.live_branches(branches)
-        given = pv_kva[branches.device] * branches.share / np.where(live, across, np.inf)
-        supplied = self.pv_across.T @ given.conj() - BASE_KVA * (network.admittance @ v)
-        fed = network.live_branches(network.loads.branches)
-        mismatch = v * (supplied - self.layout.demands.node_currents(demand_kva, v, fed)).conj()
-        mismatch[network.source.nodes] = 0
-        return np.asarray(mismatch)
+
+def unexplained_kva(
+    network: Network, demands: Demands, v: Complexes, demand_kva: Complexes, pv_kva: Complexes
+) -> Complexes:
+    """The power at each node that no given load or inverter accounts for."""
+    branches = network.inverters.branches
+    across = branches.incidence(network.size)
+    volts = np.where(network.live_branches(branches), across @ v, np.inf)
+    supplied = across.T @ (pv_kva[branches.device] * branches.share / volts).conj()
+    drawn = demands.node_currents(demand_kva, v, network.live_branches(network.loads.branches))
+    spare = v * (supplied - BASE_KVA * (network.admittance @ v) - drawn).conj()
+    spare[network.source.nodes] = 0
+    return np.asarray(spare)
 
 
 def _lay_out(document: Document, source: FeederSource, simulator: Simulator) -> Layout:

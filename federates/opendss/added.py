@@ -1,13 +1,13 @@
 """PV systems that the scenario adds to a circuit."""
 
-import math
 import re
+from itertools import combinations
 
 from ...solver.errors import InputError
 from ..feeder import AddedPV, FeederSource
 from ..text import did_you_mean
-from .engine import Engine
-from .grid import Grid
+from .engine import Engine, volts
+from .grid import ROOT3, Grid, opposed
 
 
 def add_pv(dss: Engine, grid: Grid, source: FeederSource) -> None:
@@ -17,6 +17,7 @@ def add_pv(dss: Engine, grid: Grid, source: FeederSource) -> None:
     for node, (bus, phase) in enumerate(zip(grid.nodes.bus, grid.nodes.phase, strict=True)):
         nodes_of.setdefault(bus, {})[phase] = node
     labels = [name.rpartition(".")[2] for name in dss.Circuit.YNodeOrder()]
+    voltage = volts(dss).copy()
     for pv in source.added_pv:
         if not re.fullmatch(r"[\w.\-]+", pv.name):
             raise _refusal(source, pv, "OpenDSS cannot take this name", "Use letters and digits.")
@@ -34,12 +35,19 @@ def add_pv(dss: Engine, grid: Grid, source: FeederSource) -> None:
             raise _refusal(source, pv, f"bus {pv.bus} has no phases {phases!r}", cure)
         nodes = [here[phase] for phase in phases]
         no_ground = grid.ungrounded[nodes[0]] and bus not in grid.neutral
-        delta = pv.connection == "delta" or (pv.connection == "auto" and no_ground)
+        high_leg = len(nodes) > 1 and not grid.high_legs.isdisjoint(nodes)
+        split = any(opposed(*pair) for pair in combinations(voltage[nodes], 2))
+        delta = pv.connection == "delta" or (pv.connection == "auto" and (no_ground or high_leg))
         if delta and len(nodes) == 1:
             cure = "Give two or three phases, such as 'ab'."
             raise _refusal(source, pv, "a delta connection needs more than one phase", cure)
         count = 1 if delta and len(nodes) == 2 else len(nodes)
-        kv = float(grid.nodes.base_v[nodes[0]]) / 1000 * (math.sqrt(3) if len(nodes) > 1 else 1.0)
+        across = 2.0 if delta and (high_leg or (split and not no_ground)) else ROOT3
+        kv = (
+            float(grid.nodes.base_v[nodes[0]])
+            / 1000
+            * (across if len(nodes) > 1 or nodes[0] in grid.high_legs else 1.0)
+        )
         if not delta and bus in grid.neutral:
             nodes.append(grid.neutral[bus])
         where = ".".join([bus, *(labels[node] for node in nodes)])

@@ -16,25 +16,37 @@ from .engine import (
     terminals,
 )
 from .refusals import listing, refuse_unusable
+from .scout import Step
 from .script import NAME_THE_MASTER, Script
 
+SPECK_KVA = 1e-9
 _ADMITTANCE_MODEL = 2
 
 
-def compile_circuit(dss: Engine, path: Path, inverter_controls: bool) -> list[str]:
+def compile_circuit(dss: Engine, path: Path, inverter_controls: bool, step: Step) -> list[str]:
     """Run the files and fill in what they leave out. Returns the notices."""
     silenced = () if inverter_controls else INVERTER_CONTROLS
     with tempfile.TemporaryDirectory(prefix="voltpursuit-") as scratch:
-        script = Script(dss, Path(scratch), silenced)
+        script = Script(dss, Path(scratch), step, silenced)
         script.run(path)
+    step(path, "")
     if not dss.Basic.NumCircuits():
         raise InputError(path, "", "the file defines no circuit", NAME_THE_MASTER)
     disable(dss, *silenced)
+    notices = script.notices + _idle_unrated_pv(dss)
     refuse_unusable(dss, path)
-    notices = script.notices + _choose_power_flow(dss) + _ground_solid_neutrals(dss)
+    notices += _choose_power_flow(dss) + _ground_solid_neutrals(dss)
     dss.Text.Command("makebuslist")
     _open_disabled_switches(dss)
     return notices + _fill_voltage_bases(dss, script.lists_bases)
+
+
+def _idle_unrated_pv(dss: Engine) -> list[str]:
+    """Exports hold placeholders rated 0 kVA. OpenDSS divides by that, so they get a speck."""
+    names = [name for name in each(dss.PVsystems) if dss.PVsystems.kVARated() == 0]
+    for name in names:
+        dss.Text.Command(f'edit "pvsystem.{name}" kva={SPECK_KVA} pmpp=0 kvarmax=0 kvarmaxabs=0')
+    return [f"PV systems rated 0 kVA give nothing: {listing(names)}."] if names else []
 
 
 def _choose_power_flow(dss: Engine) -> list[str]:

@@ -1,5 +1,6 @@
 """The passive network and the sources of a circuit, read from OpenDSS's own admittances."""
 
+import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,6 +14,7 @@ from ...solver.network import BASE_KVA, GROUND, Branches, Lines, Nodes, Source
 from .engine import DEVICES, PASSIVE, SOURCES, Engine, pairs, primitive, terminals, volts
 
 PHASES = {1: "a", 2: "b", 3: "c"}
+ROOT3 = math.sqrt(3)
 NEUTRAL_BELOW_PU = 0.3
 EARTHED_BELOW_PU = 0.7  # a low-voltage neutral that is bonded to the primary's can stand far higher
 
@@ -38,6 +40,7 @@ class Grid:
     source: Source
     section: Ints  # per node, then ground: what conductors and windings join, all switches closed
     neutral: dict[str, int]  # by bus
+    high_legs: frozenset[int]
 
     @property
     def ungrounded(self) -> Bools:
@@ -83,9 +86,11 @@ def read_grid(dss: Engine) -> Grid:
             windings += _windings(dss, element) if kind == "transformer" else _conductors(element)
 
     magnitude = np.abs(volts(dss)) / base_v
-    earthed = _components(wires, len(bus))
+    earthed = components(wires, len(bus))
     number = [int(name[2]) for name in names]
     phase = _phases(bus, number, magnitude, earthed[:-1] == earthed[GROUND])
+    section = components(wires + windings, len(bus))
+    legs = frozenset(_high_legs(bus, phase, volts(dss), section[:-1] == section[GROUND]))
     neutral: dict[str, int] = {}
     for node in sorted(wired - {GROUND}, key=number.__getitem__):
         if phase[node].startswith("n"):
@@ -96,7 +101,7 @@ def read_grid(dss: Engine) -> Grid:
         fed[fed != GROUND], admittance(supplies, base_v), current[:-1] * base_v / (1000 * BASE_KVA)
     )
     nodes_ = Nodes(bus, phase, base_v, np.ones(len(bus), bool))
-    return Grid(nodes_, elements, source, _components(wires + windings, len(bus)), neutral)
+    return Grid(nodes_, elements, source, section, neutral, legs)
 
 
 def _phases(
@@ -117,6 +122,28 @@ def _phases(
         else:
             phases.append(PHASES.get(label, str(label)))
     return tuple(phases)
+
+
+def _high_legs(
+    bus: tuple[str, ...], phase: tuple[str, ...], voltage: Complexes, grounded: Bools
+) -> list[int]:
+    """On a four-wire delta, the node that stands at 208 V to ground while two stand at 120 V."""
+    at: dict[str, list[int]] = {}
+    for node in np.flatnonzero(grounded).tolist():
+        if not phase[node].startswith("n"):
+            at.setdefault(bus[node], []).append(node)
+    legs = []
+    for nodes in at.values():
+        if len(nodes) == 3:
+            one, two, high = sorted(nodes, key=lambda node: abs(voltage[node]))
+            if opposed(voltage[one], voltage[two]) and abs(voltage[high]) > 1.4 * abs(voltage[two]):
+                legs.append(high)
+    return legs
+
+
+def opposed(one: complex, other: complex) -> bool:
+    """Whether two voltages are those of a split winding's ends, half a cycle apart."""
+    return abs(one + other) < 0.25 * abs(one - other)
 
 
 def _conductors(element: Element) -> list[tuple[int, int]]:
@@ -141,7 +168,8 @@ def _windings(dss: Engine, element: Element) -> list[tuple[int, int]]:
     return joined
 
 
-def _components(edges: list[tuple[int, int]], size: int) -> Ints:
+def components(edges: list[tuple[int, int]], size: int) -> Ints:
+    """A label for each of `size` vertices, then for ground; those that edges join share one."""
     start, end = np.array(edges, np.int64).reshape(-1, 2).T % (size + 1)
     graph = sp.coo_array((np.ones(len(start)), (start, end)), shape=(size + 1, size + 1))
     return np.asarray(connected_components(graph, directed=False)[1], np.int64)

@@ -13,12 +13,14 @@ from ..probes import build_probes
 from ..signals import Measurement
 from . import engine, grid
 from .added import add_pv
+from .bases import fit_bases
 from .circuit import compile_circuit
 from .controls import find_controls, read_sensing, regulators
 from .devices import injected_kva, read_demands, read_panels
 from .geometry import read_geometry
 from .notices import review
 from .refusals import singular
+from .scout import CrashError, scouted
 from .shapes import read_shapes, shaped_demand
 
 
@@ -37,15 +39,21 @@ class OpenDSSModel:
             self.close()
             problem = f"OpenDSS cannot solve it: {engine.message(error)}"
             raise InputError(source.path, "", problem, "Correct the model.") from None
+        except CrashError:
+            raise
         except InputError:
             self.close()
             raise
 
     def _read(self, source: FeederSource, inverter_controls: bool) -> None:
         dss = self.dss
-        notices = compile_circuit(dss, source.path, inverter_controls)
-        at_rest = self._settle()
+        with scouted(source.path, self.close) as step:
+            notices = compile_circuit(dss, source.path, inverter_controls, step)
+            at_rest = self._settle()
         self.grid = grid.read_grid(dss)
+        if refitted := fit_bases(dss, self.grid):
+            notices += refitted
+            self.grid = grid.read_grid(dss)
         if source.added_pv:
             add_pv(dss, self.grid, source)
             at_rest = self._settle()
@@ -100,7 +108,9 @@ class OpenDSSModel:
             source=self.grid.source,
             loads=loads,
             inverters=inverters,
-            probes=build_probes(nodes, served, self.grid.ungrounded, self.grid.neutral),
+            probes=build_probes(
+                nodes, served, self.grid.ungrounded, self.grid.neutral, self.grid.high_legs
+            ),
             lines=grid.rated_lines(elements.values(), nodes),
             regulators=regulators(self._sensing, elements, nodes.base_v),
             floating=grid.floating(self.grid, devices),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...solver.law import V_MAX, V_MIN
-from ...solver.network import Network
+from ...solver.network import GROUND, Network
 from ..signals import Measurement
 from .devices import HOLDS_VOLTAGE
 from .engine import INVERTER_CONTROLS, Engine, each, enabled, flag, number, volts
@@ -23,6 +23,13 @@ def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
     outside &= network.live_branches(branches)
     findings = {
         "De-energised buses are left out": [nodes.bus[k] for k in np.flatnonzero(~nodes.energised)],
+        "Protection stands open; check its ratings if that is not meant": _tripped(dss),
+        "PV systems are connected to ground in a section that has none; give them conn=delta": [
+            inverters.names[k]
+            for k in branches.device[
+                (branches.end == GROUND) & np.isin(branches.start, network.floating)
+            ]
+        ],
         f"Voltages lie outside {low} to {high} pu; check the voltage bases at": [
             probes.bus[k] for k in np.flatnonzero(odd)
         ],
@@ -57,3 +64,14 @@ def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
         for text, names in findings.items()
         if names
     ]
+
+
+def _tripped(dss: Engine) -> list[str]:
+    names = []
+    for name in enabled(dss, "fuse", "recloser", "relay"):
+        dss.Circuit.SetActiveElement(name)
+        terminal = int(number(dss, "switchedterm"))
+        found = dss.Circuit.SetActiveElement(dss.Properties.Value("switchedobj")) >= 0
+        if found and dss.CktElement.IsOpen(terminal, 0):
+            names.append(name)
+    return names

@@ -34,7 +34,7 @@ def _faults(dss: Engine) -> Iterator[tuple[str, str, str]]:
         yield listing(unknown), "this kind of element cannot be modelled", cure
     if not enabled(dss, "vsource"):
         yield "", "no voltage source is enabled", "Enable one."
-    if min(dss.Settings.VoltageBases(), default=0) <= 0:
+    if not all(0 < kv < np.inf for kv in dss.Settings.VoltageBases() or [0]):
         yield "Set VoltageBases", "a voltage base is not above zero", "List them in kV."
     for kind, keys in _POSITIVE.items():
         for name in enabled(dss, kind):

@@ -9,6 +9,7 @@ from dss import DSSException
 from ...solver.errors import InputError
 from ..text import did_you_mean, find_file, missing_file_cure, read_bytes, read_text
 from .engine import TIME_MODES, Engine, disable, message, solve_with_controls
+from .scout import Step
 
 MAX_DEPTH = 50
 MAX_FILES = 100_000
@@ -44,16 +45,18 @@ _SIDE_EFFECT = re.compile(
 )
 # OpenDSS takes these counts unchecked, and then brings the whole process down.
 _NO_COUNT = re.compile(r"\b(winding|tapwinding|npts)\s*=\s*(0|-\d+)(?![\d.])", re.IGNORECASE)
+_PHASES = re.compile(r"\bphases\s*=\s*(\d+)", re.IGNORECASE)
+_DEVICE = re.compile(r"\S+\s+(object\s*=\s*)?\W?(load|pvsystem|generator|storage)\.", re.IGNORECASE)
 _DUPLICATE = 266
 
 
 class Script:
     """One run of a model's files. Data files reach OpenDSS as plain copies in `scratch`."""
 
-    def __init__(self, dss: Engine, scratch: Path, silenced: tuple[str, ...] = ()) -> None:
+    def __init__(self, dss: Engine, scratch: Path, step: Step, silenced: tuple[str, ...]) -> None:
         self.notices: list[str] = []
         self.lists_bases = False
-        self._dss, self._scratch = dss, scratch
+        self._dss, self._scratch, self._step = dss, scratch, step
         self._silenced = silenced  # classes of controls that must never act
         count = dss.Executive.NumCommands()
         self._commands: list[str] = [dss.Executive.Command(k + 1).lower() for k in range(count)]
@@ -78,6 +81,7 @@ class Script:
                 line = _CODE.match(line).group().strip()  # type: ignore[union-attr]
             if line:
                 self._place = f"line {number}"
+                self._step(path, self._place)
                 try:
                     self._execute(line)
                 except DSSException as error:
@@ -122,6 +126,8 @@ class Script:
             line = _DATA_FILE.sub(lambda m: f"{m[1]}={self._copy(m[1], m[2])}", line)
         if ("xycurve" in lowered or "winding" in lowered) and (count := _NO_COUNT.search(line)):
             raise self._error(f"{count[1]} is {count[2]}", "Count from 1.")
+        if (count := _PHASES.search(line)) and float(count[1]) > 3 and _DEVICE.match(line):
+            raise self._error(f"phases is {count[1]}", "Give 1, 2 or 3; a neutral is no phase.")
         if any(word in lowered for word in ("mapping", "trace", "rmodel", "tmodel")):
             line = _SIDE_EFFECT.sub(self._without_side_effect, line)
         try:

@@ -43,16 +43,17 @@ def start_volt_var(dss: Engine, network: Network, vars_at_night: bool) -> None:
         for k in np.flatnonzero(branches.device == index):
             start, end = branches.start[k], branches.end[k]
             other = "" if end == GROUND else f".{places[end]}"
-            watched.append(f"{network.nodes.bus[start]}.{places[start]}{other}")
+            watched.append(f'"{network.nodes.bus[start]}.{places[start]}{other}"')
             bases.append(float(branches.rated_pu[k] * network.nodes.base_v[start]))
         if not vars_at_night or inverters.vars_from_kw[index] > 0:
             dss.Text.Command(f'edit "pvsystem.{name}" varfollowinverter=yes')
             dss.Text.Command("~ %cutin=1e-9 %cutout=1e-9")
+        system = f'"pvsystem.{name}"'
         dss.Text.Command(
-            f'new invcontrol.vp{index} derlist=["pvsystem.{name}"] combimode=vv_vw'
+            f"new invcontrol.vp{index} derlist={_array([system])} combimode=vv_vw"
             f" vvc_curve1=vp_var{index} voltwatt_curve=vp_watt voltwattyaxis=pmpppu"
             " refreactivepower=varmax voltage_curvex_ref=rated monvoltagecalc=avg eventlog=no"
-            f" monbus=[{' '.join(watched)}] monbusesvbase={bases}"
+            f" monbus={_array(watched)} monbusesvbase={bases}"
             " deltaq_factor=0.3 deltap_factor=0.2 varchangetolerance=0.002"
             " activepchangetolerance=0.002"
         )
@@ -62,6 +63,13 @@ def follow_curves(dss: Engine, index: int, follows: bool) -> None:
     """Let one inverter follow its curves, or give full power and no reactive power."""
     curves = (f"vp_var{index}", "vp_watt") if follows else ("vp_no_var", "vp_flat")
     dss.Text.Command(f"edit invcontrol.vp{index} vvc_curve1={curves[0]} voltwatt_curve={curves[1]}")
+
+
+def _array(items: list[str]) -> str:
+    """OpenDSS ends an array at the first closing bracket, even inside a quoted name."""
+    text = " ".join(items)
+    pair = next((pair for pair in ("[]", "()", "{}") if pair[1] not in text), "''")
+    return f"{pair[0]}{text}{pair[1]}"
 
 
 def _curve(dss: Engine, name: str, points: tuple[tuple[float, float], ...]) -> None:

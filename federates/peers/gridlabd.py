@@ -10,10 +10,11 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
-from ...solver.network import BASE_KVA, Network
+from ...solver.network import Network
 from ..gridlabd.controls import Supply, Tap
 from ..gridlabd.model import GridlabdModel
 from ..gridlabd.pv import System, injecting
+from ..gridlabd.session import unexplained_kva
 from ..inverters import delivered
 from ..link import Reading, Signal, Terms
 from ..signals import Measurement, Setpoints
@@ -184,14 +185,7 @@ class GridlabdDialect:
         if not np.array_equal(positions, self._network[0], equal_nan=True):
             self._network = positions, self._model.network_at(positions)
         network: Network = self._network[1]
-        branches = network.inverters.branches
-        across = branches.incidence(network.size)
-        volts = np.where(network.live_branches(branches), across @ v, np.inf)
-        supplied = across.T @ (pv_kva[branches.device] * branches.share / volts).conj()
-        fed = network.live_branches(network.loads.branches)
-        drawn = self._model.layout.demands.node_currents(demand_kva, v, fed)
-        spare = v * (supplied - BASE_KVA * (network.admittance @ v) - drawn).conj()
-        spare[network.source.nodes] = 0
+        spare = unexplained_kva(network, self._model.layout.demands, v, demand_kva, pv_kva)
         return np.asarray(spare[network.loads.branches.start])
 
     def _generator(self, name: str) -> Wire:

@@ -400,8 +400,9 @@ def test_a_model_past_collapse_still_gives_its_network(tmp_path):
         ("New PVSystem.p bus1=a kv=4.16", "do not give the power asked for: p."),
         (
             "New Transformer.t buses=[a b] kvs=[12.47 34.5]\nNew Load.b bus1=b kv=34.5",
-            "check the voltage bases at: b.",
+            "the base is 19919 V to neutral, not 7199.6 V, at: b.",
         ),
+        ("Edit Vsource.source pu=1.4\nNew Load.a bus1=a", "check the voltage bases at: a."),
     ],
 )
 def test_likely_mistakes_get_a_notice(tmp_path, body, notice):

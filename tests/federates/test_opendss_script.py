@@ -157,7 +157,7 @@ def test_errors_name_the_file_and_line(tmp_path, line, message):
         (TOP + "New Line.x bus1=a bus2=b r1=0 x1=0 r0=0 x0=0", 'Line "x"'),
         (TOP + "New Load.x bus1=a kv=0", "(?i)load.x"),
         (TOP + "New Transformer.x buses=[a b] kvas=[0 0]", "(?i)transformer.x"),
-        (TOP + "New PVSystem.x bus1=a kva=0", "pvsystem.x: kva is not above zero"),
+        (TOP + "New PVSystem.x bus1=a kva=-1", "pvsystem.x: kva is not above zero"),
         (TOP + PARTS + "New RegControl.x transformer=u ctprim=0", "x: ctprim is not above zero"),
         (TOP + PARTS + "New RegControl.x transformer=u winding=0", "line 9: winding is 0"),
         (TOP + "New XYCurve.x npts=0 xarray=[1] yarray=[1]", "line 4: npts is 0"),
