@@ -125,9 +125,9 @@ class FeederSolver:
         ideal, regions = self._model.ideal, self._model.regions
         if self._offset is not None:
             yield nearest(regions, ideal + self._offset), self._state
-        yield nearest(regions, ideal), None
-        yield nearest(regions, 0.0 * ideal), None
-        yield nearest(regions, regions[:, [P_HIGH, Q_HIGH]].ravel()), None
+        targets = ideal, 0.0 * ideal, regions[:, [P_HIGH, Q_HIGH]].ravel()
+        distinct = {x.tobytes(): x for x in (nearest(regions, t) + 0.0 for t in targets)}
+        yield from ((x, None) for x in distinct.values())
 
     def _clear_of_jumps(
         self, outcome: Outcome[Iterate], surrogate: ReducedSurrogate, budget: Budget

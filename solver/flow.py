@@ -19,6 +19,7 @@ from .sweeps import DEVICE, END, LAW, START, Devices, linearise, sweep_adjoint, 
 TIGHT_PU = 1e-12
 JUMP_REACH = 0.005  # the most that one device's jump is taken to move its own voltage
 NEWTON_STEPS = 25
+NEWTON_SETBACKS = 2  # steps longer than the one before; past collapse they never stop coming
 NEWTON_REACH_PU = 0.2  # longer steps can land on the low-voltage solution
 NEWTON_NOISE_PU = 1e-6  # below this, a step that no longer shrinks is round-off
 
@@ -123,6 +124,7 @@ class PowerFlow:
 
     def _newton(self, power_kva: Complexes, guess: Complexes) -> Complexes | None:
         state, size, last = guess.copy(), self.network.size, np.inf
+        setbacks = 0
         for _ in range(NEWTON_STEPS):
             across = self._across(state)
             drawn = np.conj(self.drawn_pu(power_kva, state) / np.where(across == 0, 1.0, across))
@@ -133,7 +135,8 @@ class PowerFlow:
                 return None
             step = jacobian.solve(np.concatenate([error.real, error.imag]))
             length = float(np.abs(step).max())
-            if not length < 1e3:
+            setbacks += length > max(last, NEWTON_NOISE_PU)
+            if not length < 1e3 or setbacks > NEWTON_SETBACKS:
                 return None
             state[:-1] -= (step[:size] + 1j * step[size:]) / max(1.0, length / NEWTON_REACH_PU)
             if length < 1e-10 or 0.5 * last < length < NEWTON_NOISE_PU:

@@ -21,7 +21,7 @@ def write_random_feeder(path, seed):
         if k == 0 or random.random() < 0.8:
             kw = random.uniform(0.2, 1.8) * load_kw / size
             law = f"model={random.choice([1, 1, 2, 3, 4, 5, 6, 7])} pf={random.uniform(0.8, 1):.3f}"
-            if law.startswith(("model=3", "model=4")):  # OpenDSS cannot settle on their jumps
+            if law[6] in "467":  # these jump at their thresholds, where OpenDSS may never settle
                 law += " vminpu=0.6 vmaxpu=1.4"
             lines.append(f"new load.d{k} {_joined(bus, kept, random)} kw={kw:.2f} {law}")
         if random.random() < 0.5:
