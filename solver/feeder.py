@@ -15,7 +15,7 @@ from .reduced.dual import P_HIGH, Q_HIGH
 from .reduced.iterate import FEASIBLE_PU, Evaluator, Iterate
 from .reduced.subproblem import QP, nearest
 from .reduced.surrogate import ReducedSurrogate
-from .solution import Solution, Status
+from .solution import Solution, Status, failed_solution
 
 if TYPE_CHECKING:
     from .full.feeder import FullFeederSolver
@@ -63,6 +63,8 @@ class FeederSolver:
                     break
         if start is None:
             self._state = None
+            if conditions.optional and self._method == "fast":
+                return failed_solution(self.problem)
             return self._solver_with_voltages().solve(conditions, budget)
         spent, bounds = budget.iterations, model.limits.bounds
         surrogate = self._surrogate(conditions.tap_response is not None)

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
+
 from .arrays import Complexes, Floats
+from .problem import Problem
 
 Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "failed"]
 Constraint: TypeAlias = Literal[
@@ -37,3 +40,10 @@ class Solution:
     node_voltages: Complexes
     slacks: tuple[Slack, ...]  # the positive ones, largest first
     stopped_early: bool = False  # by the deadline or the iteration limit
+
+
+def failed_solution(problem: Problem) -> Solution:
+    network = problem.network
+    idle, unknown = np.zeros(len(network.inverters.names)), np.full(network.size, np.nan, complex)
+    generators, probed = np.zeros(len(problem.generators), complex), network.probes.rows @ unknown
+    return Solution("failed", np.nan, 0, 0.0, idle, idle, generators, probed, unknown, ())

@@ -11,7 +11,7 @@ from ..driver import Budget, fpp_sca
 from ..flow import PowerFlow
 from ..network import BASE_KVA
 from ..problem import Conditions, Problem
-from ..solution import Solution, Status
+from ..solution import Solution, Status, failed_solution
 from .feeder_form import drawing_branches, feeder_qcqp, feeder_solution
 from .qcqp import QCQP
 from .surrogate import FullSurrogate
@@ -30,7 +30,7 @@ class FullFeederSolver:
     def solve(self, conditions: Conditions, budget: Budget | None = None) -> Solution:
         began, budget = time.perf_counter(), budget or Budget()
         if not np.isfinite([*conditions.demand_kva, *conditions.available_kw]).all():
-            return _failed(self.problem)
+            return failed_solution(self.problem)
         spent, qcqp = budget.iterations, feeder_qcqp(self.problem, conditions)
         weight = _weights(self.problem, conditions, qcqp)
         metric = _metric(qcqp, _whole_pu(conditions))
@@ -70,13 +70,6 @@ def as_flowing(
         node_voltages=voltages,
         voltages=problem.network.probes.rows @ voltages,
     )
-
-
-def _failed(problem: Problem) -> Solution:
-    network = problem.network
-    idle, unknown = np.zeros(len(network.inverters.names)), np.full(network.size, np.nan, complex)
-    generators, probed = np.zeros(len(problem.generators), complex), network.probes.rows @ unknown
-    return Solution("failed", np.nan, 0, 0.0, idle, idle, generators, probed, unknown, ())
 
 
 def _whole_pu(conditions: Conditions) -> float:
