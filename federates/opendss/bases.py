@@ -11,15 +11,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...solver.network import GROUND
+from . import engine
 from .engine import Engine, each
-from .grid import ROOT3, Grid, components
+from .grid import ROOT3, Grid, components, read_grid
 from .refusals import listing
 
 FITS = 1.125  # 0.4 kV fits a 0.433 kV winding; 0.24 does not fit 0.208
 
 
-def fit_bases(dss: Engine, grid: Grid) -> list[str]:
-    """Replace each base that fits no rating on its bus's wires. Returns the notices."""
+def fit_bases(dss: Engine, grid: Grid) -> tuple[Grid, list[str]]:
+    """Replace each base that fits no rating on its bus's wires. Returns the grid and notices."""
     nodes = grid.nodes
     index = {bus: k for k, bus in enumerate(dict.fromkeys(nodes.bus))}
     bus_of = [index[bus] for bus in nodes.bus]
@@ -39,16 +40,19 @@ def fit_bases(dss: Engine, grid: Grid) -> list[str]:
         (split if centre_tapped else rated)[level[bus_of[node]]].append(volts)
     options = {key: list(dict.fromkeys(found)) for key, found in (rated | split).items()}
 
+    live = {nodes.bus[node] for node in np.flatnonzero(np.abs(engine.volts(dss)) > 1e-3)}
     changed: dict[str, list[str]] = defaultdict(list)
     for bus, old in dict(zip(nodes.bus, nodes.base_v.tolist(), strict=True)).items():
         found = options.get(level[index[bus]], [])
         if found and not any(1 / FITS < old / volts < FITS for volts in found):
             dss.Text.Command(f'setkvbase bus="{bus}" kvln={found[0] / 1000!r}')
-            changed[f"{found[0]:.5g} V to neutral, not {old:.5g} V"].append(bus)
-    return [
+            changed[f"{found[0]:.5g} V to neutral, not {old:.5g} V"] += [bus] * (bus in live)
+    notices = [
         f"The voltage bases do not fit the windings; the base is {change}, at: {listing(buses)}."
         for change, buses in changed.items()
+        if buses
     ]
+    return (read_grid(dss) if changed else grid), notices
 
 
 def _ratings(dss: Engine, grid: Grid) -> Iterator[tuple[int, float, bool]]:
@@ -63,6 +67,7 @@ def _ratings(dss: Engine, grid: Grid) -> Iterator[tuple[int, float, bool]]:
         if source.phases != 3:
             yield int(source.nodes[0].max()), volts, False
             yield int(source.nodes[0].max()), volts / 2, False
+    ungrounded = grid.ungrounded
     for name in each(dss.Transformers):
         transformer = grid.elements[f"transformer.{name}"]
         ends = [[node for node in row if node != GROUND] for row in transformer.nodes.tolist()]
@@ -75,9 +80,10 @@ def _ratings(dss: Engine, grid: Grid) -> Iterator[tuple[int, float, bool]]:
                 continue
             if transformer.phases > 1 or len(live) > 1:
                 yield live[0], volts / ROOT3, False
-            if transformer.phases == 1:
-                halves = len(ends) == 3 and winding > 0 and buses[1] == buses[2]
-                yield live[0], volts, halves and len(live) == 1
+            else:
+                yield live[0], volts, len(ends) == 3 and winding > 0 and buses[1] == buses[2]
+            if transformer.phases == 1 and len(live) > 1 and not ungrounded[live[0]]:
+                yield live[0], volts / 2, False
     for element in grid.elements.values():
         if element.kind == "autotrans":  # its taps and windings leave any base plausible
             for node in np.unique(element.nodes[element.nodes != GROUND]).tolist():

@@ -50,10 +50,8 @@ class OpenDSSModel:
         with scouted(source.path, self.close) as step:
             notices = compile_circuit(dss, source.path, inverter_controls, step)
             at_rest = self._settle()
-        self.grid = grid.read_grid(dss)
-        if refitted := fit_bases(dss, self.grid):
-            notices += refitted
-            self.grid = grid.read_grid(dss)
+        self.grid, refitted = fit_bases(dss, grid.read_grid(dss))
+        notices += refitted
         if source.added_pv:
             add_pv(dss, self.grid, source)
             at_rest = self._settle()

@@ -20,19 +20,22 @@ def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
     branches, voltages = inverters.branches, volts(dss) / nodes.base_v
     across = np.abs(branches.incidence(network.size) @ voltages) / branches.rated_pu
     outside = (across < branches.law[:, V_MIN]) | (across > branches.law[:, V_MAX])
-    outside &= network.live_branches(branches)
+    adrift = (branches.end == GROUND) & np.isin(branches.start, network.floating)
+    live = network.live_branches(branches)
+    outside, adrift = outside & live, adrift & live
+    fed = {nodes.bus[k] for k in np.flatnonzero(nodes.energised)}
+    dead = [(nodes.bus[k], nodes.phase[k]) for k in np.flatnonzero(~nodes.energised)]
     findings = {
-        "De-energised buses are left out": [nodes.bus[k] for k in np.flatnonzero(~nodes.energised)],
+        "De-energised buses are left out": [bus for bus, _ in dead if bus not in fed],
+        "No source reaches these phases of live buses, so what is on them is left out": [
+            f"{bus}.{phase}" for bus, phase in dead if bus in fed
+        ],
         "Protection stands open; check its ratings if that is not meant": _tripped(dss),
         "PV systems are connected to ground in a section that has none; give them conn=delta": [
-            inverters.names[k]
-            for k in branches.device[
-                (branches.end == GROUND) & np.isin(branches.start, network.floating)
-            ]
+            inverters.names[k] for k in branches.device[adrift]
         ],
-        f"Voltages lie outside {low} to {high} pu; check the voltage bases at": [
-            probes.bus[k] for k in np.flatnonzero(odd)
-        ],
+        f"Voltages lie outside {low} to {high} pu; unless a phase is open, check the voltage bases"
+        " at": [probes.bus[k] for k in np.flatnonzero(odd)],
         "OpenDSS takes irradiance in kW/m², and it is above 2 at": [
             inverters.names[k] for k in np.flatnonzero(state.irradiance_w_m2 > MOST_SUN_W_M2)
         ],

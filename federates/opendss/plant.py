@@ -252,5 +252,6 @@ class OpenDSSPlant:
     def _find_dead(self, network: Network) -> None:
         self._dead = ~network.live_rows(network.probes.rows)
         branches = network.inverters.branches
-        dead = branches.device[~network.live_branches(branches)]
-        self._cut_off = np.isin(np.arange(len(self._pv_slots)), dead) if len(dead) else None
+        fed = branches.device[network.live_branches(branches)]
+        cut_off = ~np.isin(np.arange(len(self._pv_slots)), fed)
+        self._cut_off = cut_off if cut_off.any() else None

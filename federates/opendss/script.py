@@ -10,6 +10,7 @@ from ...solver.errors import InputError
 from ..text import did_you_mean, find_file, missing_file_cure, read_bytes, read_text
 from .engine import TIME_MODES, Engine, disable, message, solve_with_controls
 from .scout import Step
+from .syntax import slip, with_current_names
 
 MAX_DEPTH = 50
 MAX_FILES = 100_000
@@ -43,10 +44,6 @@ _IGNORED_OPTION = re.compile(
 _SIDE_EFFECT = re.compile(
     rf"\b(memorymapping|debugtrace|usermodel|shaftmodel)\s*=\s*({_QUOTED}|\S+)", re.IGNORECASE
 )
-# OpenDSS takes these counts unchecked, and then brings the whole process down.
-_NO_COUNT = re.compile(r"\b(winding|tapwinding|npts)\s*=\s*(0|-\d+)(?![\d.])", re.IGNORECASE)
-_PHASES = re.compile(r"\bphases\s*=\s*(\d+)", re.IGNORECASE)
-_DEVICE = re.compile(r"\S+\s+(object\s*=\s*)?\W?(load|pvsystem|generator|storage)\.", re.IGNORECASE)
 _DUPLICATE = 266
 
 
@@ -124,10 +121,9 @@ class Script:
         lowered = line.lower()
         if "file" in lowered:
             line = _DATA_FILE.sub(lambda m: f"{m[1]}={self._copy(m[1], m[2])}", line)
-        if ("xycurve" in lowered or "winding" in lowered) and (count := _NO_COUNT.search(line)):
-            raise self._error(f"{count[1]} is {count[2]}", "Count from 1.")
-        if (count := _PHASES.search(line)) and float(count[1]) > 3 and _DEVICE.match(line):
-            raise self._error(f"phases is {count[1]}", "Give 1, 2 or 3; a neutral is no phase.")
+        if found := slip(line):
+            raise self._error(*found)
+        line = with_current_names(line)
         if any(word in lowered for word in ("mapping", "trace", "rmodel", "tmodel")):
             line = _SIDE_EFFECT.sub(self._without_side_effect, line)
         try:
@@ -239,6 +235,8 @@ class Script:
             cure = did_you_mean(unknown[1], self._names(of_options="Set Command" in text))
         elif unknown := re.search(r'Object Type "([^"]+)" not found', text):
             cure = did_you_mean(unknown[1], self._dss.Basic.Classes())
+        elif "Matrix Inversion" in text:
+            cure = "Give that element a length and an impedance above zero, or make it a switch."
         elif not self._dss.Basic.NumCircuits():
             cure = NAME_THE_MASTER
         return self._error(f"OpenDSS says: {text}", cure or f"Correct: {line[:120]}")

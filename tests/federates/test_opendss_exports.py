@@ -103,6 +103,12 @@ def test_volt_var_takes_any_name(tmp_path, name):
             "New PVSystem.shed bus1=lv kv=0.208 kva=10 pmpp=10\n",
             "give them conn=delta: shed.",
         ),
+        (SERVICE + "New Load.stray bus1=home.3 phases=1 kv=0.12 kw=1\n", "left out: home.c."),
+        (
+            "New Transformer.t phases=1 buses=[a.1.2 lv.1.2] kvs=[12.47 0.12]\n"
+            "New Load.lv bus1=lv.1.2 phases=1 kv=0.12 kw=1\n",
+            "69.282 V to neutral, not 120.09 V, at: lv.",
+        ),
     ],
 )
 def test_likely_mistakes_are_named(tmp_path, parts, notice):
@@ -126,6 +132,37 @@ def test_input_that_kills_opendss_is_an_error(tmp_path, monkeypatch, line, probl
         open_model(source_of(tmp_path, "Redirect part.dss\n"))
     assert (os.path.basename(caught.value.file), caught.value.place) == ("part.dss", "line 2")
     assert {path.name for path in tmp_path.iterdir()} == {"master.dss", "part.dss"}
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("New Load.x bus1=a kv=12.47 kw=5,5", "kw=5,5 seems to have a decimal comma"),
+        ("New Line.z bus1=a bus2=z length=0", '"z".*a length and an impedance above zero'),
+    ],
+)
+def test_slips_are_named_with_their_cure(tmp_path, line, message):
+    with pytest.raises(InputError, match=message):
+        open_model(source_of(tmp_path, f"{line}\n"))
+
+
+def test_properties_of_old_versions_are_read(tmp_path):
+    parts = """New PVSystem.old bus1=a,phases=3,kv=12.47 kva=100 pmpp=100 kvarLimit=40 pctPmpp=80
+New XYCurve.vv npts=2 xarray=[0.5 1.5] yarray=[1 -1]
+New InvControl.i mode=voltvar vvc_curve1=vv VV_RefReactivePower=VARMAX_VARS
+"""
+    model = open_model(source_of(tmp_path, parts))
+    assert model.network.inverters.inject_kvar == pytest.approx([40])
+    assert model.state.available_kw == pytest.approx([80])
+
+
+def test_an_inverter_with_one_live_phase_is_not_reported_off(tmp_path):
+    parts = """New Line.spur bus1=a.2 bus2=spur.2 phases=1
+New PVSystem.partly bus1=spur kv=12.47 kva=30 pmpp=30
+New PVSystem.orphan bus1=nowhere kv=12.47 kva=30 pmpp=30
+"""
+    plant = open_plant(source_of(tmp_path, parts), PlantSettings())
+    assert plant.advance(0.0).pv_kw == pytest.approx([30, 0])
 
 
 def test_a_step_that_never_ends_is_an_error(tmp_path, monkeypatch):
