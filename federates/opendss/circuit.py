@@ -8,11 +8,14 @@ import numpy as np
 
 from ...solver.errors import InputError
 from .engine import (
+    DEVICES,
     INVERTER_CONTROLS,
+    LEAK,
     TIME_MODES,
     Engine,
     disable,
     each,
+    enabled,
     terminals,
 )
 from .refusals import listing, refuse_unusable
@@ -38,6 +41,7 @@ def compile_circuit(dss: Engine, path: Path, inverter_controls: bool, step: Step
     notices += _choose_power_flow(dss) + _ground_solid_neutrals(dss)
     dss.Text.Command("makebuslist")
     _open_disabled_switches(dss)
+    _anchor_loose_nodes(dss)
     return notices + _fill_voltage_bases(dss, script.lists_bases)
 
 
@@ -92,6 +96,31 @@ def _open_disabled_switches(dss: Engine) -> None:
             dss.CktElement.Open(1, 0)
             dss.CktElement.Open(2, 0)
     dss.Text.Command("makebuslist")
+
+
+def _anchor_loose_nodes(dss: Engine) -> None:
+    """Give a leak to each node that only devices touch.
+
+    Once they idle, OpenDSS's matrix is singular, and it returns garbage for the whole circuit.
+    """
+    loose = set(range(1, dss.Circuit.NumNodes() + 1))
+    for collection in (dss.PDElements, dss.Vsources):
+        more = collection.First()
+        while more:
+            loose.difference_update(dss.CktElement.NodeRef())
+            more = collection.Next()
+    if not loose:
+        return
+    nodes = set()
+    for name in enabled(dss, *DEVICES):
+        dss.Circuit.SetActiveElement(name)
+        bus = dss.CktElement.BusNames()[0].partition(".")[0]
+        ends = zip(dss.CktElement.NodeRef(), dss.CktElement.NodeOrder(), strict=True)
+        nodes |= {f"{bus.lower()}.{label}" for node, label in ends if node in loose}
+    for index, node in enumerate(sorted(nodes)):
+        dss.Text.Command(f'new reactor.{LEAK}{index} phases=1 bus1="{node}" r=1e12 x=0')
+    dss.Text.Command("makebuslist")
+    dss.YMatrix.SolutionInitialized(False)
 
 
 def _fill_voltage_bases(dss: Engine, listed: bool) -> list[str]:

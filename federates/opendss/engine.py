@@ -14,6 +14,7 @@ Engine: TypeAlias = Any  # opendssdirect ships no types
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 SOURCES = ("vsource", "isource")
 DEVICES = ("load", "generator", "storage", "pvsystem")
+LEAK = "vp_leak"  # names the reactors that only keep OpenDSS's matrix regular
 TIME_MODES = {1: "daily", 2: "yearly", 6: "duty"}
 CONTROLS_OFF = -1
 INVERTER_CONTROLS = ("invcontrol", "expcontrol")

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...solver.arrays import Bools, Complexes, Floats, Ints, Sparse
 from ...solver.network import BASE_KVA, GROUND, Branches, Lines, Nodes, Source
-from .engine import DEVICES, PASSIVE, SOURCES, Engine, pairs, primitive, terminals, volts
+from .engine import DEVICES, LEAK, PASSIVE, SOURCES, Engine, pairs, primitive, terminals, volts
 
 PHASES = {1: "a", 2: "b", 3: "c"}
 ROOT3 = math.sqrt(3)
@@ -63,7 +63,7 @@ def read_grid(dss: Engine) -> Grid:
     windings: list[tuple[int, int]] = []
     for full_name in dss.Circuit.AllElementNames():
         kind, _, name = full_name.lower().partition(".")
-        if kind not in PASSIVE + SOURCES + DEVICES:
+        if kind not in PASSIVE + SOURCES + DEVICES or name.startswith(LEAK):
             continue
         dss.Circuit.SetActiveElement(full_name)
         if not dss.CktElement.Enabled():

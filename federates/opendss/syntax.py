@@ -8,6 +8,7 @@ _PHASES = re.compile(r"\bphases\s*=\s*(\d+)", re.IGNORECASE)
 _DEVICE = re.compile(r"\S+\s+(object\s*=\s*)?\W?(load|pvsystem|generator|storage)\.", re.IGNORECASE)
 # OpenDSS would give the digits after the comma to the next property.
 _DECIMAL_COMMA = re.compile(r"\s(?!bus)[%\w]+=-?\d+,\d+(?=\s|$)", re.IGNORECASE)
+_NAN = re.compile(r"\s(?!bus)[%\w]+\s*=\s*-?nan(?=[\s,]|$)", re.IGNORECASE)
 _RENAMED = {
     "kvarlimit": "kvarMax",
     "pctpmpp": "%Pmpp",
@@ -28,6 +29,8 @@ def slip(line: str) -> tuple[str, str] | None:
     if "," in line and (found := _DECIMAL_COMMA.search(line)):
         cure = "Write a point; if they are two values, put a space after the comma."
         return f"{found[0].strip()} seems to have a decimal comma", cure
+    if "nan" in lowered and (found := _NAN.search(line)):
+        return f"{found[0].strip()} has no value", "Give one, or leave the property out."
     return None
 
 

@@ -9,6 +9,7 @@ from opendss_circuits import HEAD, error_pu
 
 from voltpursuit.federates.feeder import (
     AddedPV,
+    Event,
     FeederSource,
     PlantSettings,
     open_model,
@@ -138,6 +139,7 @@ def test_input_that_kills_opendss_is_an_error(tmp_path, monkeypatch, line, probl
     ("line", "message"),
     [
         ("New Load.x bus1=a kv=12.47 kw=5,5", "kw=5,5 seems to have a decimal comma"),
+        ("New PVSystem.x bus1=a kva=NaN", "kva=NaN has no value"),
         ("New Line.z bus1=a bus2=z length=0", '"z".*a length and an impedance above zero'),
     ],
 )
@@ -163,6 +165,26 @@ New PVSystem.orphan bus1=nowhere kv=12.47 kva=30 pmpp=30
 """
     plant = open_plant(source_of(tmp_path, parts), PlantSettings())
     assert plant.advance(0.0).pv_kw == pytest.approx([30, 0])
+
+
+@pytest.mark.parametrize("bus", ["nowhere", "home.3"])
+@pytest.mark.parametrize(
+    "device",
+    ["Storage.x state=idling", "PVSystem.x irradiance=0", "PVSystem.x", "Generator.x kw=0 kvar=0"],
+)
+def test_an_idle_device_on_a_loose_node_harms_nothing(tmp_path, device, bus):
+    def served(source):
+        plant = open_plant(source, PlantSettings(events=(Event(0, "set", "capacitor.c", 0.0),)))
+        none = np.zeros(len(plant.model.network.inverters.names))
+        plant.apply(Setpoints(none, none))
+        assert error_pu(plant.model) < 1e-6
+        voltage = plant.advance(60.0).voltage_pu
+        return voltage[np.isfinite(voltage)]
+
+    parts = SERVICE + "New Capacitor.c bus1=a kv=12.47 kvar=600\n"
+    expected = served(source_of(tmp_path, parts))
+    parts += f"New {device} bus1={bus} phases=1 kv=0.12\n"
+    assert served(source_of(tmp_path, parts)) == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_step_that_never_ends_is_an_error(tmp_path, monkeypatch):
