@@ -18,10 +18,19 @@ from voltpursuit.solver.network import BASE_KVA, Branches
 from voltpursuit.solver.problem import Conditions, Problem
 
 STIFFEST_PU = 1e6
-COLD = {"print_level": 0, "sb": "yes", "tol": 1e-6, "constr_viol_tol": 1e-6, "max_iter": 200}
+COLD = {
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 200,
+    "tol": 1e-4,
+    "constr_viol_tol": 1e-5,
+    "mumps_pivot_order": 0,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+}
 WARM = COLD | {
     "warm_start_init_point": "yes",
-    "mu_init": 1e-6,
+    "mu_init": 1e-5,
     **{
         f"warm_start_{name}": 1e-6 for name in ("bound_push", "slack_bound_push", "mult_bound_push")
     },

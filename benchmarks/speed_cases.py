@@ -79,6 +79,7 @@ def _ckt5() -> list[str]:
     lines = [
         f'redirect "{SHARED / "data/opendss/ckt5/Master_ckt5.dss"}"',
         "vsource.source.pu=1.035",
+        "batchedit load..* vmaxpu=1.2",  # IPOPT fails on a law that jumps at the limit
         "set mode=snapshot loadmult=0.4 maxiterations=200",
         "solve",
         "set controlmode=off",

@@ -13,7 +13,8 @@ import psutil
 
 from voltpursuit.agent import Run, load_scenario, read_run
 
-SCENARIOS = Path(__file__).resolve().parents[2] / "shared" / "scenarios"
+from .studies import SCENARIOS
+
 SAMPLE_S = 0.25
 
 

@@ -12,7 +12,8 @@ from .driver import Budget, Outcome, fpp_sca
 from .flow import TIGHT_PU
 from .problem import Conditions, Problem
 from .reduced.dual import P_HIGH, Q_HIGH
-from .reduced.iterate import FEASIBLE_PU, Evaluator, Iterate
+from .reduced.iterate import FEASIBLE_PU, FLOW_PU, Evaluator, Iterate
+from .reduced.rows import mend_rows
 from .reduced.subproblem import QP, nearest
 from .reduced.surrogate import ReducedSurrogate
 from .solution import Solution, Status, failed_solution
@@ -91,12 +92,32 @@ class FeederSolver:
             stopped_early=budget.exhausted,
         )
 
+    def warm_up(self) -> None:
+        """Run each compiled kernel once, on a problem that leaves the warm state alone."""
+        model, network = self._model, self.problem.network
+        idle, beyond = (
+            np.zeros(len(network.loads.names), complex),
+            np.full(model.limits.probes, 2.0),
+        )
+        model.enter(Conditions(idle, 0.01 * network.inverters.kva, v_min=beyond))
+        if (point := model.at(nearest(model.regions, model.ideal), None)) is not None:
+            surrogate = ReducedSurrogate(model, self._qp)
+            surrogate.pursue(surrogate.begin(point, WARM_GAP))
+            mend_rows(surrogate.pool, point, point)
+            model.flow.other_guesses(point.state)
+
     def assess(
-        self, conditions: Conditions, units_kva: Complexes, guess: Complexes | None = None
+        self,
+        conditions: Conditions,
+        units_kva: Complexes,
+        guess: Complexes | None = None,
+        tolerance: float = FLOW_PU,
     ) -> Iterate | None:
         """The operating point at given outputs of the inverters, then the generators."""
         self._model.enter(conditions, with_regions=False)
-        return self._model.at(units_kva.view(float), self._state if guess is None else guess)
+        return self._model.at(
+            units_kva.view(float), self._state if guess is None else guess, tolerance
+        )
 
     def checkpoint(self) -> dict[str, NDArray[Any]]:
         """The warm state, less what power flows can rebuild. Its names are a stored format."""

@@ -14,7 +14,17 @@ from .arrays import Complexes, Floats, Ints, Sparse
 from .factors import Factorisation
 from .law import SIZE, V_MAX, V_MIN, law_factors
 from .network import BASE_KVA, GROUND, Branches, Network
-from .sweeps import DEVICE, END, LAW, START, Devices, linearise, sweep_adjoint, sweep_flow
+from .sweeps import (
+    DEVICE,
+    END,
+    LAW,
+    START,
+    Devices,
+    linearise,
+    near_thresholds,
+    sweep_adjoint,
+    sweep_flow,
+)
 
 TIGHT_PU = 1e-12
 JUMP_REACH = 0.005  # the most that one device's jump is taken to move its own voltage
@@ -83,10 +93,8 @@ class PowerFlow:
         """Starts from which a second power flow may be found, beyond a jump of a nearby law."""
         if self._jumps is None:
             return []
-        start, end, threshold = self._jumps
-        distance = np.abs(state[start] - state[end]) / threshold - 1.0
-        near = distance[np.abs(distance) < JUMP_REACH]
-        return [state * (1.0 - side * JUMP_REACH) for side in sorted(set(np.sign(near)))]
+        near = near_thresholds(state, *self._jumps, JUMP_REACH)
+        return [state * (1.0 + side * JUMP_REACH) for side in (1, -1) if near[side < 0]]
 
     def linearised(self, power_kva: Complexes, state: Complexes) -> "Sensitivity":
         assert self._factors is not None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Complexes, Floats
+from .arrays import Complexes, Floats, Ints
 from .compiled import inner, kernel
 from .law import (
     COEFFICIENTS,
@@ -200,3 +200,16 @@ def sweep_adjoint(
                 )
             return True
     return False
+
+
+@kernel
+def near_thresholds(
+    v: Complexes, start: Ints, end: Ints, thresholds: Floats, reach: float
+) -> tuple[bool, bool]:
+    """Whether some branch's voltage is just under its threshold, and whether one is just over."""
+    under = over = False
+    for b in range(len(thresholds)):
+        u = v[start[b]] - v[end[b]]
+        distance = math.sqrt(u.real * u.real + u.imag * u.imag) / thresholds[b] - 1.0
+        under, over = under or -reach < distance <= 0.0, over or 0.0 < distance < reach
+    return under, over

@@ -19,7 +19,7 @@ from ...solver.problem import Conditions, Problem, Window
 from ...solver.solution import Slack
 from .decision import ControlSettings, Decision
 from .feedback import Feedback
-from .margins import Authority, Prospect
+from .margins import ROUGH_PU, Authority, Prospect
 from .outlook import FIRST_LOAD_STEP, Outlook
 from .planner import Planner
 from .regulators import tap_response
@@ -48,11 +48,7 @@ class Controller:
 
     def warm_up(self) -> None:
         """Load the compiled code, so that the first decision does not wait for it."""
-        problem, state = self._problem, self._model.state
-        out_of_reach = np.full(self._probes, 2.0)
-        sun = problem.network.inverters.kva
-        solver = FeederSolver(problem, qp=self._settings.qp)
-        solver.solve(Conditions(0.0 * state.demand_kva, 0.01 * sun, v_min=out_of_reach), Budget(1))
+        self._solver.warm_up()
 
     def decide(self, measurement: Measurement, budget: Budget | None = None) -> Decision:
         began, budget = time.perf_counter(), budget or Budget()
@@ -200,7 +196,8 @@ class Controller:
         if self._settings.horizon_s > 0:
             if last_kva is None:
                 last_kva = (1.0 - FIRST_LOAD_STEP) * now.demand_kva
-            then = self._solver.assess(Conditions(last_kva, now.available_kw), units, point.state)
+            before = Conditions(last_kva, now.available_kw)
+            then = self._solver.assess(before, units, point.state, ROUGH_PU)
             if then is not None:
                 self._outlook.load_moved(model_pu - np.abs(then.phasors[: self._probes]))
         return self._feedback.observe(measured_pu, model_pu, self._settings.feedback)

@@ -10,9 +10,9 @@ from ...solver.driver import Budget
 from ...solver.fair import solve_fairly
 from ...solver.feeder import FeederSolver
 from ...solver.problem import Conditions, Window
-from ...solver.reduced.iterate import Iterate
+from ...solver.reduced.iterate import FLOW_PU, Iterate
 from ...solver.solution import Solution
-from .margins import Authority, Prospect
+from .margins import ROUGH_PU, Authority, Prospect
 from .response import Response
 
 REPAIR_PU = 1e-3  # shade may eat this much of a margin before the plan is made again
@@ -147,10 +147,15 @@ class Planner:
     def _under(
         self, conditions: Conditions, plan: Solution, available_kw: Floats, slot: int
     ) -> Iterate | None:
-        """The feeder under a plan's setpoints at some sun. Each slot keeps its own warm start."""
+        """The feeder under a plan's setpoints at some sun. Each slot keeps its own warm start.
+
+        Slot 0 is the present, which decides the status. The others only size margins.
+        """
         kw, kvar = self._response.output(Setpoints(plan.p_kw, plan.q_kvar), available_kw)
         units = np.concatenate([kw + 1j * kvar, plan.generator_kva])
-        point = self._solver.assess(conditions, units, self._states.pop(slot, None))
+        point = self._solver.assess(
+            conditions, units, self._states.pop(slot, None), ROUGH_PU if slot else FLOW_PU
+        )
         if point is not None:
             self._states[slot] = point.state
         return point

@@ -51,7 +51,7 @@ class Evaluator:
     def enter(self, conditions: Conditions, with_regions: bool = True) -> None:
         self.ideal = self.units.ideal(conditions)
         if with_regions:
-            self.regions = self.units.regions(self.ideal, conditions.window)
+            self.regions, self.can_move = self.units.regions(self.ideal, conditions.window)
         self.limits.enter(conditions)
         self.optional = conditions.optional
         self._given = np.concatenate([conditions.demand_kva, self._no_inverters])

@@ -1,12 +1,16 @@
 """Which limits get a sensitivity row, and when a row is made anew."""
 
+import math
+
 import numpy as np
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
+from ..compiled import kernel
 from .iterate import FEASIBLE_PU, Evaluator, Iterate
 from .pool import Pool
 
 STALE = 0.05  # a row that misses its forecast by this share is made anew
+MENDED_FROM_PU, MENDED_WITHIN_PU = 2e-5, 2e-3
 
 
 def make_rows(model: Evaluator, pool: Pool, point: Iterate, slots: Ints) -> None:
@@ -36,3 +40,39 @@ def stale_rows(pool: Pool, before: Iterate, after: Iterate) -> Ints:
     rows = pool.rows[binding]
     missed = np.abs(moved[pool.limits[binding]] - rows @ d)
     return np.asarray(binding[missed > STALE * (np.abs(rows) @ np.abs(d) + FEASIBLE_PU)])
+
+
+def mend_rows(pool: Pool, before: Iterate, after: Iterate) -> None:
+    """A secant update: rescale each row's entries so that it would have foreseen this step."""
+    if before.violation > MENDED_FROM_PU:
+        _mend(
+            pool.rows, pool.spans, pool.limits, pool.reserved, pool.size,
+            before.x, after.x, before.excess, after.excess,
+        )  # fmt: skip
+
+
+@kernel
+def _mend(
+    rows: Floats,
+    spans: Ints,
+    limits: Ints,
+    first: int,
+    last: int,
+    x: Floats,
+    x_after: Floats,
+    excess: Floats,
+    excess_after: Floats,
+) -> None:
+    for slot in range(first, last):
+        row, limit = rows[slot], limits[slot]
+        if excess_after[limit] < -MENDED_WITHIN_PU:
+            continue
+        missed, size = excess_after[limit] - excess[limit], 0.0
+        for j in range(np.uint64(spans[slot, 0]), np.uint64(spans[slot, 1])):
+            change = row[j] * (x_after[j] - x[j])
+            missed, size = missed - change, size + abs(change)
+        # A larger miss is a jump or a sharp bend, which only a new row can follow.
+        if size > MENDED_FROM_PU and abs(missed) < 0.2 * size:
+            for j in range(np.uint64(spans[slot, 0]), np.uint64(spans[slot, 1])):
+                change = row[j] * (x_after[j] - x[j])
+                row[j] *= 1.0 + math.copysign(1.0, change) * missed / size * (change != 0.0)

@@ -35,19 +35,21 @@ class Subproblem:
     pull: Floats
     curvature: Floats
 
-    def solve(self, qp: QP) -> Floats | None:
-        """The best x, or None if the rows cannot all be met."""
+    def solve(self, qp: QP, violation: float = 0.0) -> Floats | None:
+        """The best x, or None if the rows cannot all be met.
+
+        A step that is to cure a large `violation` need be no more exact than its rows.
+        """
         if qp == "osqp":
             from .by_osqp import solve_by_osqp
 
             return solve_by_osqp(self)
         x = np.empty(len(self.centre))
-        solved = self._in_groups(x) if len(x) > GROUPED_FROM else self._whole(x)
-        return x if solved else None
+        tolerance = max(ROW_TOLERANCE_PU, min(2e-4 * violation, 1e-5))
+        way = self._in_groups if len(x) > GROUPED_FROM else self._whole
+        return x if way(x, tolerance) else None
 
-    def _whole(self, x: Floats) -> bool:
-        # A step need be no more exact than the rows that it rests on.
-        tolerance = max(ROW_TOLERANCE_PU, min(1e-3 * self.excess.max(initial=0.0), 1e-5))
+    def _whole(self, x: Floats, tolerance: float) -> bool:
         status = solve_dual(
             self.rows, self.spans, self.excess, self.softness, self.y, self.regions,
             self.centre, self.pull, self.curvature, x, tolerance,
@@ -55,7 +57,7 @@ class Subproblem:
         # A stalled answer is still a point of the regions, and the power flow will judge it.
         return status != INFEASIBLE
 
-    def _in_groups(self, x: Floats) -> bool:
+    def _in_groups(self, x: Floats, tolerance: float) -> bool:
         """Feeders on a stiff bus share no row, so each is a subproblem of its own."""
         spans = self.spans[: len(self.y)]
         covered = np.zeros(len(x) + 1, int)
@@ -64,7 +66,7 @@ class Subproblem:
         starts = np.unique(spans[:, 0])
         cuts = np.unique([0, *starts[np.cumsum(covered)[starts] == 0], len(x)])
         if len(cuts) == 2:
-            return self._whole(x)
+            return self._whole(x, tolerance)
         for first, last in pairwise(cuts):
             own, units = (spans[:, 0] >= first) & (spans[:, 0] < last), slice(first, last)
             group = Subproblem(
@@ -72,7 +74,7 @@ class Subproblem:
                 self.softness[: len(own)][own], self.y[own], self.regions[first // 2 : last // 2],
                 self.centre[units], self.pull[units], self.curvature[units],
             )  # fmt: skip
-            if not group._whole(x[units]):
+            if not group._whole(x[units], tolerance):
                 return False
             self.y[own] = group.y
         return True

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .curvature import Curvature, reserved_slots
-from .dual import P_HIGH, P_LOW, Q_HIGH
 from .iterate import ADJOINT_ERROR, FEASIBLE_PU, Evaluator, Iterate
 from .pool import Pool
-from .rows import admit, make_rows, stale_rows
+from .rows import admit, make_rows, mend_rows, stale_rows
 from .slacks import SlackDescent
 from .subproblem import QP, Subproblem, least_value, nearest
 
 CONCESSION_PU = 2e-4  # by which a slack may grow past its least size, to lower the cost
+NEAR_PU = 5e-4
 PATIENCE = 3  # steps, after which rows are checked and the network's curvature is measured
 MISSES = 4  # steps that leave the limits by no less than before, after which the slacks come first
 
@@ -26,6 +26,7 @@ class ReducedSurrogate:
         self._qp, size = qp, len(evaluator.units.ratings)
         self.pool = Pool(evaluator.limits.count, size, reserved_slots(evaluator))
         self._network_pull = np.zeros(size)
+        self._gap = 0.0
         self._curvature = Curvature(evaluator, self.pool)
         self._resumed: tuple[Ints, Floats] | None = None
         self.adopt(evaluator)
@@ -34,7 +35,8 @@ class ReducedSurrogate:
         self._steps = self._misses = 0
         self._was_feasible = False
         self._least = self._last_miss = np.inf  # violations
-        self._inside = 0.5 * FEASIBLE_PU  # how far inside the limits the steps aim
+        # How far inside the limits the steps aim. More makes the first try land inside more often.
+        self._inside = FEASIBLE_PU * (0.5 if self._gap < 1e-5 else 1.5)
         self._curvature.restraint = 0.0
         self._descent: SlackDescent | None = None
         self._stale: Ints | None = None
@@ -60,8 +62,8 @@ class ReducedSurrogate:
             pool.y[slots], self._resumed = self._resumed[1][: len(slots)], None
             make_rows(model, pool, point, slots)
             self._pull(point)
-        if (model.regions[:, P_LOW:Q_HIGH:2] == model.regions[:, P_HIGH : Q_HIGH + 1 : 2]).all():
-            point.settled = True  # nothing can move, as at night
+        if not model.can_move:  # as at night
+            point.settled = True
         elif point.feasible:
             self._judge(point)
         elif point.supply is None:
@@ -148,7 +150,7 @@ class ReducedSurrogate:
             self._model.regions, point.x, pull.copy(),
             self._curvature.diagonal(self._steps - PATIENCE + 1),
         )  # fmt: skip
-        if (x := step.solve(self._qp)) is not None:
+        if (x := step.solve(self._qp, point.violation)) is not None:
             pool.y[pool.reserved : pool.size] = step.y[pool.reserved :]
             self._foreseen_pull = step.pull
         return x
@@ -160,8 +162,15 @@ class ReducedSurrogate:
             x = 0.5 * (x + point.x)  # the step went past the edge of collapse
         else:
             return None
+        if self._steps < PATIENCE:
+            mend_rows(self.pool, point, following)
+        near = not following.feasible and following.violation < NEAR_PU
+        if near and self._steps < PATIENCE and following.supply is None:
+            # The next step is so short that the forecast gradient will do for it.
+            following.pull = self._foreseen_pull + following.gradient - point.gradient
+            return following
         pull = self._judge(following)
-        if self._steps > 1:
+        if self._steps >= PATIENCE:
             self._count_miss(point, following)
         if not following.settled and (self._steps >= PATIENCE or following.supply is not None):
             self._curvature.learn(x - point.x, pull - self._foreseen_pull)
@@ -209,7 +218,7 @@ class ReducedSurrogate:
         pull, pool, curvature = self._pull(point), self.pool, self._curvature
         point.settled = False
         if point.feasible:
-            unused = -point.excess.take(pool.limits[: pool.size]) - (self._inside + 2 * FEASIBLE_PU)
+            unused = -point.excess.take(pool.limits[: pool.size]) - (2 * self._inside + FEASIBLE_PU)
             gap = pool.y[: pool.size].dot(np.maximum(unused, 0.0))
             gap -= least_value(self._model.regions, point.x, pull, curvature.lower_bound())
             delay = 1.0 + max(self._steps - 4 * PATIENCE, 0)

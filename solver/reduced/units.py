@@ -1,8 +1,11 @@
 """The dispatchable units, inverters then generators: where each may go, and at what price."""
 
+import math
+
 import numpy as np
 
 from ..arrays import Floats
+from ..compiled import kernel
 from ..problem import Conditions, Problem, Window
 from .dual import KVA, P_HIGH, P_LOW, Q_HIGH, Q_LOW, Q_PER_P
 
@@ -27,17 +30,16 @@ class Units:
         on = inverters.branches.device[network.live_branches(inverters.branches)]
         fed[len(loads.names) + on] = True
         self._live = (fed[self.devices[:count]] & (inverters.kva > 0)).astype(float)
-        self._kva, self._vars_from_kw = inverters.kva, inverters.vars_from_kw
-        self._slope = problem.q_per_p
-        vars_allowed = self._live * (self._slope > 0)
-        self._inject = np.minimum(inverters.inject_kvar, inverters.kva) * vars_allowed
-        self._absorb = np.minimum(inverters.absorb_kvar, inverters.kva) * vars_allowed
-
+        self._vars_from_kw = np.array(inverters.vars_from_kw, float)
+        self._open = np.repeat([[-np.inf], [np.inf]] * 2, count, axis=1)
+        slope = problem.q_per_p
         self._regions = regions = np.zeros((len(self.devices), 6))
         regions[:, Q_PER_P] = NO_CONE
         regions[:count, KVA] = inverters.kva
-        if 0 < self._slope < np.inf:
-            regions[:count, Q_PER_P] = self._slope
+        if slope > 0:
+            regions[:count, Q_LOW] = np.where(self._live, -inverters.absorb_kvar, 0.0)
+            regions[:count, Q_HIGH] = np.where(self._live, inverters.inject_kvar, 0.0)
+            regions[:count, Q_PER_P] = slope if slope < np.inf else NO_CONE
         quadratic, linear = np.zeros((2, len(self.devices), 2))
         prices = problem.cost.inverter_prices(inverters.kva)
         quadratic[:count, 0], quadratic[:count, 1] = prices[0], prices[2]
@@ -59,29 +61,31 @@ class Units:
             ideal[1 : 2 * self.inverters : 2] = conditions.preferred_kvar
         return ideal
 
-    def regions(self, ideal: Floats, window: Window | None) -> Floats:
-        """Each unit's region, with its box drawn tight around it."""
-        regions = self._regions.copy()
-        own, available = regions[: self.inverters], ideal[: 2 * self.inverters : 2]
-        p_high = np.minimum(available, self._kva)
+    def regions(self, ideal: Floats, window: Window | None) -> tuple[Floats, bool]:
+        """Each unit's region, with its box drawn tight around it, and whether any can move."""
+        regions, box = self._regions.copy(), self._open
         if window is not None:
-            p_high = np.minimum(p_high, np.maximum(window.p_max_kw, 0.0))
-            own[:, P_LOW] = np.minimum(np.maximum(window.p_min_kw, 0.0), p_high)
-        reach = np.where(available >= self._vars_from_kw, self._kva, 0.0)
-        if self._slope < np.inf:
-            reach = np.minimum(reach, self._slope * p_high)
-        if window is not None:
-            corner = (
-                self._kva if self._slope == np.inf else self._kva * np.sin(np.arctan(self._slope))
-            )
-            reach = np.minimum(
-                reach, np.minimum(corner, np.sqrt(self._kva**2 - own[:, P_LOW] ** 2))
-            )
-        q_low, q_high = -np.minimum(self._absorb, reach), np.minimum(self._inject, reach)
-        if window is not None:
-            q_low, q_high = (
-                np.minimum(np.maximum(window.q_min_kvar, q_low), q_high),
-                np.maximum(np.minimum(window.q_max_kvar, q_high), q_low),
-            )
-        own[:, P_HIGH], own[:, Q_LOW], own[:, Q_HIGH] = p_high, q_low, q_high
-        return regions
+            box = np.array([window.p_min_kw, window.p_max_kw, window.q_min_kvar, window.q_max_kvar])
+        return regions, _narrow(regions, ideal, self._vars_from_kw, box)
+
+
+@kernel
+def _narrow(regions: Floats, ideal: Floats, vars_from_kw: Floats, window: Floats) -> bool:
+    """Cut the inverters' regions to the sun, and to the window as far as they reach it."""
+    free = False
+    for j in range(len(regions)):
+        if j < len(vars_from_kw):
+            kva, slope = regions[j, KVA], regions[j, Q_PER_P]
+            p_high = min(ideal[2 * j], kva, max(window[P_HIGH, j], 0.0))
+            p_low = min(max(window[P_LOW, j], 0.0), p_high)
+            reach = math.sqrt(max(kva * kva - p_low * p_low, 0.0))
+            if slope > 0.0:
+                reach = min(reach, slope * p_high, kva * slope / math.sqrt(1.0 + slope * slope))
+            if ideal[2 * j] < vars_from_kw[j]:
+                reach = 0.0
+            q_low, q_high = max(regions[j, Q_LOW], -reach), min(regions[j, Q_HIGH], reach)
+            regions[j, P_LOW], regions[j, P_HIGH] = p_low, p_high
+            regions[j, Q_LOW] = min(max(window[Q_LOW, j], q_low), q_high)
+            regions[j, Q_HIGH] = max(min(window[Q_HIGH, j], q_high), q_low)
+        free |= regions[j, P_LOW] < regions[j, P_HIGH] or regions[j, Q_LOW] < regions[j, Q_HIGH]
+    return free

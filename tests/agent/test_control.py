@@ -1,6 +1,9 @@
 """The controller in closed loop, as OpenDSS measures it at every step."""
 
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,8 +11,6 @@ import pytest
 from benchmarks.studies import MIDC_AFTERNOON, ON_IEEE_37, WRONG_MODEL, shared_scenario, study
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.federates.feeder import open_model, open_plant
-from voltpursuit.solver import sweeps
-from voltpursuit.solver.reduced import dual
 
 pytestmark = pytest.mark.usefixtures("shared")
 
@@ -150,8 +151,21 @@ def test_a_restored_controller_goes_on_as_the_first_would(parts):
     assert restored.setpoints.q_kvar == pytest.approx(went_on.setpoints.q_kvar, abs=2.0)
 
 
-def test_warming_up_leaves_nothing_to_compile(parts):
-    parts[0]().warm_up()
-    study(on_ieee_37(WRONG_MODEL))
-    kernels = sweeps.sweep_flow, sweeps.sweep_adjoint, sweeps.linearise, dual.solve_dual
-    assert [len(kernel.signatures) for kernel in kernels] == [1] * 4
+def test_warming_up_leaves_nothing_to_compile():
+    """In a new process, where no other test has loaded the kernels."""
+    script = """
+import gc, numba
+from benchmarks.studies import *
+def loaded():
+    kernels = [o for o in gc.get_objects() if type(o) is numba.core.registry.CPUDispatcher]
+    return sum(len(kernel.signatures) for kernel in kernels)
+scenario = shared_scenario("ieee123_cloud", ON_IEEE_37, WRONG_MODEL, {"time": {"stop": "10:20"}})
+model = open_model(scenario.feeder_source())
+Controller(model, scenario.problem(model), scenario.control_settings()).warm_up()
+before = loaded()
+study(scenario)
+print(before, loaded())
+"""
+    root = Path(__file__).parents[2]
+    before, after = subprocess.check_output([sys.executable, "-c", script], cwd=root).split()
+    assert int(before) == int(after) >= 10
