@@ -29,6 +29,7 @@ types: $(DEV_READY)
 
 bench: $(DEV_READY)
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.loop
 
 clean:
 	rm -rf .venv build dist *.egg-info

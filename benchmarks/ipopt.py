@@ -18,6 +18,7 @@ from voltpursuit.solver.network import BASE_KVA, Branches
 from voltpursuit.solver.problem import Conditions, Problem
 
 STIFFEST_PU = 1e6
+PIVOT_TOLERANCES = 1e-6, 1e-2  # MUMPS's default, and a slower one without which ckt5 fails
 COLD = {
     "print_level": 0,
     "sb": "yes",
@@ -45,8 +46,14 @@ class Answer:
     seconds: float
 
 
+def ipopt_for(problem: Problem, trial: Conditions) -> "Ipopt":
+    """IPOPT with the quickest pivoting that solves `trial`."""
+    peers = (Ipopt(problem, tolerance) for tolerance in PIVOT_TOLERANCES)
+    return next(peer for peer in peers if peer.solve(trial).solved)
+
+
 class Ipopt:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, pivot_tolerance: float) -> None:
         self._problem, network = problem, problem.network
         size, kva = network.size, network.inverters.kva
         e, f = ca.SX.sym("e", size), ca.SX.sym("f", size)
@@ -87,8 +94,9 @@ class Ipopt:
             "g": ca.vertcat(*constraints),
         }
         common = {"print_time": False, "calc_lam_p": False}
-        self._cold = ca.nlpsol("cold", "ipopt", nlp, common | {"ipopt": COLD})
-        self._warm = ca.nlpsol("warm", "ipopt", nlp, common | {"ipopt": WARM})
+        pivoting = {"mumps_pivtol": pivot_tolerance}
+        self._cold = ca.nlpsol("cold", "ipopt", nlp, common | {"ipopt": COLD | pivoting})
+        self._warm = ca.nlpsol("warm", "ipopt", nlp, common | {"ipopt": WARM | pivoting})
         self._last: dict[str, ca.DM] | None = None
 
     def solve(self, conditions: Conditions, cold: bool = False) -> Answer:
@@ -124,9 +132,13 @@ class Ipopt:
 
 def _softened(admittance: Sparse) -> Sparse:
     """IPOPT fails on the admittance of a closed switch, so cap it."""
-    y, diagonal = sp.coo_array(admittance), admittance.diagonal()
-    alone = np.isclose(-y.data, diagonal[y.row], rtol=0.02)
-    stiff = (np.abs(y.data) > STIFFEST_PU) & alone & np.isclose(-y.data, diagonal[y.col], rtol=0.02)
+    y = sp.coo_array(admittance)
+    stiff = (np.abs(y.data) > STIFFEST_PU) & (y.row != y.col)
+    # A switch's entries cancel its nodes' diagonal. A transformer's, with its ratio, do not.
+    left = admittance.diagonal()
+    np.add.at(left, y.row[stiff], y.data[stiff])
+    switched = np.abs(left) < 0.02 * np.abs(admittance.diagonal())
+    stiff &= switched[y.row] & switched[y.col]
     removed = y.data[stiff] * (1 - STIFFEST_PU / np.abs(y.data[stiff]))
     links = sp.csr_array((removed, (y.row[stiff], y.col[stiff])), shape=y.shape)
     return admittance - links + sp.diags_array(links.sum(axis=1))

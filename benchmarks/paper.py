@@ -24,7 +24,8 @@ from voltpursuit.solver.full.case_form import case_qcqp
 from voltpursuit.solver.full.paper_socp import Objective, Subproblem
 from voltpursuit.solver.full.paper_surrogate import PaperSurrogate
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+from .studies import SHARED
+
 CASES, PGLIB = SHARED / "data/matpower", SHARED / "data/pglib"
 SMALL_BUSES = 30
 STUDIES = {  # the paper's costs, on loads that are not public

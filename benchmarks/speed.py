@@ -19,7 +19,7 @@ from voltpursuit.solver.feeder import FeederSolver
 from voltpursuit.solver.problem import Problem
 from voltpursuit.solver.solution import Solution
 
-from .ipopt import Ipopt
+from .ipopt import ipopt_for
 from .speed_cases import (
     Interval,
     Judge,
@@ -86,7 +86,7 @@ def against_ipopt(label: str, path: Path, problem: Problem, intervals: Sequence[
     """Print one row. Returns IPOPT's median."""
     solve_all(FeederSolver(problem), intervals[:2])  # loads the compiled code
     ours, our_ms = solve_all(FeederSolver(problem), intervals)
-    peer = Ipopt(problem)
+    peer = ipopt_for(problem, intervals[0].conditions)
     theirs = [peer.solve(interval.conditions) for interval in intervals]
     binding = [k for k, s in enumerate(ours) if s.status == "optimal" and s.cost > 1e-6 and k]
     counted = [k for k in binding if theirs[k].solved]

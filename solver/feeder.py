@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,11 @@ if TYPE_CHECKING:
 # A solve ends when the cost can fall by no more than this share.
 COLD_GAP, WARM_GAP = 1e-6, 1e-4
 SECOND_FLOW_PU = 2e-5  # by which a second power flow of the same setpoints may pass a limit
+
+
+class Voltages(NamedTuple):
+    state: Complexes
+    magnitudes: Floats  # of the probes, then of what the regulators sense
 
 
 class FeederSolver:
@@ -107,17 +112,24 @@ class FeederSolver:
             model.flow.other_guesses(point.state)
 
     def assess(
-        self,
-        conditions: Conditions,
-        units_kva: Complexes,
-        guess: Complexes | None = None,
-        tolerance: float = FLOW_PU,
+        self, conditions: Conditions, units_kva: Complexes, guess: Complexes | None = None
     ) -> Iterate | None:
         """The operating point at given outputs of the inverters, then the generators."""
         self._model.enter(conditions, with_regions=False)
-        return self._model.at(
-            units_kva.view(float), self._state if guess is None else guess, tolerance
-        )
+        return self._model.at(units_kva.view(float), self._state if guess is None else guess)
+
+    def voltages(
+        self,
+        demand_kva: Complexes,
+        units_kva: Complexes,
+        guess: Complexes | None = None,
+        tolerance: float = FLOW_PU,
+    ) -> Voltages | None:
+        """Like `assess`, without the cost and the limits."""
+        model = self._model
+        power = model.drawn_kva(demand_kva, units_kva)
+        state = model.flow.settle(power, self._state if guess is None else guess, tolerance)
+        return None if state is None else Voltages(state, model.limits.magnitudes(state))
 
     def checkpoint(self) -> dict[str, NDArray[Any]]:
         """The warm state, less what power flows can rebuild. Its names are a stored format."""

@@ -145,6 +145,11 @@ class Network:
         energised = np.append(self.nodes.energised, True)  # GROUND indexes the last entry
         return np.asarray(energised[branches.start] & energised[branches.end])
 
+    def live_devices(self, devices: Loads | Inverters) -> Bools:
+        """Which loads, or which inverters, have an energised branch."""
+        live = devices.branches.device[self.live_branches(devices.branches)]
+        return np.isin(np.arange(len(devices.names)), live)
+
     def live_rows(self, rows: Sparse) -> Bools:
         """Which rows, of probes, lines or regulators, touch only energised nodes."""
         return np.asarray(abs(rows) @ (~self.nodes.energised).astype(float) == 0)

@@ -55,12 +55,12 @@ class Controller:
         self._follow(measurement.positions)
         available_kw = self._available_kw(measurement)
         kw, kvar = self._response.observe(measurement, available_kw)
-        now = Conditions(measurement.demand_kva, available_kw)
-        model_error_pu = self._learn(now, kw + 1j * kvar, measurement.voltage_pu)
+        demand_kva = measurement.demand_kva
+        model_error_pu = self._learn(demand_kva, kw + 1j * kvar, measurement.voltage_pu)
 
         problem, feedback = self._problem, self._feedback
         v_min, v_max = problem.v_min, problem.v_max
-        now = Conditions(now.demand_kva, available_kw, self._response.planned_around(self._ramps()))
+        now = Conditions(demand_kva, available_kw, self._response.planned_around(self._ramps()))
         if feedback.active:
             v_min, v_max = feedback.model_pu(v_min), feedback.model_pu(v_max)
             now = replace(now, v_min=v_min, v_max=v_max)
@@ -155,18 +155,17 @@ class Controller:
         problem, network, settings = self._problem, self._problem.network, self._settings
         if rewired:
             self._state = None
+            self._response.energised = network.live_devices(network.inverters)
             limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
             self._limited = np.flatnonzero(limited & network.live_rows(network.probes.rows))
             follows = settings.margins and settings.method == "fast"
             self._tap_response = tap_response(self._model, self._positions) if follows else None
             self._planner.authority = Authority(self._solver, self._tap_response)
-        off = Conditions(np.zeros(len(network.loads.names), complex), network.inverters.kva)
-        idle = self._solver.assess(
-            off, np.zeros(len(off.available_kw) + len(problem.generators), complex)
-        )
+        units = np.zeros(len(network.inverters.names) + len(problem.generators), complex)
+        idle = self._solver.voltages(np.zeros(len(network.loads.names), complex), units)
         if idle is None:
             raise VoltpursuitError("The feeder has no power flow even with every load off.")
-        self._feedback.rebase(network, idle.state[:-1], np.abs(idle.phasors[: self._probes]))
+        self._feedback.rebase(network, idle.state[:-1], idle.magnitudes[: self._probes])
 
     def _taps_that_follow(self) -> Floats | None:
         """The tap response, less any regulator that rests outside its band: it is at its stop."""
@@ -184,22 +183,21 @@ class Controller:
             available_kw = np.where(unknown, by_sun, available_kw)
         return np.maximum(available_kw, 0.0)
 
-    def _learn(self, now: Conditions, pv_kva: Complexes, measured_pu: Floats) -> float:
+    def _learn(self, demand_kva: Complexes, pv_kva: Complexes, measured_pu: Floats) -> float:
         """Hold the model against the meters, and the loads against the last ones."""
         units = np.concatenate([pv_kva, self._generator_kva])
-        point = self._solver.assess(now, units, self._state)
-        last_kva, self._demand_kva = self._demand_kva, now.demand_kva
+        point = self._solver.voltages(demand_kva, units, self._state)
+        last_kva, self._demand_kva = self._demand_kva, demand_kva
         self._state = None if point is None else point.state
         if point is None:
             return np.nan
-        model_pu = np.abs(point.phasors[: self._probes])
+        model_pu = point.magnitudes[: self._probes]
         if self._settings.horizon_s > 0:
             if last_kva is None:
-                last_kva = (1.0 - FIRST_LOAD_STEP) * now.demand_kva
-            before = Conditions(last_kva, now.available_kw)
-            then = self._solver.assess(before, units, point.state, ROUGH_PU)
+                last_kva = (1.0 - FIRST_LOAD_STEP) * demand_kva
+            then = self._solver.voltages(last_kva, units, point.state, ROUGH_PU)
             if then is not None:
-                self._outlook.load_moved(model_pu - np.abs(then.phasors[: self._probes]))
+                self._outlook.load_moved(model_pu - then.magnitudes[: self._probes])
         return self._feedback.observe(measured_pu, model_pu, self._settings.feedback)
 
     def _ramps(self) -> Window | None:

@@ -40,12 +40,12 @@ class Authority:
         self._problem: Problem = problem
         probes, rows = len(problem.v_max), len(problem.v_max) + len(network.regulators.names)
         ratings = np.array([*network.inverters.kva, *(g.p_max_kw for g in problem.generators)])
-        idle = Conditions(np.zeros(len(network.loads.names), complex), network.inverters.kva)
+        idle = np.zeros(len(network.loads.names), complex)
         # All P, all Q, then Q of random signs, since effects across phases cancel in the sums.
         signs = np.random.default_rng(0).choice([-1j, 1j], (8, len(ratings)))
         small = 0.02  # a step that any feeder can carry
-        points = [solver.assess(idle, small * ratings * step) for step in (0j, 1 + 0j, 1j, *signs)]
-        sizes = np.array([np.abs(p.phasors[:rows]) if p else np.ones(rows) for p in points])
+        points = [solver.voltages(idle, small * ratings * way) for way in (0j, 1 + 0j, 1j, *signs)]
+        sizes = np.array([p.magnitudes if p else np.ones(rows) for p in points])
         rises = (sizes[1:] - sizes[0]) / small
         self._held = self._regulated = _reach(rises[:, :probes])
         self.dead_band: Floats | None = None

@@ -10,12 +10,13 @@ from ...solver.driver import Budget
 from ...solver.fair import solve_fairly
 from ...solver.feeder import FeederSolver
 from ...solver.problem import Conditions, Window
-from ...solver.reduced.iterate import FLOW_PU, Iterate
+from ...solver.reduced.iterate import Iterate
 from ...solver.solution import Solution
 from .margins import ROUGH_PU, Authority, Prospect
 from .response import Response
 
 REPAIR_PU = 1e-3  # shade may eat this much of a margin before the plan is made again
+KNEE_SHARES = np.array([[0.0], [0.5], [1.0]])  # of the sun below which Q is cut
 RESTING = 0.95  # of a regulator's half band, beyond which it is taken to be about to move
 
 
@@ -39,7 +40,7 @@ class Planner:
         self._limited = np.isfinite([problem.v_max, problem.v_min])
         self.shade = np.zeros((2, self._probes))  # how far above and below the plan shade goes
         self._first_rung = 0
-        self._states: dict[int, Complexes] = {}
+        self._states: dict[int | str, Complexes] = {}
 
     def plain(self, now: Conditions, budget: Budget) -> Plan:
         if not self._fair:
@@ -76,7 +77,10 @@ class Planner:
             plan = self._within(self._brightest(prospect), prospect, margins, budget)
             if plan is None:
                 return None
-            sunny = self._levels(prospect, plan.solution.voltages, plan.solution.node_voltages)
+            sunny = np.abs(plan.solution.voltages)
+            if prospect.tap_response is not None:
+                sensed = self._solver.problem.network.regulators.rows @ plan.solution.node_voltages
+                sunny = self._levels(prospect, np.concatenate([sunny, np.abs(sensed)]))
             self.shade = self._shade(prospect, plan.solution, sunny)
             margins = self.authority.ahead(prospect, self.shade)
             over, under = sunny + margins[0] - prospect.v_max, prospect.v_min + margins[1] - sunny
@@ -126,45 +130,46 @@ class Planner:
         if prospect.low_kw is prospect.high_kw:
             return shade
         knee_kw = np.abs(plan.q_kvar) / max(self._solver.problem.q_per_p, 1e-9)
-        suns = [prospect.low_kw]
-        if (knee_kw > prospect.low_kw).any():
-            suns += [np.maximum(share * knee_kw, prospect.low_kw) for share in (0.5, 1.0)]
-        for slot, available_kw in enumerate(suns, 1):
-            if (point := self._under(prospect.now, plan, available_kw, slot)) is not None:
-                rise = self._levels(prospect, point.phasors, point.state[:-1]) - sunny
+        shares = KNEE_SHARES if (knee_kw > prospect.low_kw).any() else KNEE_SHARES[:1]
+        outputs = self._output(plan, np.maximum(shares * knee_kw, prospect.low_kw))
+        for level, units_kva in enumerate(outputs):
+            guess = self._states.pop(level, None)
+            if dim := self._solver.voltages(prospect.now.demand_kva, units_kva, guess, ROUGH_PU):
+                self._states[level] = dim.state
+                rise = self._levels(prospect, dim.magnitudes) - sunny
                 np.maximum(shade[0], rise, out=shade[0])
                 np.maximum(shade[1], -rise, out=shade[1])
         return shade
 
-    def _levels(self, prospect: Prospect, phasors: Complexes, nodes: Complexes) -> Floats:
+    def _levels(self, prospect: Prospect, magnitudes: Floats) -> Floats:
         """The voltages once each regulator has brought what it senses to its set value."""
-        levels = np.abs(phasors[: self._probes])
+        levels = magnitudes[: self._probes]
         if prospect.tap_response is None:
             return levels
-        sensed = np.abs(self._solver.problem.network.regulators.rows @ nodes)
-        return np.asarray(levels - prospect.tap_response @ (sensed - 1.0))
+        return np.asarray(levels - prospect.tap_response @ (magnitudes[self._probes :] - 1.0))
 
-    def _under(
-        self, conditions: Conditions, plan: Solution, available_kw: Floats, slot: int
-    ) -> Iterate | None:
-        """The feeder under a plan's setpoints at some sun. Each slot keeps its own warm start.
-
-        Slot 0 is the present, which decides the status. The others only size margins.
-        """
+    def _output(self, plan: Solution, available_kw: Floats) -> Complexes:
+        """What the units give under a plan's setpoints, for one sun or for a row of each."""
         kw, kvar = self._response.output(Setpoints(plan.p_kw, plan.q_kvar), available_kw)
-        units = np.concatenate([kw + 1j * kvar, plan.generator_kva])
-        point = self._solver.assess(
-            conditions, units, self._states.pop(slot, None), ROUGH_PU if slot else FLOW_PU
-        )
+        count = len(self._kva)
+        units_kva = np.empty((*kw.shape[:-1], count + len(plan.generator_kva)), complex)
+        units_kva.real[..., :count], units_kva.imag[..., :count] = kw, kvar
+        units_kva[..., count:] = plan.generator_kva
+        return units_kva
+
+    def _under(self, conditions: Conditions, plan: Solution, sun: str = "now") -> Iterate | None:
+        """The feeder under a plan's setpoints. Each named sun keeps its own warm start."""
+        units_kva = self._output(plan, conditions.available_kw)
+        point = self._solver.assess(conditions, units_kva, self._states.pop(sun, None))
         if point is not None:
-            self._states[slot] = point.state
+            self._states[sun] = point.state
         return point
 
     def _as_it_is_now(self, plan: Plan, prospect: Prospect, budget: Budget) -> Plan | None:
         """The plan as it acts on the present, or None if it breaks a limit there."""
         if prospect.tap_response is not None:
             plan = self._trimmed(plan, prospect, budget) or plan
-        point = self._under(prospect.now, plan.solution, prospect.now.available_kw, 0)
+        point = self._under(prospect.now, plan.solution)
         if point is None or not point.feasible:
             return None
         present = replace(plan.solution, cost=point.cost, voltages=point.phasors[: self._probes])
@@ -207,9 +212,9 @@ class Planner:
             raised = np.minimum(raised, now.window.p_max_kw)
         free = solution.p_kw >= now.available_kw - 1e-9
         roomy = replace(solution, p_kw=np.maximum(solution.p_kw, free * raised))
-        before = self._under(now, solution, now.available_kw, 0)
-        later = replace(now, tap_response=prospect.tap_response)
-        after = self._under(later, roomy, prospect.high_kw, 4)
+        before = self._under(now, solution)
+        later = replace(now, available_kw=prospect.high_kw, tap_response=prospect.tap_response)
+        after = self._under(later, roomy, "brightest")
         if before is None or after is None:
             return plan
         safe = (after.excess <= np.maximum(before.excess, 0.0) + REPAIR_PU / 2).all()

@@ -23,6 +23,7 @@ class Response:
         self._sent = deque([self._released], maxlen=REMEMBERED)
         self.tripped: Bools = np.zeros(len(inverters.kva), bool)
         self.ignoring: Bools = np.zeros(len(inverters.kva), bool)
+        self.energised: Bools = np.ones(len(inverters.kva), bool)
         self._stuck_kvar = np.zeros(len(inverters.kva))
 
     @property
@@ -45,6 +46,7 @@ class Response:
         kw = np.where(np.isnan(measured.pv_kw), expected_kw, measured.pv_kw)
         kvar = np.where(np.isnan(measured.pv_kvar), expected_kvar, measured.pv_kvar)
         strays = np.hypot(kw - expected_kw, kvar - expected_kvar) > self._tolerance
+        strays &= self.energised  # silence on a dead bus is no fault of the inverter
         if not (strays | self.tripped | self.ignoring).any():
             return kw, kvar
         silent = np.hypot(kw, kvar) < 0.3 * self._tolerance
@@ -63,7 +65,7 @@ class Response:
             np.minimum(available_kw, self._inverters.kva) - expected_kw,
             expected_kvar - self._stuck_kvar,
         )
-        obeys = ~strays & (asked > self._tolerance)
+        obeys = ~strays & self.energised & (asked > self._tolerance)
         self.tripped = silent & (disobeys & (available_kw > self._tolerance) | self.tripped)
         self.ignoring = ~self.tripped & (disobeys | self.ignoring & ~obeys)
         self._stuck_kvar = np.where(disobeys, kvar, self._stuck_kvar)

@@ -251,7 +251,5 @@ class OpenDSSPlant:
 
     def _find_dead(self, network: Network) -> None:
         self._dead = ~network.live_rows(network.probes.rows)
-        branches = network.inverters.branches
-        fed = branches.device[network.live_branches(branches)]
-        cut_off = ~np.isin(np.arange(len(self._pv_slots)), fed)
+        cut_off = ~network.live_devices(network.inverters)
         self._cut_off = cut_off if cut_off.any() else None

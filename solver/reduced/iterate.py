@@ -53,13 +53,16 @@ class Evaluator:
         if with_regions:
             self.regions, self.can_move = self.units.regions(self.ideal, conditions.window)
         self.limits.enter(conditions)
-        self.optional = conditions.optional
-        self._given = np.concatenate([conditions.demand_kva, self._no_inverters])
+        self.optional, self._demand_kva = conditions.optional, conditions.demand_kva
+
+    def drawn_kva(self, demand_kva: Complexes, units_kva: Complexes) -> Complexes:
+        power = np.concatenate([demand_kva, self._no_inverters])
+        power[self.units.devices] = -units_kva
+        return power
 
     def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:
         """None if these setpoints have no power flow."""
-        power = self._given.copy()
-        power[self.units.devices] = -x.view(complex)
+        power = self.drawn_kva(self._demand_kva, x.view(complex))
         state = self.flow.settle(power, guess, tolerance)
         if state is None:
             return None

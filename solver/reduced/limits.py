@@ -62,6 +62,11 @@ class Limits:
         excess[1 : 2 * self.probes : 2] += taken_back
         return phasors, excess, float(excess.max()), float(np.linalg.norm(excess[excess > 0]))
 
+    def magnitudes(self, state: Complexes) -> Floats:
+        """Those of the probes, then of what the regulators sense."""
+        phasors = _measure(self._starts, self._columns, self._values, state, self.bounds)[0]
+        return np.abs(phasors[: self._lines_from])
+
     def functional(self, phasors: Complexes, limits: Ints, weights: Floats = _ONE) -> Complexes:
         """The `a` for which ``Re(a @ dv)`` is the weighted fall of these limits' excess."""
         if self._tap_response is not None:

@@ -174,7 +174,11 @@ class ReducedSurrogate:
             self._count_miss(point, following)
         if not following.settled and (self._steps >= PATIENCE or following.supply is not None):
             self._curvature.learn(x - point.x, pull - self._foreseen_pull)
-            self._stale = stale_rows(self.pool, point, following)
+            # Opposed limits have large multipliers, which magnify even small errors in their rows.
+            slow, pool = self._steps >= 2 * PATIENCE, self.pool
+            self._stale = (
+                pool.in_play(following.excess) if slow else stale_rows(pool, point, following)
+            )
         return following
 
     def _count_miss(self, point: Iterate, following: Iterate) -> None:

@@ -25,11 +25,8 @@ class Units:
         self.devices = np.array(
             [*range(len(loads.names), len(loads.names) + count), *(g.load for g in generators)], int
         )
-        fed = np.zeros(len(loads.names) + count, bool)
-        fed[loads.branches.device[network.live_branches(loads.branches)]] = True
-        on = inverters.branches.device[network.live_branches(inverters.branches)]
-        fed[len(loads.names) + on] = True
-        self._live = (fed[self.devices[:count]] & (inverters.kva > 0)).astype(float)
+        fed = network.live_devices(loads)
+        self._live = (network.live_devices(inverters) & (inverters.kva > 0)).astype(float)
         self._vars_from_kw = np.array(inverters.vars_from_kw, float)
         self._open = np.repeat([[-np.inf], [np.inf]] * 2, count, axis=1)
         slope = problem.q_per_p

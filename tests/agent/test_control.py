@@ -11,6 +11,7 @@ import pytest
 from benchmarks.studies import MIDC_AFTERNOON, ON_IEEE_37, WRONG_MODEL, shared_scenario, study
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.federates.feeder import open_model, open_plant
+from voltpursuit.solver.reduced.pool import Pool
 
 pytestmark = pytest.mark.usefixtures("shared")
 
@@ -73,6 +74,7 @@ def test_a_margin_that_cannot_be_kept_raises_no_alarm():
     plain = study(on_ieee_37(*changes, {"control": {"margins": False}})).decisions
     assert [d.status == "infeasible" for d in guarded] == [d.status == "infeasible" for d in plain]
     assert {d.status for d in guarded} == {"optimal", "infeasible"}
+    assert np.mean([d.iterations for d in guarded]) < 20
 
 
 @pytest.mark.parametrize("action", ["trip", "ignore"])
@@ -87,12 +89,28 @@ def test_an_unresponsive_inverter_is_named_planned_around_and_taken_back(action)
     assert 1.049 < held.highest_pu.min() <= held.highest_pu.max() < 1.0501
 
 
-def test_a_tap_that_moves_updates_the_model_without_a_cold_start():
+def test_a_tap_that_moves_updates_the_model_without_a_cold_start(monkeypatch):
+    pools, create = [], Pool.__init__
+    monkeypatch.setattr(Pool, "__init__", lambda *args: pools.append(create(*args)))
     event = {"time": "12:10", "action": "set", "element": "tap.reg1a", "value": 1.06875}
     held = study(on_ieee_37(STEADY_SUN, EVERY_STEP, {"event": [event]}))
     assert held.tap_operations == 1
     assert max(decision.model_error_pu for decision in held.decisions) < 1e-5
-    assert held.decisions[10].iterations < held.decisions[0].iterations
+    assert len(pools) == 1  # the rows and multipliers outlast the tap
+    assert held.decisions[10].iterations <= 3
+    assert held.outside == 0
+
+
+def test_inverters_on_a_dead_section_are_not_called_unresponsive():
+    events = [
+        {"time": time, "action": "set", "element": "switch.sw5", "value": closed}
+        for time, closed in (("12:10", 0), ("12:20", 1))
+    ]
+    changes = HALF_HOUR, STEADY_SUN, EVERY_STEP, {"limits": {"min_power_factor": 0}}
+    held = study(shared_scenario("ieee123_cloud", *changes, {"event": events}))
+    silent = [int((d.setpoints.p_kw == 0).sum()) for d in held.decisions]
+    assert silent[9] == silent[20] == 0 < silent[10] == silent[19]
+    assert not any(decision.unresponsive for decision in held.decisions)
     assert held.outside == 0
 
 
