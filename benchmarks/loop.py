@@ -102,6 +102,7 @@ def _show(title: str, seen: Watched) -> float:
     print(f"{title}: {seen.run.summary['intervals']} intervals in {seen.wall_s:.1f} s")
     for role, peak in peaks.items():
         print(f"  {role:9} {seen.cpu_s[role]:6.1f} s of CPU {peak:5.0f} MB at most")
+    print(f"  The host held back {seen.stolen_s:.1f} s of CPU")
     return max(peaks.values())
 
 

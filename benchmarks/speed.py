@@ -7,6 +7,7 @@ import argparse
 import resource
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -32,6 +33,8 @@ from .speed_cases import (
 from .studies import study
 
 INTERVALS = {"ieee13": 240, "ieee37": 240, "ieee123": 240, "ckt5": 100, "ieee8500": 60}
+# The solvers take turns, and each interval counts with its least time: the machine's pace drifts.
+SMALL_PASSES, LARGE_PASSES = 7, 2
 JUDGED = 8  # intervals of each sequence whose setpoints are applied in OpenDSS
 
 
@@ -82,36 +85,52 @@ def in_opendss(path: Path, cases: Sequence[tuple[Interval, Solution]]) -> tuple[
     return worst, float(np.median(spent))
 
 
-def against_ipopt(label: str, path: Path, problem: Problem, intervals: Sequence[Interval]) -> float:
-    """Print one row. Returns IPOPT's median."""
-    solve_all(FeederSolver(problem), intervals[:2])  # loads the compiled code
-    ours, our_ms = solve_all(FeederSolver(problem), intervals)
+def against_ipopt(
+    label: str,
+    path: Path,
+    problem: Problem,
+    intervals: Sequence[Interval],
+    closed_loop: Scenario | None = None,
+) -> tuple[object, ...]:
+    """Print one row. Returns a row for the controller, if it ran `closed_loop`."""
     peer = ipopt_for(problem, intervals[0].conditions)
-    theirs = [peer.solve(interval.conditions) for interval in intervals]
-    binding = [k for k, s in enumerate(ours) if s.status == "optimal" and s.cost > 1e-6 and k]
-    counted = [k for k in binding if theirs[k].solved]
-    their_ms = np.array([1000 * theirs[k].seconds for k in counted])
+    solve_all(FeederSolver(problem), intervals[:2])  # loads the compiled code
+    passes: dict[str, list[Sequence[float]]] = defaultdict(list)
+    for _ in range(SMALL_PASSES if problem.network.size < 1000 else LARGE_PASSES):
+        ours, spent = solve_all(FeederSolver(problem), intervals)
+        theirs = [peer.solve(each.conditions, cold=k == 0) for k, each in enumerate(intervals)]
+        binding = [k for k, s in enumerate(ours) if s.status == "optimal" and s.cost > 1e-6 and k]
+        counted = [k for k in binding if theirs[k].solved]
+        first, began = intervals[counted[0]].conditions, time.perf_counter()
+        FeederSolver(problem).solve(first)
+        cold_s = time.perf_counter() - began
+        passes["cold"].append([1000 * cold_s, 1000 * peer.solve(first, cold=True).seconds])
+        passes["ours"].append(spent)
+        passes["theirs"].append([1000 * answer.seconds for answer in theirs])
+        if closed_loop:
+            passes["controller"].append([1000 * d.solve_s for d in study(closed_loop).decisions])
+    least_ms = {name: np.min(spent, axis=0) for name, spent in passes.items()}
+    median, slowest = np.percentile(least_ms["ours"][counted], [50, 99])
+    ipopt_ms = np.median(least_ms["theirs"][counted])
     costs = np.array([(ours[k].cost, theirs[k].cost) for k in counted])
-    first = intervals[counted[0]]
-    began = time.perf_counter()
-    FeederSolver(problem).solve(first.conditions)
-    cold_ms = 1000 * (time.perf_counter() - began)
     broken_pu, flow_ms = in_opendss(path, [(intervals[k], ours[k]) for k in counted])
-    median, their_median = float(np.median(our_ms[counted])), float(np.median(their_ms))
     row(
         label,
         f"{len(counted)} of {len(binding)}",
         median,
-        float(np.percentile(our_ms[counted], 99)),
-        f"{their_median:.4g}",
-        f"{their_median / median:.0f}",
+        slowest,
+        ipopt_ms,
+        f"{ipopt_ms / median:.1f}",
         flow_ms,
-        f"{cold_ms:.3g} / {1000 * peer.solve(first.conditions, cold=True).seconds:.4g}",
+        " / ".join(f"{ms:.1f}" for ms in least_ms["cold"]),
         " / ".join(f"{np.median([s[k].iterations for k in counted]):g}" for s in (ours, theirs)),
         f"{costs[:, 0].sum() / costs[:, 1].sum() - 1:+.3%}",
         f"{broken_pu:.0e}",
     )
-    return their_median
+    if closed_loop is None:
+        return ()
+    median, slowest = np.percentile(least_ms["controller"][counted], [50, 99])
+    return median, slowest, ipopt_ms, f"{ipopt_ms / median:.1f}"
 
 
 def solvers(paths: dict[str, Path], scale: float) -> None:
@@ -120,27 +139,19 @@ def solvers(paths: dict[str, Path], scale: float) -> None:
         "Sequence, Solved by IPOPT, Median, 99th percentile, IPOPT, Times faster, Power flow,"
         " Cold, Iterations, Cost gap, Violation in OpenDSS (pu)",
     )
-    clouds: dict[str, tuple[Scenario, float]] = {}
+    decisions = {}
     for name, path in paths.items():
         count, noon = max(4, round(scale * INTERVALS[name])), at_noon(path)
         model, cloud = open_model(noon.feeder_source()), under_cloud(path, count)
         against_ipopt(f"{name}, random", path, noon.problem(model), random_intervals(model, count))
-        intervals = profile_intervals(cloud)
-        clouds[name] = cloud, against_ipopt(f"{name}, cloud", path, cloud.problem(model), intervals)
+        problem, intervals = cloud.problem(model), profile_intervals(cloud)
+        decisions[name] = against_ipopt(f"{name}, cloud", path, problem, intervals, cloud)
     heading(
         "The default controller's whole decision under cloud, in ms.",
         "Feeder, Median, 99th percentile, One IPOPT solve, Times faster",
     )
-    for name, (cloud, ipopt_ms) in clouds.items():
-        spent = [1000 * decision.solve_s for decision in study(cloud).decisions[1:]]
-        median = float(np.median(spent))
-        row(
-            name,
-            median,
-            float(np.percentile(spent, 99)),
-            f"{ipopt_ms:.4g}",
-            f"{ipopt_ms / median:.0f}",
-        )
+    for name, cells in decisions.items():
+        row(name, *cells)
 
 
 def methods(paths: dict[str, Path], scale: float) -> None:

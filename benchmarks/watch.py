@@ -24,6 +24,7 @@ class Watched:
     wall_s: float
     cpu_s: dict[str, float]  # by role, as last seen
     memory_mb: dict[str, list[tuple[int, float]]]  # by role: intervals recorded, resident size
+    stolen_s: float  # processor time that a virtual machine's host gave to others meanwhile
 
 
 def repeated(file: str, intervals: int, interval_s: float, **keys: object) -> dict:
@@ -43,7 +44,7 @@ def watch(scenario: Path | dict, folder: Path, *flags: str) -> Watched:
         scenario = folder / "scenario.json"
     out, cpu_s, memory_mb = folder / "run", {}, defaultdict(list)
     command = [sys.executable, "-m", "voltpursuit.agent", "run", scenario, "--out", out, *flags]
-    began = time.monotonic()
+    began, stolen_s = time.monotonic(), _stolen_s()
     with psutil.Popen([*command, "--metrics-port", "0"], stdout=subprocess.DEVNULL) as launcher:
         while not _ended(launcher):
             with contextlib.suppress(psutil.Error, OSError, IndexError, ValueError):
@@ -55,11 +56,15 @@ def watch(scenario: Path | dict, folder: Path, *flags: str) -> Watched:
     wall_s = time.monotonic() - began
     if launcher.returncode:
         raise SystemExit(f"The run ended with code {launcher.returncode}.")
-    return Watched(read_run(out), wall_s, cpu_s, dict(memory_mb))
+    return Watched(read_run(out), wall_s, cpu_s, dict(memory_mb), _stolen_s() - stolen_s)
 
 
 def verdict(met: bool) -> str:
     return "met" if met else "MISSED"
+
+
+def _stolen_s() -> float:
+    return float(getattr(psutil.cpu_times(), "steal", 0.0))
 
 
 def _ended(process: psutil.Popen) -> bool:

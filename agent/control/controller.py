@@ -26,6 +26,7 @@ from .regulators import tap_response
 from .response import Response
 
 STUCK_PU = 0.005
+METERED_PU = 1e-6  # how exact a power flow need be to stand beside the meters
 
 
 class Controller:
@@ -186,7 +187,7 @@ class Controller:
     def _learn(self, demand_kva: Complexes, pv_kva: Complexes, measured_pu: Floats) -> float:
         """Hold the model against the meters, and the loads against the last ones."""
         units = np.concatenate([pv_kva, self._generator_kva])
-        point = self._solver.voltages(demand_kva, units, self._state)
+        point = self._solver.voltages(demand_kva, units, self._state, METERED_PU)
         last_kva, self._demand_kva = self._demand_kva, demand_kva
         self._state = None if point is None else point.state
         if point is None:

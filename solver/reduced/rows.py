@@ -44,11 +44,10 @@ def stale_rows(pool: Pool, before: Iterate, after: Iterate) -> Ints:
 
 def mend_rows(pool: Pool, before: Iterate, after: Iterate) -> None:
     """A secant update: rescale each row's entries so that it would have foreseen this step."""
-    if before.violation > MENDED_FROM_PU:
-        _mend(
-            pool.rows, pool.spans, pool.limits, pool.reserved, pool.size,
-            before.x, after.x, before.excess, after.excess,
-        )  # fmt: skip
+    _mend(
+        pool.rows, pool.spans, pool.limits, pool.reserved, pool.size,
+        before.x, after.x, before.excess, after.excess,
+    )  # fmt: skip
 
 
 @kernel

@@ -175,10 +175,10 @@ class ReducedSurrogate:
         if not following.settled and (self._steps >= PATIENCE or following.supply is not None):
             self._curvature.learn(x - point.x, pull - self._foreseen_pull)
             # Opposed limits have large multipliers, which magnify even small errors in their rows.
-            slow, pool = self._steps >= 2 * PATIENCE, self.pool
-            self._stale = (
-                pool.in_play(following.excess) if slow else stale_rows(pool, point, following)
-            )
+            if self._steps >= 2 * PATIENCE and following.violation < NEAR_PU:
+                self._stale = self.pool.in_play(following.excess)
+            else:
+                self._stale = stale_rows(self.pool, point, following)
         return following
 
     def _count_miss(self, point: Iterate, following: Iterate) -> None:
