@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import cpu, event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,6 +19,8 @@ _OPTIONS = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "no_cfunc_wrapper": True,
 }
+# Counting references to the arrays that an inner loop passes on takes a fifth of a power flow.
+_UNCOUNTED = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -50,5 +52,6 @@ def kernel(function: F) -> F:
 
 
 def inner(function: F) -> F:
-    """Compile a function that only kernels may call."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """Compile a function that only kernels may call, and that makes no array."""
+    options = {"no_cpython_wrapper": True, "forceinline": True, **_UNCOUNTED, **_OPTIONS}
+    return cast(F, numba.njit(**options)(function))

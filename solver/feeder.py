@@ -127,7 +127,7 @@ class FeederSolver:
     ) -> Voltages | None:
         """Like `assess`, without the cost and the limits."""
         model = self._model
-        power = model.drawn_kva(demand_kva, units_kva)
+        power = model.units.drawn_kva(demand_kva, units_kva.view(float))
         state = model.flow.settle(power, self._state if guess is None else guess, tolerance)
         return None if state is None else Voltages(state, model.limits.magnitudes(state))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...solver.arrays import Floats
 from ...solver.feeder import FeederSolver
-from ...solver.problem import Conditions, Problem
+from ...solver.problem import Conditions
 
 # The most that a margin may take of what the fleet can move at its bus. Regulators leave the fleet
 # less to move, and their dead band is certain to be used.
@@ -37,9 +37,11 @@ class Authority:
 
     def __init__(self, solver: FeederSolver, tap_response: Floats | None) -> None:
         problem, network = solver.problem, solver.problem.network
-        self._problem: Problem = problem
+        kva = network.inverters.kva
+        self._per_kw = np.full(len(kva), 1.0 / (kva.sum() + 1e-9))
+        self._least_sun = 0.5 if problem.min_power_factor == 0 or problem.generators else 0.0
         probes, rows = len(problem.v_max), len(problem.v_max) + len(network.regulators.names)
-        ratings = np.array([*network.inverters.kva, *(g.p_max_kw for g in problem.generators)])
+        ratings = np.array([*kva, *(g.p_max_kw for g in problem.generators)])
         idle = np.zeros(len(network.loads.names), complex)
         # All P, all Q, then Q of random signs, since effects across phases cancel in the sums.
         signs = np.random.default_rng(0).choice([-1j, 1j], (8, len(ratings)))
@@ -70,9 +72,7 @@ class Authority:
         return np.minimum(np.maximum(capped, floor), self._widest)
 
     def _in_this_sun(self, prospect: Prospect) -> float:
-        problem = self._problem
-        sun = min(prospect.high_kw.sum() / (problem.network.inverters.kva.sum() + 1e-9), 1.0)
-        return float(max(sun, 0.5) if problem.min_power_factor == 0 or problem.generators else sun)
+        return min(max(float(self._per_kw.dot(prospect.high_kw)), self._least_sun), 1.0)
 
 
 def _reach(rises: Floats) -> Floats:

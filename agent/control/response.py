@@ -47,7 +47,7 @@ class Response:
         kvar = np.where(np.isnan(measured.pv_kvar), expected_kvar, measured.pv_kvar)
         strays = np.hypot(kw - expected_kw, kvar - expected_kvar) > self._tolerance
         strays &= self.energised  # silence on a dead bus is no fault of the inverter
-        if not (strays | self.tripped | self.ignoring).any():
+        if not (np.count_nonzero(strays) or self._any_stuck()):
             return kw, kvar
         silent = np.hypot(kw, kvar) < 0.3 * self._tolerance
         disobeys = strays
@@ -73,9 +73,9 @@ class Response:
 
     def planned_around(self, window: Window | None) -> Window | None:
         """`window`, with the unresponsive inverters held to what they really do."""
-        stuck = self.tripped | self.ignoring
-        if not stuck.any():
+        if not self._any_stuck():
             return window
+        stuck = self.tripped | self.ignoring
         window = window or Window.open(len(stuck))
         kw, kvar = np.where(self.tripped, 0.0, np.inf), np.where(self.tripped, 0, self._stuck_kvar)
         return Window(
@@ -87,7 +87,7 @@ class Response:
 
     def probing(self, planned: Setpoints, ceiling_kw: Floats) -> Setpoints:
         """The plan, but asking the unresponsive inverters for something they are not doing."""
-        if not (self.tripped.any() or self.ignoring.any()):
+        if not self._any_stuck():
             return planned
         p_kw = np.where(self.tripped, PROBE * self._inverters.kva, planned.p_kw)
         asked = Setpoints(
@@ -97,5 +97,8 @@ class Response:
         return Setpoints(*self.output(asked, ceiling_kw), planned.generator_kva)
 
     def names(self) -> tuple[str, ...]:
-        stuck = np.flatnonzero(self.tripped | self.ignoring)
+        stuck = (self.tripped | self.ignoring).nonzero()[0].tolist()
         return tuple(self._inverters.names[index] for index in stuck)
+
+    def _any_stuck(self) -> bool:
+        return bool(np.count_nonzero(self.tripped) or np.count_nonzero(self.ignoring))

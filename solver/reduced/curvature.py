@@ -29,17 +29,18 @@ class Curvature:
         self._least: Floats = np.maximum(self._own, LEAST * typical / units.ratings)
         # Linear prices start with more, which keeps the first steps short.
         caution = np.where(self._own > 0, 0.0, 100.0 * self._least)
-        self._caution: Floats | None = caution if caution.any() else None
+        self._caution: Floats = caution
+        self._first: Floats = self._least + caution
         self.bend = 0.0  # the network's, as steps reveal it, times the units' ratings
         self.restraint = 0.0  # likewise, to shorten steps that keep overshooting
         self._typical = float(typical)
 
     def diagonal(self, steps_past_patience: int) -> Floats:
         added = self.bend + self.restraint
-        diagonal = self._least + added / self._ratings if added else self._least
-        if self._caution is None:
-            return diagonal
-        return diagonal + self._caution * 0.3 ** max(steps_past_patience, 0)
+        if not added and steps_past_patience <= 0:
+            return self._first
+        caution = self._caution * 0.3 ** max(steps_past_patience, 0)
+        return self._least + added / self._ratings + caution
 
     def lower_bound(self) -> Floats:
         """What a duality gap may count on: a step finds the sharp directions, not the flat."""

@@ -95,7 +95,7 @@ def _add(target: Floats, scale: float, source: Floats, first: Index, last: Index
         target[k] += scale * source[k]
 
 
-@inner
+@kernel
 def _nonnegative_newton(
     roots: Floats, spans: Ints, ridge: Floats, slope: Floats, z: Floats, tolerance: float
 ) -> None:

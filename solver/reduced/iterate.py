@@ -46,7 +46,6 @@ class Evaluator:
         cost, rated = problem.cost, self.units.ratings.sum() / 6
         generation = abs(cost.generation.linear) + cost.generation.quadratic * rated
         self.supply_price = generation + 0.05 * cost.losses  # roughly, of one more kW from a unit
-        self._no_inverters = np.zeros(self.units.inverters, complex)
 
     def enter(self, conditions: Conditions, with_regions: bool = True) -> None:
         self.ideal = self.units.ideal(conditions)
@@ -55,29 +54,21 @@ class Evaluator:
         self.limits.enter(conditions)
         self.optional, self._demand_kva = conditions.optional, conditions.demand_kva
 
-    def drawn_kva(self, demand_kva: Complexes, units_kva: Complexes) -> Complexes:
-        power = np.concatenate([demand_kva, self._no_inverters])
-        power[self.units.devices] = -units_kva
-        return power
-
     def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:
         """None if these setpoints have no power flow."""
-        power = self.drawn_kva(self._demand_kva, x.view(complex))
+        power = self.units.drawn_kva(self._demand_kva, x)
         state = self.flow.settle(power, guess, tolerance)
         if state is None:
             return None
         phasors, excess, worst, violation = self.limits.measure(state)
-        distance = x - self.ideal
-        bend = self.units.quadratic * distance
-        mean_price = bend + self.units.linear
-        cost, supply = float(mean_price.dot(distance)), None
+        (cost, gradient), supply = self.units.cost(x, self.ideal), None
         if self.supply is not None:
             supply_cost, supply = self.supply.evaluate(self.flow, power, state)
             cost += supply_cost
+        feasible = worst <= FEASIBLE_PU
         return Iterate(
-            x, power, state, phasors, excess, violation, worst <= FEASIBLE_PU,
-            cost, mean_price + bend, supply,
-        )  # fmt: skip
+            x, power, state, phasors, excess, violation, feasible, cost, gradient, supply
+        )
 
     def gradient(
         self,

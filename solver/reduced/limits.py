@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Bools, Complexes, Floats, Ints
-from ..compiled import kernel
+from ..compiled import inner, kernel
 from ..problem import Conditions, Problem
 from ..solution import Slack
 from ..sweeps import Indices
@@ -53,10 +53,12 @@ class Limits:
 
     def measure(self, state: Complexes) -> tuple[Complexes, Floats, float, float]:
         """Each row's phasor, each limit's excess, the largest excess and the norm of them."""
-        measured = _measure(self._starts, self._columns, self._values, state, self.bounds)
+        phasors, excess = np.empty(self.count // 2, complex), np.empty(self.count)
+        worst, norm = _measure(
+            self._starts, self._columns, self._values, state, self.bounds, phasors, excess
+        )
         if self._tap_response is None:
-            return measured
-        phasors, excess = measured[:2]
+            return phasors, excess, worst, norm
         taken_back = self._tap_response @ (np.abs(phasors[self.probes : self._lines_from]) - 1.0)
         excess[: 2 * self.probes : 2] -= taken_back
         excess[1 : 2 * self.probes : 2] += taken_back
@@ -64,8 +66,9 @@ class Limits:
 
     def magnitudes(self, state: Complexes) -> Floats:
         """Those of the probes, then of what the regulators sense."""
-        phasors = _measure(self._starts, self._columns, self._values, state, self.bounds)[0]
-        return np.abs(phasors[: self._lines_from])
+        sizes = np.empty(self._lines_from)
+        _magnitudes(self._starts, self._columns, self._values, state, sizes)
+        return sizes
 
     def functional(self, phasors: Complexes, limits: Ints, weights: Floats = _ONE) -> Complexes:
         """The `a` for which ``Re(a @ dv)`` is the weighted fall of these limits' excess."""
@@ -108,22 +111,42 @@ class Limits:
         return np.minimum(np.maximum(bounds, self._ceiling, out=bounds), NO_LIMIT, out=bounds)
 
 
+@inner
+def _phasor(
+    starts: Indices, columns: Indices, values: Complexes, state: Complexes, row: int
+) -> tuple[complex, float]:
+    phasor = 0j
+    for k in range(starts[row], starts[row + 1]):
+        phasor += values[k] * state[columns[k]]
+    return phasor, math.sqrt(phasor.real * phasor.real + phasor.imag * phasor.imag)
+
+
+@kernel
+def _magnitudes(
+    starts: Indices, columns: Indices, values: Complexes, state: Complexes, sizes: Floats
+) -> None:
+    for row in range(len(sizes)):
+        sizes[row] = _phasor(starts, columns, values, state, row)[1]
+
+
 @kernel
 def _measure(
-    starts: Indices, columns: Indices, values: Complexes, state: Complexes, bounds: Floats
-) -> tuple[Complexes, Floats, float, float]:
-    phasors, excess = np.empty(len(starts) - 1, np.complex128), np.empty(len(bounds))
+    starts: Indices,
+    columns: Indices,
+    values: Complexes,
+    state: Complexes,
+    bounds: Floats,
+    phasors: Complexes,
+    excess: Floats,
+) -> tuple[float, float]:
     worst, squares = -NO_LIMIT, 0.0
     for row in range(len(phasors)):
-        phasor = 0j
-        for k in range(starts[row], starts[row + 1]):
-            phasor += values[k] * state[columns[k]]
-        size = math.sqrt(phasor.real * phasor.real + phasor.imag * phasor.imag)
+        phasor, size = _phasor(starts, columns, values, state, row)
         over, under = size - bounds[2 * row], -size - bounds[2 * row + 1]
         phasors[row], excess[2 * row], excess[2 * row + 1] = phasor, over, under
         worst = max(worst, over, under)
         squares += max(over, 0.0) * over + max(under, 0.0) * under
-    return phasors, excess, worst, math.sqrt(squares)
+    return worst, math.sqrt(squares)
 
 
 @kernel

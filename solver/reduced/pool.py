@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..compiled import kernel
 
 NEGLIGIBLE = 1e-4  # of a row's largest entry
 MOST_BYTES = 400e6
@@ -44,6 +45,16 @@ class Pool:
         own = slice(self.reserved, self.size)
         return self.reserved + np.flatnonzero((self.y[own] > 0) | (excess[self.limits[own]] > 0))
 
+    def excess(self, excess: Floats, inside: float, ceiling: float) -> Floats:
+        """Each row's excess over a bound that is `inside` its limit, and no more than `ceiling`."""
+        own = np.zeros(self.size)
+        _gather(self.limits, self.reserved, excess, inside, ceiling, own)
+        return own
+
+    def unused_worth(self, excess: Floats, allowance: float) -> float:
+        """What the multipliers would pay for the room, beyond `allowance`, left at their limits."""
+        return _unused_worth(self.limits, self.y, self.size, excess, allowance)
+
     def put(self, slot: int, row: Floats) -> None:
         """Store a row, trimmed to the run of units that it depends on."""
         sizes = np.abs(row)
@@ -52,3 +63,19 @@ class Pool:
         self.rows[slot, self.spans[slot, 0] : self.spans[slot, 1]] = 0.0
         self.rows[slot, first:last] = row[first:last]
         self.spans[slot] = first, last
+
+
+@kernel
+def _gather(
+    limits: Ints, first: int, excess: Floats, inside: float, ceiling: float, own: Floats
+) -> None:
+    for slot in range(first, len(own)):
+        own[slot] = min(excess[limits[slot]] + inside, ceiling)
+
+
+@kernel
+def _unused_worth(limits: Ints, y: Floats, size: int, excess: Floats, allowance: float) -> float:
+    worth = 0.0
+    for slot in range(size):
+        worth += y[slot] * max(-excess[limits[slot]] - allowance, 0.0)
+    return worth

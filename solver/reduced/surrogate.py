@@ -136,12 +136,8 @@ class ReducedSurrogate:
             admit(model, pool, point, first_step=self._steps == 1)
 
     def _excess(self, point: Iterate) -> Floats:
-        pool = self.pool
-        excess = point.excess.take(pool.limits[: pool.size]) + self._inside
-        if point.feasible:  # a limit that is just met may be one that no unit can move
-            np.minimum(excess, 0.0, out=excess)
-        excess[: pool.reserved] = 0.0
-        return excess
+        # At a feasible point, a limit that is just met may be one that no unit can move.
+        return self.pool.excess(point.excess, self._inside, 0.0 if point.feasible else np.inf)
 
     def _cheapest(self, point: Iterate) -> Floats | None:
         pool, pull = self.pool, self._pull(point) if point.pull is None else point.pull
@@ -222,8 +218,7 @@ class ReducedSurrogate:
         pull, pool, curvature = self._pull(point), self.pool, self._curvature
         point.settled = False
         if point.feasible:
-            unused = -point.excess.take(pool.limits[: pool.size]) - (2 * self._inside + FEASIBLE_PU)
-            gap = pool.y[: pool.size].dot(np.maximum(unused, 0.0))
+            gap = pool.unused_worth(point.excess, 2 * self._inside + FEASIBLE_PU)
             gap -= least_value(self._model.regions, point.x, pull, curvature.lower_bound())
             delay = 1.0 + max(self._steps - 4 * PATIENCE, 0)
             allowed = min(self._gap * delay, 5e-4) * abs(point.cost)

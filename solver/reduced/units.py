@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Complexes, Floats, Ints
 from ..compiled import kernel
 from ..problem import Conditions, Problem, Window
 from .dual import KVA, P_HIGH, P_LOW, Q_HIGH, Q_LOW, Q_PER_P
@@ -58,12 +58,40 @@ class Units:
             ideal[1 : 2 * self.inverters : 2] = conditions.preferred_kvar
         return ideal
 
+    def cost(self, x: Floats, ideal: Floats) -> tuple[float, Floats]:
+        """The cost of these setpoints, and its gradient."""
+        gradient = np.empty(len(x))
+        return _cost(x, ideal, self.quadratic, self.linear, gradient), gradient
+
+    def drawn_kva(self, demand_kva: Complexes, x: Floats) -> Complexes:
+        """What every load and inverter draws at these setpoints."""
+        power = np.empty(len(demand_kva) + self.inverters, complex)
+        power[: len(demand_kva)] = demand_kva
+        _draw(x, self.devices, power)
+        return power
+
     def regions(self, ideal: Floats, window: Window | None) -> tuple[Floats, bool]:
         """Each unit's region, with its box drawn tight around it, and whether any can move."""
         regions, box = self._regions.copy(), self._open
         if window is not None:
             box = np.array([window.p_min_kw, window.p_max_kw, window.q_min_kvar, window.q_max_kvar])
         return regions, _narrow(regions, ideal, self._vars_from_kw, box)
+
+
+@kernel
+def _cost(x: Floats, ideal: Floats, quadratic: Floats, linear: Floats, gradient: Floats) -> float:
+    cost = 0.0
+    for k in range(len(x)):
+        distance = x[k] - ideal[k]
+        cost += (quadratic[k] * distance + linear[k]) * distance
+        gradient[k] = 2.0 * quadratic[k] * distance + linear[k]
+    return cost
+
+
+@kernel
+def _draw(x: Floats, devices: Ints, power: Complexes) -> None:
+    for j in range(len(devices)):
+        power[devices[j]] = -complex(x[2 * j], x[2 * j + 1])
 
 
 @kernel
