@@ -8,7 +8,7 @@ MAX_ROWS = 25
 MEANINGS = {
     "optimal": "feasible and locally optimal",
     "feasible": "within every limit, but stopped before the cost settled",
-    "infeasible": "no feasible point found; this is the least-violating one",
+    "infeasible": "no feasible point found; this one violates about as little as any found",
     "failed": "the solver broke down, and this point is no solution",
 }
 
@@ -42,9 +42,9 @@ def describe(name: str, data: dict[str, Any], unlimited: frozenset[tuple[str, st
         "available_kw": "Available",
     }
     lines += _listing(setpoints, inverters, 1)
-    lines += _listing(
-        data["generators"], {"bus": "Generator at", "p_mw": "MW", "q_mvar": "MVAr"}, 3
-    )
+    named = any("name" in generator for generator in data["generators"])
+    first = {"name": "Generator"} if named else {"bus": "Generator at"}
+    lines += _listing(data["generators"], first | {"p_mw": "MW", "q_mvar": "MVAr"}, 3)
     return lines
 
 

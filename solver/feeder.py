@@ -109,6 +109,7 @@ class FeederSolver:
             surrogate = ReducedSurrogate(model, self._qp)
             surrogate.pursue(surrogate.begin(point, WARM_GAP))
             mend_rows(surrogate.pool, point, point)
+            surrogate.pool.unused_worth(point.excess, 0.0)
             model.flow.other_guesses(point.state)
 
     def assess(

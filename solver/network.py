@@ -105,6 +105,8 @@ class Regulators:
     names: tuple[str, ...]
     rows: Sparse
     half_band: Floats  # as a share of the set value
+    taps: tuple[str, ...]  # the control that each one moves
+    stops: Floats  # (regulators, 2): that tap's least and greatest ratio
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,6 +102,6 @@ class Conditions:
     # Per probe and regulator, the share of a change in the sensed voltage that the tap takes back.
     # If given, the limits hold as the voltages will be once each regulator senses its set value.
     tap_response: Floats | None = None
-    least_sensed: Floats | None = None  # per regulator, over its set value
+    sensed_band: Floats | None = None  # per regulator, the least and most over its set value
     optional: bool = False  # the limits are wishes: at a conflict, do not seek the least violation
     preferred_kvar: Floats | None = None  # per inverter: the Q that costs nothing, in place of zero

@@ -1,8 +1,10 @@
 """Measurements in, decision out. Needs no HELICS, and repeats exactly on the same inputs."""
 
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from .feedback import Feedback
 from .margins import ROUGH_PU, Authority, Prospect
 from .outlook import FIRST_LOAD_STEP, Outlook
 from .planner import Planner
-from .regulators import tap_response
+from .regulators import tap_response, tap_travel
 from .response import Response
 
 STUCK_PU = 0.005
@@ -35,7 +37,8 @@ class Controller:
         self._problem = replace(problem, network=self._as_metered(problem.network))
         inverters, self._probes = problem.network.inverters, len(problem.v_max)
         self._solver = FeederSolver(self._problem, settings.method, settings.qp)
-        self._response = Response(inverters, problem.min_power_factor)
+        lag = math.ceil(settings.delay_s / settings.interval_s)
+        self._response = Response(inverters, problem.min_power_factor, lag)
         self._feedback = Feedback(self._probes)
         reach = settings.horizon_s / settings.interval_s
         self._outlook = Outlook(inverters, self._probes, settings.interval_s, reach)
@@ -71,16 +74,15 @@ class Controller:
         in_doubt = self._tap_response is not None or (feedback.active and self._settings.margins)
         if self._settings.horizon_s > 0 or in_doubt:
             margin_pu = self._outlook.margin_pu() + feedback.doubt_pu()
-            prospect = Prospect(
-                now, v_min, v_max, low_kw, high_kw, margin_pu, self._taps_that_follow()
-            )
+            taps = self._taps_that_follow(), self._tap_travel
+            prospect = Prospect(now, v_min, v_max, low_kw, high_kw, margin_pu, *taps)
             plan = self._planner.guarded(prospect, budget)
         else:
             plan = self._planner.plain(now, budget)
 
         solution = plan.solution
         setpoints = Setpoints(solution.p_kw, solution.q_kvar, solution.generator_kva)
-        setpoints = self._response.probing(setpoints, high_kw)
+        setpoints = self._response.probing(setpoints, available_kw, high_kw)
         self._response.sent(setpoints)
         self._generator_kva, self._ramping = solution.generator_kva, True
         expected = feedback.true_pu(np.abs(solution.voltages))[self._limited]
@@ -97,7 +99,8 @@ class Controller:
             v_max_pu=float(expected.max()) if len(expected) else np.nan,
             model_error_pu=model_error_pu,
             margin_pu=plan.margin_pu,
-            unresponsive=self._response.names(),
+            unresponsive=self._response.names,
+            de_energised=self._de_energised,
             stopped_early=budget.exhausted,
             fairness_kw=plan.fairness_kw,
         )
@@ -130,6 +133,8 @@ class Controller:
         return {
             "tripped": (self._response, "tripped"),
             "ignoring": (self._response, "ignoring"),
+            "stuck_kvar": (self._response, "stuck_kvar"),
+            "reach_kvar": (self._response, "reach_kvar"),
             "bias": (self._feedback, "bias"),
             "gain_sums": (self._feedback, "sums"),
             "surprise": (self._feedback, "surprise"),
@@ -159,9 +164,12 @@ class Controller:
             self._response.energised = network.live_devices(network.inverters)
             limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
             self._limited = np.flatnonzero(limited & network.live_rows(network.probes.rows))
+            lost = self._model.network.nodes.energised & ~network.nodes.energised
+            self._de_energised = tuple(dict.fromkeys(compress(network.nodes.bus, lost)))
             follows = settings.margins and settings.method == "fast"
             self._tap_response = tap_response(self._model, self._positions) if follows else None
             self._planner.authority = Authority(self._solver, self._tap_response)
+        self._tap_travel = tap_travel(self._model, self._positions)
         units = np.zeros(len(network.inverters.names) + len(problem.generators), complex)
         idle = self._solver.voltages(np.zeros(len(network.loads.names), complex), units)
         if idle is None:

@@ -14,6 +14,7 @@ class ControlSettings:
     qp: Literal["dual", "osqp"] = "dual"
     interval_s: float = 60.0
     horizon_s: float = 0.0  # how far past its measurement a setpoint must hold; 0: no margins
+    delay_s: float = 0.0  # the age of a measurement when it is sent
     margins: bool = True  # False: the plain optimum, with no thought for the regulators either
     feedback: bool = True  # correct the model with measured voltages
     metered_demand: bool = False  # demands are metered at the present voltage, not the rated one
@@ -39,5 +40,6 @@ class Decision:
     model_error_pu: float = 0.0  # largest gap between measured and modelled voltage; NaN: no meter
     margin_pu: float = 0.0  # the widest margin kept
     unresponsive: tuple[str, ...] = ()  # inverters that have tripped or ignore their setpoints
+    de_energised: tuple[str, ...] = ()  # buses that the model's files feed and a switch has cut off
     stopped_early: bool = False  # by the deadline or the iteration limit
     fairness_kw: float = 0.0  # curtailment that equal shares add to the plain optimum's

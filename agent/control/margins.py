@@ -27,6 +27,7 @@ class Prospect:
     high_kw: Floats
     margin_pu: Floats  # per probe, for the loads and the model's error
     tap_response: Floats | None
+    tap_travel: Floats  # per regulator, the least and most sensed voltage that its tap can undo
 
 
 class Authority:

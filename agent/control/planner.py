@@ -17,6 +17,7 @@ from .response import Response
 
 REPAIR_PU = 1e-3  # shade may eat this much of a margin before the plan is made again
 KNEE_SHARES = np.array([[0.0], [0.5], [1.0]])  # of the sun below which Q is cut
+ANSWER_PU = 5e-4  # the taps' answer is foreseen no better than this
 RESTING = 0.95  # of a regulator's half band, beyond which it is taken to be about to move
 
 
@@ -61,14 +62,15 @@ class Planner:
                 # Nothing will move but the taps, so a plan that leaves them at rest is exact.
                 plan = self.plain(self._unprovoking(prospect, prospect.high_kw), budget)
                 if plan.solution.status == "optimal":
-                    return plan
+                    return self._safe_from_taps(plan, prospect, budget)
             for rung in range(self._first_rung, len(rungs)):
                 if (found := rungs[rung](prospect, budget)) is not None:
                     self._first_rung = max(rung - 1, 0)
-                    return found
+                    return self._safe_from_taps(found, prospect, budget)
         plan = self.plain(prospect.now, budget)
         self._first_rung = len(rungs) if plan.solution.slacks else 0
-        return self._with_room(plan, prospect)
+        plan = self._with_room(plan, prospect)
+        return plan if plan.solution.slacks else self._safe_from_taps(plan, prospect, budget)
 
     def _for_sun_and_shade(self, prospect: Prospect, budget: Budget) -> Plan | None:
         """Plan for the brightest sun, with margins widened by what shade does to that plan."""
@@ -99,14 +101,16 @@ class Planner:
         return plan and self._with_room(plan, prospect)
 
     def _brightest(self, prospect: Prospect) -> Conditions:
-        now, high_kw, damping = prospect.now, prospect.high_kw, None
+        now, high_kw, damping, band = prospect.now, prospect.high_kw, None, None
         if prospect.tap_response is not None:
             # Absorbed Q that the power-factor limit cuts in shade offsets the sun's swings, which
             # spares the taps.
             free = np.sqrt(np.maximum(self._kva**2 - high_kw**2, 0.0))
             damping = -np.minimum(free, 0.5 * (high_kw - prospect.low_kw))
+            band = self._resting_band(prospect) * prospect.tap_travel  # no tap runs into its stop
         return Conditions(
-            now.demand_kva, high_kw, now.window, tap_response=prospect.tap_response,
+            now.demand_kva, high_kw, now.window,
+            tap_response=prospect.tap_response, sensed_band=band,
             preferred_kvar=damping if self._solver.problem.min_power_factor > 0 else None,
         )  # fmt: skip
 
@@ -191,16 +195,38 @@ class Planner:
 
     def _unprovoking(self, prospect: Prospect, p_kw: Floats) -> Conditions:
         """The present, with P given and with no regulator left wanting a higher tap."""
-        assert prospect.tap_response is not None
         window = prospect.now.window or Window.open(len(p_kw))
         p_kw = np.minimum(p_kw, window.p_max_kw)
-        half_band = self._solver.problem.network.regulators.half_band
-        return replace(
-            prospect.now,
-            window=replace(window, p_min_kw=p_kw, p_max_kw=p_kw),
-            optional=True,
-            least_sensed=(1.0 - RESTING * half_band) * prospect.tap_response.any(axis=0),
-        )
+        band = self._resting_band(prospect)
+        band[:, 1] = np.inf
+        window = replace(window, p_min_kw=p_kw, p_max_kw=p_kw)
+        return replace(prospect.now, window=window, optional=True, sensed_band=band)
+
+    def _resting_band(self, prospect: Prospect) -> Floats:
+        """Per regulator, the least and the most that it may sense without moving."""
+        assert prospect.tap_response is not None
+        half_band = RESTING * self._solver.problem.network.regulators.half_band
+        half_band = np.where(prospect.tap_response.any(axis=0), half_band, np.inf)
+        return 1.0 + np.outer(half_band, [-1.0, 1.0])
+
+    def _safe_from_taps(self, plan: Plan, prospect: Prospect, budget: Budget) -> Plan:
+        """If the taps' answer to the plan would break a limit, a plan that leaves them at rest."""
+        if prospect.tap_response is None or not (point := self._under(prospect.now, plan.solution)):
+            return plan
+        band = self._resting_band(prospect)
+        magnitudes = np.abs(point.phasors[: self._probes + len(band)])
+        sensed = magnitudes[self._probes :]
+        sensed[(band[:, 0] < sensed) & (sensed < band[:, 1])] = 1.0
+        after = self._levels(prospect, magnitudes)
+        if np.maximum(after - prospect.v_max, prospect.v_min - after).max() < ANSWER_PU:
+            return plan
+        kvar = point.x[1 : 2 * len(self._kva) : 2]
+        resting = replace(prospect.now, sensed_band=band, preferred_kvar=kvar)
+        margins = self.authority.present(prospect)
+        for share in (1.0, 0.0):
+            if found := self._within(resting, prospect, share * np.array([margins] * 2), budget):
+                return self._with_room(found, prospect)
+        return plan
 
     def _with_room(self, plan: Plan, prospect: Prospect) -> Plan:
         """Let the uncurtailed inverters follow a rising sun, if that worsens no limit."""

@@ -12,6 +12,7 @@ from ...solver.flow import PowerFlow
 from ...solver.network import Network
 
 TAP_STEP = 0.00625
+NEAR_STOP = 4.5 * TAP_STEP
 
 
 def tap_response(model: FeederModel, positions: Floats) -> Floats | None:
@@ -33,6 +34,17 @@ def tap_response(model: FeederModel, positions: Floats) -> Floats | None:
     response = probes[:, own] @ np.linalg.pinv(sensed[:, own], rcond=1e-3)
     response[np.abs(response) < 0.02] = 0.0
     return response if response.any() else None
+
+
+def tap_travel(model: FeederModel, positions: Floats) -> Floats:
+    """Per regulator, the least and the most sensed voltage that its tap can still take back.
+
+    A stop that is far off does not count: regulators in series share a large swing.
+    """
+    regulators = model.network.regulators
+    taps = positions[[model.controls.index(name) for name in regulators.taps]]
+    travel = taps[:, None] / regulators.stops[:, ::-1]
+    return np.where(np.abs(travel - 1.0) < NEAR_STOP, travel, [1e-3, 1e3])
 
 
 def _unloaded(network: Network) -> Floats:

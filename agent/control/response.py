@@ -1,4 +1,4 @@
-"""Notices inverters that have tripped or ignore their setpoints, and when they are back."""
+"""Notices inverters that trip, ignore their setpoints or fall short, and when they are back."""
 
 from collections import deque
 
@@ -11,20 +11,25 @@ from ...solver.network import Inverters
 from ...solver.problem import Window
 
 TOLERANCE = 0.03  # of the kVA rating
-PROBE = 0.1  # the limit sent to a tripped inverter, so that its return shows and does no harm
+PROBE = 0.1  # of the rating: what an unresponsive inverter is asked for, so that its return shows
 REMEMBERED = 4  # setpoints; an inverter that follows any of them has only missed a message
+UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
 
 class Response:
-    def __init__(self, inverters: Inverters, min_power_factor: float) -> None:
+    """`lag` is how many decisions old a measurement may be."""
+
+    def __init__(self, inverters: Inverters, min_power_factor: float, lag: int) -> None:
         self._inverters, self._power_factor = inverters, min_power_factor
         self._tolerance = TOLERANCE * inverters.kva + 1e-6
         self._released = Setpoints(inverters.kva, np.zeros(len(inverters.kva)))
-        self._sent = deque([self._released], maxlen=REMEMBERED)
+        self._sent = deque([self._released], maxlen=REMEMBERED + lag)
         self.tripped: Bools = np.zeros(len(inverters.kva), bool)
         self.ignoring: Bools = np.zeros(len(inverters.kva), bool)
+        self.names: tuple[str, ...] = ()  # of the unresponsive ones, as last observed
         self.energised: Bools = np.ones(len(inverters.kva), bool)
-        self._stuck_kvar = np.zeros(len(inverters.kva))
+        self.stuck_kvar: Floats = np.zeros(len(inverters.kva))  # of those that are ignoring
+        self.reach_kvar: Floats = UNBOUNDED.repeat(len(inverters.kva), axis=1)  # where Q stopped
 
     @property
     def last(self) -> Setpoints:
@@ -43,62 +48,78 @@ class Response:
     def observe(self, measured: Measurement, available_kw: Floats) -> tuple[Floats, Floats]:
         """Judge each inverter. Returns the present output: as measured, or else as expected."""
         expected_kw, expected_kvar = self.output(self.last, available_kw)
+        self.names = self._stuck_names()  # a checkpoint may have been restored
+        if self.names:
+            expected_kvar = np.clip(expected_kvar, *self.reach_kvar)
         kw = np.where(np.isnan(measured.pv_kw), expected_kw, measured.pv_kw)
         kvar = np.where(np.isnan(measured.pv_kvar), expected_kvar, measured.pv_kvar)
         strays = np.hypot(kw - expected_kw, kvar - expected_kvar) > self._tolerance
         strays &= self.energised  # silence on a dead bus is no fault of the inverter
-        if not (np.count_nonzero(strays) or self._any_stuck()):
-            return kw, kvar
-        silent = np.hypot(kw, kvar) < 0.3 * self._tolerance
-        disobeys = strays
+        if np.count_nonzero(strays) or self.names:
+            self._judge(kw, kvar, available_kw, strays)
+            self.names = self._stuck_names()
+        return kw, kvar
+
+    def _judge(self, kw: Floats, kvar: Floats, available_kw: Floats, strays: Bools) -> None:
+        tolerance, (least, most) = self._tolerance, self.reach_kvar
+        silent = np.hypot(kw, kvar) < 0.3 * tolerance
+        # Back only on evidence: at night, or under mild setpoints, every kind looks obedient.
+        further = np.array([kvar < least - tolerance, kvar > most + tolerance]) & self.energised
+        back = further.any(axis=0)
+        least, most = np.where(further, UNBOUNDED, self.reach_kvar)
+        disobeys, held_down = strays, np.zeros(len(kw), bool)
         for earlier in self._sent:
             # Less power than expected may be the sun; none at all is a trip.
             most_kw = self.output(earlier, available_kw)[0]
             due_kvar = self.output(Setpoints(kw, earlier.q_kvar), np.maximum(kw, available_kw))[1]
+            missed_kvar = kvar - np.clip(due_kvar, least, most)
             disobeys = disobeys & (
-                (kw > earlier.p_kw + self._tolerance)
-                | (np.abs(kvar - due_kvar) > self._tolerance)
-                | (silent & (most_kw > self._tolerance))
+                (kw > earlier.p_kw + tolerance)
+                | (np.abs(missed_kvar) > tolerance)
+                | (silent & (most_kw > tolerance))
             )
-        # Back only on evidence: at night, or under mild setpoints, both kinds look obedient.
-        asked = np.hypot(
-            np.minimum(available_kw, self._inverters.kva) - expected_kw,
-            expected_kvar - self._stuck_kvar,
-        )
-        obeys = ~strays & self.energised & (asked > self._tolerance)
-        self.tripped = silent & (disobeys & (available_kw > self._tolerance) | self.tripped)
-        self.ignoring = ~self.tripped & (disobeys | self.ignoring & ~obeys)
-        self._stuck_kvar = np.where(disobeys, kvar, self._stuck_kvar)
-        return kw, kvar
+            held_down |= np.abs(kw - earlier.p_kw) < 0.3 * tolerance
+        held_down &= ~silent & (np.minimum(available_kw, self._inverters.kva) > kw + tolerance)
+        self.tripped = silent & (disobeys & (available_kw > tolerance) | self.tripped)
+        limited = np.isfinite(self.reach_kvar).any(axis=0) & ~self.ignoring
+        heeds_p = held_down | limited & (kw <= self.last.p_kw + tolerance)
+        deaf = (disobeys | self.ignoring & ~back) & ~heeds_p
+        self.ignoring = ~self.tripped & deaf
+        least = np.where(disobeys & (missed_kvar > tolerance), kvar, np.minimum(least, kvar))
+        most = np.where(disobeys & (missed_kvar < -tolerance), kvar, np.maximum(most, kvar))
+        self.reach_kvar = np.where(self.tripped, UNBOUNDED, [least, most])
+        self.stuck_kvar = np.where(disobeys, kvar, self.stuck_kvar)
 
     def planned_around(self, window: Window | None) -> Window | None:
         """`window`, with the unresponsive inverters held to what they really do."""
-        if not self._any_stuck():
+        if not self.names:
             return window
         stuck = self.tripped | self.ignoring
         window = window or Window.open(len(stuck))
-        kw, kvar = np.where(self.tripped, 0.0, np.inf), np.where(self.tripped, 0, self._stuck_kvar)
+        kw, kvar = np.where(self.tripped, 0.0, np.inf), np.where(self.tripped, 0, self.stuck_kvar)
         return Window(
             np.where(stuck, kw, window.p_min_kw),
             np.where(stuck, kw, window.p_max_kw),
-            np.where(stuck, kvar, window.q_min_kvar),
-            np.where(stuck, kvar, window.q_max_kvar),
+            np.where(stuck, kvar, np.clip(window.q_min_kvar, *self.reach_kvar)),
+            np.where(stuck, kvar, np.clip(window.q_max_kvar, *self.reach_kvar)),
         )
 
-    def probing(self, planned: Setpoints, ceiling_kw: Floats) -> Setpoints:
-        """The plan, but asking the unresponsive inverters for something they are not doing."""
-        if not self._any_stuck():
+    def probing(self, planned: Setpoints, available_kw: Floats, ceiling_kw: Floats) -> Setpoints:
+        """The plan, but asking the unresponsive inverters for a little that they are not doing.
+
+        It lies the way that they failed to go, so an inverter that follows does no harm.
+        """
+        if not self.names:
             return planned
-        p_kw = np.where(self.tripped, PROBE * self._inverters.kva, planned.p_kw)
-        asked = Setpoints(
-            np.where(self.ignoring, (1.0 - PROBE) * ceiling_kw, p_kw),
-            np.where(self.ignoring, 0.0, planned.q_kvar),
-        )
+        step, (least, most) = PROBE * self._inverters.kva, self.reach_kvar
+        below_kw = np.minimum(np.minimum(available_kw, self._inverters.kva) - step, self.last.p_kw)
+        p_kw = np.where(self.tripped, step, np.where(self.ignoring, below_kw, planned.p_kw))
+        at_least = planned.q_kvar < least + self._tolerance
+        at_most = ~at_least & (planned.q_kvar > most - self._tolerance)
+        asked = Setpoints(p_kw, planned.q_kvar + step * at_most - step * at_least)
         return Setpoints(*self.output(asked, ceiling_kw), planned.generator_kva)
 
-    def names(self) -> tuple[str, ...]:
-        stuck = (self.tripped | self.ignoring).nonzero()[0].tolist()
+    def _stuck_names(self) -> tuple[str, ...]:
+        least, most = np.isfinite(self.reach_kvar)
+        stuck = (self.tripped | self.ignoring | least | most).nonzero()[0].tolist()
         return tuple(self._inverters.names[index] for index in stuck)
-
-    def _any_stuck(self) -> bool:
-        return bool(np.count_nonzero(self.tripped) or np.count_nonzero(self.ignoring))

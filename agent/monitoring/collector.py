@@ -142,6 +142,9 @@ class _Collector(Collector):
                 "Sum of the reactive setpoints, positive when injected.",
                 1e3 * last.setpoints.q_kvar.sum(),
             )
+        yield metric(
+            "de_energised_buses", "Buses that a switch has cut off.", len(answer.de_energised)
+        )
         yield from self._unresponsive(answer)
 
     def _unresponsive(self, answer: Decision) -> Iterator[Metric]:

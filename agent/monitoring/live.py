@@ -85,6 +85,8 @@ def _faults(state: State, last: Interval | None) -> list[str]:
         faults.append(f"Stale inputs: {', '.join(last.stale)}")
     if last and last.answer and (names := last.answer.unresponsive):
         faults.append(f"Unresponsive inverters ({len(names)}): {', '.join(names[:ROWS])}")
+    if last and last.answer and (names := last.answer.de_energised):
+        faults.append(f"De-energised buses ({len(names)}): {', '.join(names[:ROWS])}")
     if (error := state.record_error) is not None:
         faults.append(f"The record cannot be written: {error}")
     return faults

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .server import Server
 
 YIELD_S = 1.0  # the longest that a scrape stands aside for solves
-NAMED = 10  # inverters in a log line
+NAMED = 10  # inverters or buses in a log line
 
 
 class Monitor:
@@ -141,6 +141,8 @@ class Monitor:
                 "inverters": ",".join(names[:NAMED]),
                 "value": len(names),
             }
+        if last.answer and (names := last.answer.de_energised):
+            alarms["buses_de_energised"] = {"buses": ",".join(names[:NAMED]), "value": len(names)}
         if (error := state.record_error) is not None:
             alarms["record_failing"] = {"error": error}
         self._alarms.update(alarms, time_s, last.clock_s)

@@ -7,7 +7,7 @@ Summary: TypeAlias = Mapping[str, Any]
 
 # Each has a folder of this name in a comparison.
 CONTROLLERS = {"none": "No control", "volt_var": "IEEE 1547", "agent": "Voltpursuit"}
-OUTSIDE = "Outside: beyond a limit by more than 0.001 pu, or with no power flow."
+OUTSIDE = "Outside: beyond a voltage limit by more than 0.001 pu, or with no power flow."
 BASELINE = "IEEE 1547: category B volt-var with volt-watt, at its default settings."
 
 
@@ -47,6 +47,7 @@ def tiles(summary: Summary) -> list[tuple[str, str, str]]:
         ("fallback_intervals", "Fallback intervals"),
         ("missed_deadlines", "Missed deadlines"),
         ("rejected_inputs", "Rejected inputs"),
+        ("outage_intervals", "Intervals with an outage"),
     ):
         if summary.get(key):
             found.append((name, f"{summary[key]:,}", ""))

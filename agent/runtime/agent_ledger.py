@@ -20,7 +20,15 @@ from .tables import INPUT_VECTORS, make_table, per_inverter
 
 NAMED_ALARMS = 20  # in the summary; slacks.parquet has them all
 NO_LIMIT = -1
-_COUNTS = ("intervals", "infeasible_intervals", "fallback_intervals", "missed_deadlines")
+_COUNTS = (
+    "intervals",
+    "infeasible_intervals",
+    "fallback_intervals",
+    "missed_deadlines",
+    "rejected_inputs",
+    "outage_intervals",
+    "unresponsive_intervals",
+)
 _FROM_DECISION = ("cost", "v_min_pu", "v_max_pu", "model_error_pu", "margin_pu", "fairness_kw")
 
 
@@ -53,7 +61,7 @@ class AgentLedger:
         self.tables += ("inputs",) if self._inputs else ()
         sizes = len(network.probes.bus) + 7 * len(self._names) + 2 * len(network.loads.names)
         self.entry_bytes = 4000 + 8 * sizes
-        self._counts = Counter(dict.fromkeys((*_COUNTS, "rejected_inputs"), 0))
+        self._counts = Counter(dict.fromkeys(_COUNTS, 0))
         self._energy = Energy(self._names, scenario.time.interval_s, scenario.time.stop_s)
         self._expected = [math.inf, -math.inf]
         self._extremes = Extremes(problem) if plant_record else None
@@ -152,6 +160,8 @@ class AgentLedger:
             fallback_intervals=len(entries) - columns["fallback"].count(""),
             missed_deadlines=sum(columns["deadline_missed"]),
             rejected_inputs=sum(columns["rejected"]),
+            outage_intervals=sum(bool(one and one.de_energised) for one in sound),
+            unresponsive_intervals=sum(bool(one and one.unresponsive) for one in sound),
         )
         return make_table("intervals", **columns)
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from ...federates.feeder import FeederModel
 from ...federates.link import SIGNALS, Reading, Signal
-from ...federates.signals import Measurement
+from ...federates.signals import TAP_RATIO, Measurement
 from ...solver.arrays import Bools, Floats
 
 IRRADIANCE_W_M2 = (-100.0, 2000.0)  # pyranometers read a little below zero at night
 VOLTAGE_PU = (0.3, 1.7)
-TAP_RATIO = (0.5, 1.5)
 
 
 class Rejection(NamedTuple):
@@ -86,7 +85,9 @@ class Screen:
         nominal = np.abs(state.demand_kva)
         feeder_kva = max(2 * (nominal.sum() + inverters.kva.sum()), 100.0)
         tap = np.array([name.startswith("tap.") for name in model.controls], bool)
-        self._stale_s = stale_s
+        self._model, self._stale_s = model, stale_s
+        self._switches = np.array([name.startswith("switch.") for name in model.controls], bool)
+        self._live = state.positions[self._switches], network.live_rows(network.probes.rows)
         self._meters: dict[Signal, _Meter] = {
             "demand_kva": _Meter(
                 network.loads.names,
@@ -111,17 +112,20 @@ class Screen:
 
     def check(self, reading: Reading, time_s: float) -> Screened:
         oldest_s, meters = time_s - self._stale_s, self._meters
-        rejections = []
+        refused = []
         for signal, meter in meters.items():
             values = getattr(reading.measurement, signal)
             if values.shape != meter.value.shape:
                 values = np.full_like(meter.value, np.nan)
-            for reason, which in meter.take(
-                values, reading.measured_s.get(signal, math.nan), oldest_s
-            ):
-                if which.any():
-                    first = meter.names[int(which.argmax())]
-                    rejections.append(Rejection(signal, reason, int(which.sum()), first))
+            measured_s = reading.measured_s.get(signal, math.nan)
+            refused += [(signal, *found) for found in meter.take(values, measured_s, oldest_s)]
+        rejections = []
+        for signal, reason, which in refused:
+            if signal == "voltage_pu" and which.any():
+                which = which & self._live_probes()  # no meter is at fault on a dead bus
+            if which.any():
+                first = meters[signal].names[int(which.argmax())]
+                rejections.append(Rejection(signal, reason, int(which.sum()), first))
         values = {signal: meters[signal].value for signal in SIGNALS}
         load, sky, power = meters["demand_kva"], meters["irradiance_w_m2"], meters["available_kw"]
         sun_s = np.maximum(sky.good_s, power.good_s)
@@ -137,6 +141,13 @@ class Screen:
             newest_s = meters["voltage_pu"].good_s.max(initial=-math.inf)
         measurement = Measurement(time_s, **values)
         return Screened(measurement, tuple(rejections), stale, float(time_s - newest_s))
+
+    def _live_probes(self) -> Bools:
+        switches = self._meters["positions"].value[self._switches]
+        if not np.array_equal(switches, self._live[0]):
+            network = self._model.network_at(self._meters["positions"].value)
+            self._live = switches, network.live_rows(network.probes.rows)
+        return self._live[1]
 
     def _best_sun(self, sky: _Meter, power: _Meter) -> tuple[Floats, Floats]:
         """For each inverter, the fresher of its irradiance and its available power."""

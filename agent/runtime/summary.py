@@ -111,6 +111,8 @@ def _faults(run: Run) -> str:
         "fallback_intervals": ("interval", "on a fallback"),
         "missed_deadlines": ("missed deadline", ""),
         "rejected_inputs": ("rejected value", ""),
+        "outage_intervals": ("interval", "with de-energised buses"),
+        "unresponsive_intervals": ("interval", "with unresponsive inverters"),
         "safe_steps": ("plant step", "in the safe state"),
         "agent_rows_lost": ("row", "lost from the agent's record"),
         "plant_rows_lost": ("row", "lost from the plant's record"),

@@ -147,5 +147,8 @@ def read_parts(folder: Path, name: str, columns: Sequence[str] | None = None) ->
     if name not in SCHEMAS:
         raise ValueError(f"A run has no table {name!r}; it has {', '.join(SCHEMAS)}.")
     empty = SCHEMAS[name].empty_table()
+    if unknown := [column for column in columns or () if column not in empty.column_names]:
+        known = ", ".join(empty.column_names)
+        raise ValueError(f"The table {name!r} has no column {unknown[0]!r}; it has {known}.")
     empty = empty.select(columns) if columns else empty
     return pa.concat_tables([empty, *each_part(folder, name, columns)], promote_options="default")

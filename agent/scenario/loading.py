@@ -30,7 +30,7 @@ def load_scenario(source: Source = None) -> Scenario:
     if isinstance(source, Scenario):
         return source
     if isinstance(source, Mapping):
-        document, data = Document(Path("scenario").absolute()), dict(source)
+        document, data = Document(Path("scenario").absolute()), _plain(source)
     else:
         document, data = _read(_locate(DEFAULT if source is None else os.fspath(source)))
     default_name = re.sub(r"[^\w.-]+", "_", document.path.stem)[:200]
@@ -42,6 +42,17 @@ def load_scenario(source: Source = None) -> Scenario:
 def built_in_scenarios() -> list[str]:
     """The names that stand for a scenario file."""
     return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def _plain(value: Any) -> Any:
+    """A program's tables as a file would give them: paths as text, numpy's numbers as Python's."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _locate(name: str) -> Path:

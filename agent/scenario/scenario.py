@@ -14,6 +14,7 @@ from ...federates.profiles.series import Profile
 from ...federates.profiles.settings import ProfileSource, Quantity
 from ...federates.section import Section
 from ...federates.settings import Federation, Realtime, Sensors
+from ...federates.signals import TAP_RATIO
 from ...federates.text import find_file, missing_file_cure
 from ...solver import problem as opf
 from ..control.decision import ControlSettings
@@ -112,13 +113,13 @@ class Scenario(Section):
         time, limits = self.time, self.limits
         # The feeder last moves one step before the next decision.
         horizon_s = time.interval_s - (time.step_s if self._step_is_known else 0.0)
-        if not self.topics.foreign:
-            horizon_s += self.sensors.delay_s
+        delay_s = 0.0 if self.topics.foreign else self.sensors.delay_s
         return ControlSettings(
             method=self.control.method,
             qp=self.control.qp,
             interval_s=time.interval_s,
-            horizon_s=horizon_s if self.control.margins else 0.0,
+            horizon_s=horizon_s + delay_s if self.control.margins else 0.0,
+            delay_s=delay_s,
             margins=self.control.margins,
             feedback=self.control.feedback,
             metered_demand=self.topics.metered,
@@ -236,6 +237,8 @@ class Scenario(Section):
                 if event.action == "set":
                     names = Names("control", model.controls, self._document)
                 element = names.names[names.one(element, ("event", number, "element"))]
+            if event.value is not None:
+                self._check_position(element, event.value, ("event", number, "value"))
             try:
                 time_s = self.time.seconds(event.time)
             except ValueError as error:
@@ -243,6 +246,15 @@ class Scenario(Section):
                 raise self._document.fault(("event", number, "time"), problem, cure) from None
             events.append(PlantEvent(time_s, event.action, element, event.value or 0.0))
         return tuple(sorted(events, key=lambda event: event.time_s))
+
+    def _check_position(self, control: str, value: float, key: Key) -> None:
+        if control.lower().startswith("tap."):
+            if not TAP_RATIO[0] <= value <= TAP_RATIO[1]:
+                cure = "Give the ratio, not the step: 5 steps of 0.625% are 1.03125."
+                raise self._document.fault(key, f"{value:g} is no tap ratio", cure)
+        elif control.lower().startswith(("switch.", "capacitor.")) and not 0 <= value <= 1:
+            cure = "Write 1 for closed or 0 for open."
+            raise self._document.fault(key, f"{value:g} is no position of {control}", cure)
 
     def _profile_sources(self) -> Iterator[tuple[Key, ProfileSource, Quantity]]:
         if self.profiles.irradiance is not None:

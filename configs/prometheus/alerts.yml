@@ -106,6 +106,14 @@ groups:
           summary: "{{ $labels.feeder }}: {{ $labels.inverter }} does not follow its setpoints"
           runbook: docs/runbook.md#inverterunresponsive
 
+      - alert: BusesDeEnergised
+        expr: voltpursuit_de_energised_buses > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.feeder }}: {{ $value }} buses have lost their supply"
+          runbook: docs/runbook.md#busesdeenergised
+
   - name: voltpursuit-agent
     rules:
       - alert: RecordFailing

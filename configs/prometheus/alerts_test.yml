@@ -187,6 +187,21 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'voltpursuit_de_energised_buses{feeder="f"}'
+        values: 0 2x2 0
+    alert_rule_test:
+      - {alertname: BusesDeEnergised, eval_time: 1m}
+      - {alertname: BusesDeEnergised, eval_time: 4m}
+      - alertname: BusesDeEnergised
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f}
+            exp_annotations:
+              summary: "f: 2 buses have lost their supply"
+              runbook: docs/runbook.md#busesdeenergised
+
+  - interval: 1m
+    input_series:
       - series: 'voltpursuit_record_failing{feeder="f"}'
         values: 1x4 0x5
     alert_rule_test:

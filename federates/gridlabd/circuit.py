@@ -128,7 +128,8 @@ class Circuit:
 
     def _regulators(self, currents: Sparse) -> Regulators:
         row_of = {self._controls[k].name: row for row, k in enumerate(self._owner)}
-        free = [(c.name, c.band) for c in self._controls if isinstance(c, Tap) and c.band]
+        taps = [c for c in self._controls if isinstance(c, Tap) and c.band]
+        free = [(tap.name, tap.band) for tap in taps if tap.band]
         sensed = self._rows([([band.node], [band.volts]) for _, band in free])
         through = currents[np.array([row_of[band.current_of] for _, band in free], np.int64)]
         drop = through.multiply(np.array([band.ohms for _, band in free], complex)[:, None])
@@ -136,6 +137,10 @@ class Circuit:
             names=tuple(name.removeprefix("tap.") for name, _ in free),
             rows=sp.csr_array((sensed - drop) @ self._volts),
             half_band=np.array([band.half_width for _, band in free]),
+            taps=tuple(tap.name for tap in taps),
+            stops=np.array([tap.position(stop) for tap in taps for stop in tap.limits]).reshape(
+                -1, 2
+            ),
         )
 
 

@@ -113,6 +113,7 @@ class Sensing:
     conductor: int  # of the element, whose current feeds the line-drop compensator
     compensation: complex
     half_band: float
+    stops: tuple[float, float]
 
 
 def read_sensing(dss: Engine, grid: Grid) -> tuple[Sensing, ...]:
@@ -138,11 +139,10 @@ def read_sensing(dss: Engine, grid: Grid) -> tuple[Sensing, ...]:
             phase = min(int(chosen), element.phases) - 1
         weights = np.array([1, -1], complex) / (ratio * set_v)
         conductor = winding * element.nodes.shape[1] + phase
-        found.append(
-            Sensing(
-                name, key, ends[phase], weights, conductor, compensation / set_v, half_band / set_v
-            )
-        )
+        Control("tap", name, key, control.TapWinding()).read(dss)  # selects the tapped winding
+        stops = number(dss, "mintap"), number(dss, "maxtap")
+        settings = compensation / set_v, half_band / set_v, stops
+        found.append(Sensing(name, key, ends[phase], weights, conductor, *settings))
     return tuple(found)
 
 
@@ -177,4 +177,6 @@ def regulators(
         tuple(sensor.name for sensor in sensing),
         sparse_rows(rows, base_v),
         np.array([sensor.half_band for sensor in sensing]),
+        tuple(f"tap.{sensor.element.partition('.')[2]}" for sensor in sensing),
+        np.array([sensor.stops for sensor in sensing]).reshape(-1, 2),
     )

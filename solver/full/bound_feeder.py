@@ -170,4 +170,4 @@ def _assumptions(unlimited: bool, can_miss_setpoints: bool) -> str:
         f"{1 / LEAST_VOLTAGE:.0%} of its unloaded voltage"
     ] * unlimited
     clauses += ["each inverter gives its setpoint"] * can_miss_setpoints
-    return f"It holds wherever {' and '.join(clauses)}." if clauses else ""
+    return f"The lower bound holds wherever {' and '.join(clauses)}." if clauses else ""

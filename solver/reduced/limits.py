@@ -44,12 +44,10 @@ class Limits:
         self._tap_response, self.bounds = conditions.tap_response, self._standing
         if conditions.v_min is not None or conditions.v_max is not None:
             self.bounds = self._with(conditions.v_min, conditions.v_max)
-        if conditions.least_sensed is not None:
-            lower, self.bounds = (
-                slice(2 * self.probes + 1, 2 * self._lines_from, 2),
-                self.bounds.copy(),
-            )
-            self.bounds[lower] = np.maximum(-conditions.least_sensed, self._ceiling[lower])
+        if conditions.sensed_band is not None:
+            sensed, self.bounds = slice(2 * self.probes, 2 * self._lines_from), self.bounds.copy()
+            signed = (conditions.sensed_band[:, ::-1] * [1.0, -1.0]).ravel()
+            self.bounds[sensed] = np.minimum(np.maximum(signed, self._ceiling[sensed]), NO_LIMIT)
 
     def measure(self, state: Complexes) -> tuple[Complexes, Floats, float, float]:
         """Each row's phasor, each limit's excess, the largest excess and the norm of them."""

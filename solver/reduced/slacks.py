@@ -16,7 +16,7 @@ class SlackDescent:
         self._model, self._pool, self._qp = model, pool, qp
         self.start_violation = start.violation
         self._pull = self._gradient(start)
-        self._damping = 0.003 * float(np.abs(self._pull).mean()) + 1e-300
+        self._damping = 0.003 * _mean_size(self._pull) + 1e-300
 
     def step(self, point: Iterate, excess: Floats) -> Iterate:
         """A point with smaller slacks, or the same one. `excess` is that of the pool's rows."""
@@ -54,7 +54,11 @@ class SlackDescent:
         broken = np.flatnonzero(point.excess > 0.0)
         functional = model.limits.functional(point.phasors, broken, point.excess[broken])
         pull = model.gradient(point, functional, ADJOINT_ERROR)
-        faint = (1e-4 * np.abs(pull).mean() + 1e-300) / model.units.ratings
+        faint = (1e-4 * _mean_size(pull) + 1e-300) / model.units.ratings
         fall = -least_value(model.regions, point.x, pull, faint)
         point.settled = not point.feasible and fall <= size * min(SLACK_GAP_PU, 0.1 * size)
         return pull
+
+
+def _mean_size(pull: Floats) -> float:
+    return float(np.abs(pull).sum()) / max(len(pull), 1)  # a feeder may have no unit

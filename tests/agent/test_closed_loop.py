@@ -154,3 +154,23 @@ def test_the_loop_names_what_cannot_be_served_past_collapse_and_recovers(shared,
     assert {row["time_s"] for row in slacks if row["constraint"].endswith("_balance")} == {120, 180}
     for step in run.table("plant").to_pylist()[4:]:
         assert V_MIN - 0.001 <= step["v_min_pu"] < step["v_max_pu"] <= V_MAX + 0.001
+
+
+def test_an_outage_is_named_and_blames_no_meter(shared, tmp_path):
+    model = json.dumps(str(shared / "data/opendss/13Bus/IEEE13Nodeckt.dss"))
+    (tmp_path / "outage.toml").write_text(
+        f"""feeder.model = {model}
+        time.stop = "00:10"
+        profiles = {{ irradiance = 1000, load = 0.3 }}
+        pv = [{{ bus = "675", pmpp_kw = 500 }}]
+        event = [{{ time = "00:06", action = "set", element = "switch.671692", value = 0 }}]
+        """
+    )
+    command = complete("run", tmp_path / "outage.toml", "--out", tmp_path / "run", "--no-report")
+    summary = read_run(tmp_path / "run").summary
+    assert re.search(
+        "alarm=buses_de_energised .* time_s=360 buses=(675,692|692,675)", command.stderr
+    )
+    assert "4 intervals with de-energised buses" in command.stdout
+    assert summary["rejected_inputs"] == summary["unresponsive_intervals"] == 0
+    assert re.search("de_energised_buses.* 2.0", (tmp_path / "run/metrics.prom").read_text())

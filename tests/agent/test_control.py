@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.studies import MIDC_AFTERNOON, ON_IEEE_37, WRONG_MODEL, shared_scenario, study
+from voltpursuit.agent import load_scenario
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.federates.feeder import open_model, open_plant
 from voltpursuit.solver.reduced.pool import Pool
@@ -54,6 +55,37 @@ def test_regulators_are_not_fought():
     assert held.curtailed <= 0.005
 
 
+def with_free_regulators(shared, model, sites, step_s):
+    """A weak public feeder under measured clouds and one household's restless load."""
+    profiles = shared / "data/profiles"
+    load = {"file": profiles / "household_power_consumption_subset.txt", "peak": 0.8}
+    tables = {
+        "feeder": {"model": shared / "data/opendss" / model},
+        "time": {"start": "10:00", "stop": "14:00", "step_s": step_s},
+        "profiles": {
+            "irradiance": {"file": profiles / "midc_20181014.txt"},
+            "load": load | {"column": "Global_active_power"},
+        },
+        "pv": [{"bus": bus, "pmpp_kw": kw} for bus, kw in sites.items()],
+    }
+    return load_scenario(tables)
+
+
+@pytest.mark.parametrize(
+    ("model", "sites", "step_s"),
+    [
+        ("34Bus/ieee34Mod1.dss", {"890": 600, "848": 1000, "840": 800, "822": 300}, 60),
+        ("37Bus/ieee37.dss", {"740": 2000, "724": 1500}, 60),
+        ("37Bus/ieee37.dss", {"740": 2000, "724": 1500}, 5),  # Q can run the taps to their stop
+    ],
+)
+def test_the_answer_of_the_taps_breaks_no_limit(shared, model, sites, step_s):
+    held = study(with_free_regulators(shared, model, sites, step_s))
+    assert 0.949 < held.lowest_pu.min() <= held.highest_pu.max() < 1.052
+    assert held.outside <= 1
+    assert held.curtailed < 0.08
+
+
 def test_a_regulated_feeder_that_needs_nothing_gets_nothing():
     morning = {"time": {"start": "06:00", "stop": "07:00", "step_s": 60}}
     held = study(shared_scenario("ieee123_regulated", morning, {"limits": {"min_power_factor": 0}}))
@@ -65,6 +97,36 @@ def test_delay_noise_and_lost_messages_raise_no_alarm():
     held = study(on_ieee_37({"sensors": {"voltage_noise_pu": 0.002, **lossy}}))
     assert held.outside <= 0.01 * len(held.lowest_pu)
     assert not any(decision.slacks or decision.unresponsive for decision in held.decisions)
+
+
+@pytest.mark.parametrize("delay_s", [240, 600])
+def test_a_long_delay_is_not_taken_for_disobedience(delay_s):
+    changes = {"profiles": {"load": 0.3}, "sensors": {"delay_s": delay_s}}
+    held = study(on_ieee_37(STEADY_SUN, EVERY_STEP, changes))
+    assert not any(decision.slacks or decision.unresponsive for decision in held.decisions)
+    assert held.outside == 0
+
+
+@pytest.mark.parametrize("kvar", [0, 700])
+def test_an_inverter_that_is_short_of_q_is_curtailed_instead(tmp_path, kvar):
+    (tmp_path / "model.dss").write_text(
+        """new circuit.short basekv=12.47 pu=1.03 mvasc3=200 mvasc1=180
+        new line.a bus1=sourcebus bus2=end r1=3.6 x1=4.5 r0=7 x0=13 length=1
+        new load.a bus1=end kv=12.47 kw=300
+        new pvsystem.farm bus1=end kv=12.47 kva=3300 pmpp=3000 vmaxpu=1.3
+        set voltagebases=[12.47]
+        calcvoltagebases
+        """
+    )
+    (tmp_path / "plant.dss").write_text(f"redirect model.dss\npvsystem.farm.kvarmaxabs={kvar}\n")
+    files = {
+        "feeder": {"model": tmp_path / "model.dss"},
+        "plant": {"model": tmp_path / "plant.dss"},
+    }
+    held = study(load_scenario(files | HALF_HOUR | STEADY_SUN))
+    assert held.highest_pu[0] > 1.055
+    assert held.highest_pu[5:] == pytest.approx(1.05, abs=2e-4)
+    assert {(d.status, d.unresponsive) for d in held.decisions[5:]} == {("optimal", ("farm",))}
 
 
 def test_a_margin_that_cannot_be_kept_raises_no_alarm():
@@ -111,6 +173,9 @@ def test_inverters_on_a_dead_section_are_not_called_unresponsive():
     silent = [int((d.setpoints.p_kw == 0).sum()) for d in held.decisions]
     assert silent[9] == silent[20] == 0 < silent[10] == silent[19]
     assert not any(decision.unresponsive for decision in held.decisions)
+    assert ["197" in d.de_energised for d in held.decisions] == [False] * 10 + [True] * 10 + [
+        False
+    ] * 10
     assert held.outside == 0
 
 

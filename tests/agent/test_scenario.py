@@ -22,6 +22,7 @@ New Line.a bus1=head bus2=mid length=1 units=km
 New Line.b bus1=mid bus2=end length=1 units=km
 New Line.tie bus1=mid bus2=end switch=yes
 New Transformer.t buses=[end low] kvs=[12.47 0.48] kvas=[500 500]
+New RegControl.r transformer=t winding=2 ptratio=2.3 maxtapchange=0
 New Load.shop bus1=end kv=12.47 kw=300
 New Load.house1 bus1=low kv=0.48 kw=50
 New Generator.diesel bus1=end kv=12.47 kw=10
@@ -170,6 +171,8 @@ REFUSED = [
     ('[[generator]]\nname = "disel"\np_max_kw = 5', "line 4.*diesel"),
     (EVENT + 'action = "trip"\nelement = "rof"', "line 6.*mean 'roof'"),
     (EVENT + 'action = "set"\nelement = "tie"', "line 3.*needs a value"),
+    (EVENT + 'action = "set"\nelement = "tap.t"\nvalue = 5', "line 7.*no tap ratio.*1.03125"),
+    (EVENT + 'action = "set"\nelement = "switch.tie"\nvalue = 2', "line 7.*1 for closed"),
     ("#" * 4_000_001, "limit is 4 MB"),
 ]
 
@@ -282,6 +285,13 @@ def test_a_study_uses_the_models_own_names(load, model):
     assert scenario.control_settings().ramp_kw_per_s == pytest.approx(0.005)
     (pv,) = scenario.plant_source().added_pv
     assert (pv.name, pv.phases, pv.kva) == ("pv_low_a", "a", pytest.approx(11))
+
+
+def test_a_program_may_give_paths_and_numpy_numbers(tmp_path):
+    tables = {"feeder": {"model": tmp_path / "a.dss"}, "limits": {"v_max": np.float32(1.25)}}
+    scenario = load_scenario(tables | {"pv": [{"bus": "end", "pmpp_kw": np.int64(100)}]})
+    assert json.loads(json.dumps(scenario.resolved()))["feeder"]["model"] == str(tmp_path / "a.dss")
+    assert (scenario.limits.v_max, scenario.pv[0].pmpp_kw) == (1.25, 100)
 
 
 def test_an_event_that_never_happens_is_pointed_out(load):

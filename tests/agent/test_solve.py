@@ -201,3 +201,10 @@ def test_a_dead_island_of_two_loads_loses_both(tmp_path):
         ("lower the demand at bus 12", "0"),
         ("lower the reactive demand at bus 5", "0"),
     }
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_feeder_with_no_inverter_is_held_against_its_limits(shared):
+    result = solve_file(shared / "data/opendss/34Bus/ieee34Mod1.dss")
+    assert result.status == "infeasible"
+    assert "890" in result.to_text()
