@@ -24,10 +24,9 @@ from .feedback import Feedback
 from .margins import ROUGH_PU, Authority, Prospect
 from .outlook import FIRST_LOAD_STEP, Outlook
 from .planner import Planner
-from .regulators import tap_response, tap_travel
+from .regulators import tap_response, tap_travel, working_taps
 from .response import Response
 
-STUCK_PU = 0.005
 METERED_PU = 1e-6  # how exact a power flow need be to stand beside the meters
 
 
@@ -74,8 +73,10 @@ class Controller:
         in_doubt = self._tap_response is not None or (feedback.active and self._settings.margins)
         if self._settings.horizon_s > 0 or in_doubt:
             margin_pu = self._outlook.margin_pu() + feedback.doubt_pu()
-            taps = self._taps_that_follow(), self._tap_travel
-            prospect = Prospect(now, v_min, v_max, low_kw, high_kw, margin_pu, *taps)
+            taps = None
+            if self._tap_response is not None and self._state is not None:
+                taps = working_taps(problem.network, self._tap_response, self._travel, self._state)
+            prospect = Prospect(now, v_min, v_max, low_kw, high_kw, margin_pu, taps)
             plan = self._planner.guarded(prospect, budget)
         else:
             plan = self._planner.plain(now, budget)
@@ -169,21 +170,12 @@ class Controller:
             follows = settings.margins and settings.method == "fast"
             self._tap_response = tap_response(self._model, self._positions) if follows else None
             self._planner.authority = Authority(self._solver, self._tap_response)
-        self._tap_travel = tap_travel(self._model, self._positions)
+        self._travel = tap_travel(self._model, self._positions)
         units = np.zeros(len(network.inverters.names) + len(problem.generators), complex)
         idle = self._solver.voltages(np.zeros(len(network.loads.names), complex), units)
         if idle is None:
             raise VoltpursuitError("The feeder has no power flow even with every load off.")
         self._feedback.rebase(network, idle.state[:-1], idle.magnitudes[: self._probes])
-
-    def _taps_that_follow(self) -> Floats | None:
-        """The tap response, less any regulator that rests outside its band: it is at its stop."""
-        if self._tap_response is None or self._state is None:
-            return None
-        regulators = self._problem.network.regulators
-        off = np.abs(np.abs(regulators.rows @ self._state[:-1]) - 1.0)
-        working = off < regulators.half_band + STUCK_PU
-        return self._tap_response * working if working.any() else None
 
     def _available_kw(self, measurement: Measurement) -> Floats:
         available_kw = measurement.available_kw

@@ -7,6 +7,7 @@ import numpy as np
 from ...solver.arrays import Floats
 from ...solver.feeder import FeederSolver
 from ...solver.problem import Conditions
+from .regulators import Taps
 
 # The most that a margin may take of what the fleet can move at its bus. Regulators leave the fleet
 # less to move, and their dead band is certain to be used.
@@ -26,8 +27,7 @@ class Prospect:
     low_kw: Floats
     high_kw: Floats
     margin_pu: Floats  # per probe, for the loads and the model's error
-    tap_response: Floats | None
-    tap_travel: Floats  # per regulator, the least and most sensed voltage that its tap can undo
+    taps: Taps | None  # those that will follow
 
 
 class Authority:
@@ -65,7 +65,7 @@ class Authority:
     def ahead(self, prospect: Prospect, shade: Floats) -> Floats:
         """The upper and lower margins of a plan for the brightest sun."""
         wanted, sun = prospect.margin_pu + shade, self._in_this_sun(prospect)
-        if self.dead_band is None or prospect.tap_response is None:
+        if self.dead_band is None or prospect.taps is None:
             return np.minimum(wanted, np.minimum(AUTHORITY_SHARE * sun * self._held, self._widest))
         reach = sun * self._regulated
         capped = np.minimum(wanted + self.dead_band, REGULATED_SHARE * reach)

@@ -9,16 +9,16 @@ from ...solver.arrays import Complexes, Floats
 from ...solver.driver import Budget
 from ...solver.fair import solve_fairly
 from ...solver.feeder import FeederSolver
-from ...solver.problem import Conditions, Window
+from ...solver.problem import Conditions
 from ...solver.reduced.iterate import Iterate
 from ...solver.solution import Solution
 from .margins import ROUGH_PU, Authority, Prospect
+from .regulators import Taps
 from .response import Response
 
 REPAIR_PU = 1e-3  # shade may eat this much of a margin before the plan is made again
 KNEE_SHARES = np.array([[0.0], [0.5], [1.0]])  # of the sun below which Q is cut
 ANSWER_PU = 5e-4  # the taps' answer is foreseen no better than this
-RESTING = 0.95  # of a regulator's half band, beyond which it is taken to be about to move
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +58,9 @@ class Planner:
                 return self._with_room(plan, prospect)
             self._first_rung = 0
         if prospect.now.available_kw.any() or not self._needs_sun:
-            if prospect.tap_response is not None and prospect.high_kw is prospect.low_kw:
+            if prospect.taps and prospect.high_kw is prospect.low_kw:
                 # Nothing will move but the taps, so a plan that leaves them at rest is exact.
-                plan = self.plain(self._unprovoking(prospect, prospect.high_kw), budget)
+                plan = self.plain(prospect.taps.unprovoked(prospect.now, prospect.high_kw), budget)
                 if plan.solution.status == "optimal":
                     return self._safe_from_taps(plan, prospect, budget)
             for rung in range(self._first_rung, len(rungs)):
@@ -80,9 +80,9 @@ class Planner:
             if plan is None:
                 return None
             sunny = np.abs(plan.solution.voltages)
-            if prospect.tap_response is not None:
+            if prospect.taps:
                 sensed = self._solver.problem.network.regulators.rows @ plan.solution.node_voltages
-                sunny = self._levels(prospect, np.concatenate([sunny, np.abs(sensed)]))
+                sunny = prospect.taps.settled(np.concatenate([sunny, np.abs(sensed)]))
             self.shade = self._shade(prospect, plan.solution, sunny)
             margins = self.authority.ahead(prospect, self.shade)
             over, under = sunny + margins[0] - prospect.v_max, prospect.v_min + margins[1] - sunny
@@ -101,16 +101,16 @@ class Planner:
         return plan and self._with_room(plan, prospect)
 
     def _brightest(self, prospect: Prospect) -> Conditions:
-        now, high_kw, damping, band = prospect.now, prospect.high_kw, None, None
-        if prospect.tap_response is not None:
-            # Absorbed Q that the power-factor limit cuts in shade offsets the sun's swings, which
-            # spares the taps.
-            free = np.sqrt(np.maximum(self._kva**2 - high_kw**2, 0.0))
-            damping = -np.minimum(free, 0.5 * (high_kw - prospect.low_kw))
-            band = self._resting_band(prospect) * prospect.tap_travel  # no tap runs into its stop
+        now, high_kw, taps = prospect.now, prospect.high_kw, prospect.taps
+        if taps is None:
+            return Conditions(now.demand_kva, high_kw, now.window)
+        # Absorbed Q that the power-factor limit cuts in shade offsets the sun's swings, which
+        # spares the taps.
+        free = np.sqrt(np.maximum(self._kva**2 - high_kw**2, 0.0))
+        damping = -np.minimum(free, 0.5 * (high_kw - prospect.low_kw))
         return Conditions(
             now.demand_kva, high_kw, now.window,
-            tap_response=prospect.tap_response, sensed_band=band,
+            tap_response=taps.response, sensed_band=taps.resting * taps.travel,
             preferred_kvar=damping if self._solver.problem.min_power_factor > 0 else None,
         )  # fmt: skip
 
@@ -140,17 +140,11 @@ class Planner:
             guess = self._states.pop(level, None)
             if dim := self._solver.voltages(prospect.now.demand_kva, units_kva, guess, ROUGH_PU):
                 self._states[level] = dim.state
-                rise = self._levels(prospect, dim.magnitudes) - sunny
+                levels = prospect.taps.settled(dim.magnitudes) if prospect.taps else dim.magnitudes
+                rise = levels[: self._probes] - sunny
                 np.maximum(shade[0], rise, out=shade[0])
                 np.maximum(shade[1], -rise, out=shade[1])
         return shade
-
-    def _levels(self, prospect: Prospect, magnitudes: Floats) -> Floats:
-        """The voltages once each regulator has brought what it senses to its set value."""
-        levels = magnitudes[: self._probes]
-        if prospect.tap_response is None:
-            return levels
-        return np.asarray(levels - prospect.tap_response @ (magnitudes[self._probes :] - 1.0))
 
     def _output(self, plan: Solution, available_kw: Floats) -> Complexes:
         """What the units give under a plan's setpoints, for one sun or for a row of each."""
@@ -171,19 +165,19 @@ class Planner:
 
     def _as_it_is_now(self, plan: Plan, prospect: Prospect, budget: Budget) -> Plan | None:
         """The plan as it acts on the present, or None if it breaks a limit there."""
-        if prospect.tap_response is not None:
-            plan = self._trimmed(plan, prospect, budget) or plan
+        if prospect.taps:
+            plan = self._trimmed(plan, prospect, prospect.taps, budget) or plan
         point = self._under(prospect.now, plan.solution)
         if point is None or not point.feasible:
             return None
         present = replace(plan.solution, cost=point.cost, voltages=point.phasors[: self._probes])
         return Plan(present, plan.margin_pu, plan.fairness_kw)
 
-    def _trimmed(self, plan: Plan, prospect: Prospect, budget: Budget) -> Plan | None:
+    def _trimmed(self, plan: Plan, prospect: Prospect, taps: Taps, budget: Budget) -> Plan | None:
         """The nearest setpoints that keep a margin at the present taps, and call for no higher."""
         ahead, now = plan.solution, prospect.now
         kw, kvar = self._response.output(Setpoints(ahead.p_kw, ahead.q_kvar), now.available_kw)
-        near = replace(self._unprovoking(prospect, kw), preferred_kvar=kvar)
+        near = replace(taps.unprovoked(now, kw), preferred_kvar=kvar)
         margins = self.authority.present(prospect)
         for share in (1.0, 0.5, 0.2):
             if found := self._within(near, prospect, margins * [[share], [0.0]], budget):
@@ -193,35 +187,15 @@ class Planner:
                 return replace(plan, solution=replace(trim, p_kw=p_kw, q_kvar=q_kvar))
         return None
 
-    def _unprovoking(self, prospect: Prospect, p_kw: Floats) -> Conditions:
-        """The present, with P given and with no regulator left wanting a higher tap."""
-        window = prospect.now.window or Window.open(len(p_kw))
-        p_kw = np.minimum(p_kw, window.p_max_kw)
-        band = self._resting_band(prospect)
-        band[:, 1] = np.inf
-        window = replace(window, p_min_kw=p_kw, p_max_kw=p_kw)
-        return replace(prospect.now, window=window, optional=True, sensed_band=band)
-
-    def _resting_band(self, prospect: Prospect) -> Floats:
-        """Per regulator, the least and the most that it may sense without moving."""
-        assert prospect.tap_response is not None
-        half_band = RESTING * self._solver.problem.network.regulators.half_band
-        half_band = np.where(prospect.tap_response.any(axis=0), half_band, np.inf)
-        return 1.0 + np.outer(half_band, [-1.0, 1.0])
-
     def _safe_from_taps(self, plan: Plan, prospect: Prospect, budget: Budget) -> Plan:
         """If the taps' answer to the plan would break a limit, a plan that leaves them at rest."""
-        if prospect.tap_response is None or not (point := self._under(prospect.now, plan.solution)):
+        if not ((taps := prospect.taps) and (point := self._under(prospect.now, plan.solution))):
             return plan
-        band = self._resting_band(prospect)
-        magnitudes = np.abs(point.phasors[: self._probes + len(band)])
-        sensed = magnitudes[self._probes :]
-        sensed[(band[:, 0] < sensed) & (sensed < band[:, 1])] = 1.0
-        after = self._levels(prospect, magnitudes)
+        after = taps.answered(np.abs(point.phasors))
         if np.maximum(after - prospect.v_max, prospect.v_min - after).max() < ANSWER_PU:
             return plan
         kvar = point.x[1 : 2 * len(self._kva) : 2]
-        resting = replace(prospect.now, sensed_band=band, preferred_kvar=kvar)
+        resting = replace(prospect.now, sensed_band=taps.resting, preferred_kvar=kvar)
         margins = self.authority.present(prospect)
         for share in (1.0, 0.0):
             if found := self._within(resting, prospect, share * np.array([margins] * 2), budget):
@@ -239,7 +213,8 @@ class Planner:
         free = solution.p_kw >= now.available_kw - 1e-9
         roomy = replace(solution, p_kw=np.maximum(solution.p_kw, free * raised))
         before = self._under(now, solution)
-        later = replace(now, available_kw=prospect.high_kw, tap_response=prospect.tap_response)
+        response = prospect.taps.response if prospect.taps else None
+        later = replace(now, available_kw=prospect.high_kw, tap_response=response)
         after = self._under(later, roomy, "brightest")
         if before is None or after is None:
             return plan

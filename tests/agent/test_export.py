@@ -97,12 +97,15 @@ def test_the_recorder_gets_a_direct_solve_of_what_the_player_sent(tmp_path, port
     assert len(heard) == 3 * len(keys)
     scenario = load_scenario(tmp_path / "rig.toml")
     with closing(open_model(scenario.feeder_source())) as model:
+        warm = FeederSolver(scenario.problem(model))
         for step, demand in demands.items():
             sun = np.array(suns[step])
-            direct = FeederSolver(scenario.problem(model)).solve(Conditions(demand, sun))
             p_kw, q_kvar = np.reshape([heard[60 * step, key] for key in keys], (2, 2)).T
-            assert np.minimum(p_kw, sun) == pytest.approx(direct.p_kw, abs=0.05)
-            assert q_kvar == pytest.approx(direct.q_kvar, abs=0.05)
+            # A warm solve stops at a wider gap than a cold one.
+            for solver, tolerance in ((warm, 0.002), (FeederSolver(scenario.problem(model)), 0.1)):
+                direct = solver.solve(Conditions(demand, sun))
+                assert np.minimum(p_kw, sun) == pytest.approx(direct.p_kw, abs=tolerance)
+                assert q_kvar == pytest.approx(direct.q_kvar, abs=tolerance)
             assert (direct.q_kvar[0] < -10) == (step < 2)  # the limit binds in the sun
 
 
