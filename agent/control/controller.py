@@ -21,12 +21,13 @@ from ...solver.problem import Conditions, Problem, Window
 from ...solver.solution import Slack
 from .decision import ControlSettings, Decision
 from .feedback import Feedback
-from .margins import ROUGH_PU, Authority, Prospect
+from .margins import Authority, Prospect
 from .outlook import FIRST_LOAD_STEP, Outlook
 from .planner import Planner
 from .regulators import tap_response, tap_travel, working_taps
 from .response import Response
 
+ROUGH_PU = 3e-5  # how exact a power flow need be to show a step of the loads
 METERED_PU = 1e-6  # how exact a power flow need be to stand beside the meters
 
 
@@ -125,6 +126,7 @@ class Controller:
         for name, (part, field) in self._memories().items():
             if name in saved and saved[name].shape == np.shape(getattr(part, field)):
                 setattr(part, field, np.array(saved[name]))
+        self._response.take_stock()
         if all(np.shape(saved.get(name, 0)) == (count,) for name in ("p_kw", "q_kvar")):
             self._response.sent(Setpoints(np.array(saved["p_kw"]), np.array(saved["q_kvar"])))
             self._ramping = True
@@ -150,7 +152,7 @@ class Controller:
 
     def _follow(self, positions: Floats) -> None:
         """Bring the model to the measured taps, capacitors and switches."""
-        if (moved := np.abs(positions - self._positions) > 1e-6).any():
+        if np.count_nonzero(moved := np.abs(positions - self._positions) > 1e-6):
             self._positions = np.where(np.isnan(positions), self._positions, positions)
             network = self._as_metered(self._model.network_at(self._positions))
             self._problem = replace(self._problem, network=network)
@@ -179,7 +181,7 @@ class Controller:
 
     def _available_kw(self, measurement: Measurement) -> Floats:
         available_kw = measurement.available_kw
-        if (unknown := np.isnan(available_kw)).any():
+        if np.count_nonzero(unknown := np.isnan(available_kw)):
             by_sun = self._model.available_kw(np.nan_to_num(measurement.irradiance_w_m2))
             available_kw = np.where(unknown, by_sun, available_kw)
         return np.maximum(available_kw, 0.0)

@@ -13,7 +13,6 @@ from .regulators import Taps
 # less to move, and their dead band is certain to be used.
 AUTHORITY_SHARE, REGULATED_SHARE, DEAD_BAND_SHARE = 0.1, 0.2, 0.6
 DEAD_BANDS = 1.12  # a little is left for the loads even where the cap bites
-ROUGH_PU = 3e-5  # how exact a power flow need be to size a margin
 BAND_SHARE = 0.3  # of the span between a bus's two limits
 
 

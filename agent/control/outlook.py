@@ -22,6 +22,7 @@ class Outlook:
     def __init__(self, inverters: Inverters, probes: int, interval_s: float, reach: float) -> None:
         self._inverters, self._reach = inverters, reach
         self._rated = np.minimum(inverters.pmpp_kw, inverters.kva)
+        self._per_rated = 1.0 / (self._rated + 1e-9)
         self._fading = math.exp(-interval_s / SUN_MEMORY_S)
         self.last_kw = np.full(len(inverters.kva), np.nan)
         self.swing = np.array(FIRST_SWING)  # of the rated power; clouds cross the whole feeder
@@ -30,14 +31,15 @@ class Outlook:
 
     def sun(self, available_kw: Floats) -> tuple[Floats, Floats]:
         """Take in the present sun. Returns the least and the most that may be available."""
-        steps = np.abs(available_kw - self.last_kw) / (self._rated + 1e-9)
+        steps = np.abs(available_kw - self.last_kw) * self._per_rated
+        night = not np.count_nonzero(available_kw)
         if len(steps) and not math.isnan(step := float(steps.max())):
             # The first guess gives way quickly, and so does everything at night.
             guessing = self.steps_seen < 5 and self.swing <= FIRST_SWING
-            fading = 0.5 if guessing or not available_kw.any() else self._fading
+            fading = 0.5 if guessing or night else self._fading
             self.swing = np.array(max(step, fading * self.swing))
         self.last_kw = available_kw
-        if not available_kw.any():
+        if night:
             return available_kw, np.minimum(SWINGS * LEAST_SWING * self._rated, self._rated)
         room = SWINGS * max(float(self.swing), LEAST_SWING) * max(self._reach, 0.5) * self._rated
         ceiling = np.maximum(self._rated, np.minimum(1.02 * available_kw, self._inverters.kva))

@@ -12,11 +12,12 @@ from ...solver.feeder import FeederSolver
 from ...solver.problem import Conditions
 from ...solver.reduced.iterate import Iterate
 from ...solver.solution import Solution
-from .margins import ROUGH_PU, Authority, Prospect
+from .margins import Authority, Prospect
 from .regulators import Taps
 from .response import Response
 
 REPAIR_PU = 1e-3  # shade may eat this much of a margin before the plan is made again
+SHADE_PU = 1e-4  # how exact a power flow in shade need be
 KNEE_SHARES = np.array([[0.0], [0.5], [1.0]])  # of the sun below which Q is cut
 ANSWER_PU = 5e-4  # the taps' answer is foreseen no better than this
 
@@ -85,8 +86,8 @@ class Planner:
                 sunny = prospect.taps.settled(np.concatenate([sunny, np.abs(sensed)]))
             self.shade = self._shade(prospect, plan.solution, sunny)
             margins = self.authority.ahead(prospect, self.shade)
-            over, under = sunny + margins[0] - prospect.v_max, prospect.v_min + margins[1] - sunny
-            if np.maximum(over, under).max(initial=0.0) < REPAIR_PU:
+            room = np.array([prospect.v_max - sunny, sunny - prospect.v_min])
+            if not np.count_nonzero(margins - room >= REPAIR_PU):
                 break
         return plan and self._as_it_is_now(plan, prospect, budget)
 
@@ -134,11 +135,11 @@ class Planner:
         if prospect.low_kw is prospect.high_kw:
             return shade
         knee_kw = np.abs(plan.q_kvar) / max(self._solver.problem.q_per_p, 1e-9)
-        shares = KNEE_SHARES if (knee_kw > prospect.low_kw).any() else KNEE_SHARES[:1]
+        shares = KNEE_SHARES if np.count_nonzero(knee_kw > prospect.low_kw) else KNEE_SHARES[:1]
         outputs = self._output(plan, np.maximum(shares * knee_kw, prospect.low_kw))
         for level, units_kva in enumerate(outputs):
             guess = self._states.pop(level, None)
-            if dim := self._solver.voltages(prospect.now.demand_kva, units_kva, guess, ROUGH_PU):
+            if dim := self._solver.voltages(prospect.now.demand_kva, units_kva, guess, SHADE_PU):
                 self._states[level] = dim.state
                 levels = prospect.taps.settled(dim.magnitudes) if prospect.taps else dim.magnitudes
                 rise = levels[: self._probes] - sunny

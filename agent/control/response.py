@@ -48,7 +48,6 @@ class Response:
     def observe(self, measured: Measurement, available_kw: Floats) -> tuple[Floats, Floats]:
         """Judge each inverter. Returns the present output: as measured, or else as expected."""
         expected_kw, expected_kvar = self.output(self.last, available_kw)
-        self.names = self._stuck_names()  # a checkpoint may have been restored
         if self.names:
             expected_kvar = np.clip(expected_kvar, *self.reach_kvar)
         kw = np.where(np.isnan(measured.pv_kw), expected_kw, measured.pv_kw)
@@ -57,7 +56,7 @@ class Response:
         strays &= self.energised  # silence on a dead bus is no fault of the inverter
         if np.count_nonzero(strays) or self.names:
             self._judge(kw, kvar, available_kw, strays)
-            self.names = self._stuck_names()
+            self.take_stock()
         return kw, kvar
 
     def _judge(self, kw: Floats, kvar: Floats, available_kw: Floats, strays: Bools) -> None:
@@ -119,7 +118,8 @@ class Response:
         asked = Setpoints(p_kw, planned.q_kvar + step * at_most - step * at_least)
         return Setpoints(*self.output(asked, ceiling_kw), planned.generator_kva)
 
-    def _stuck_names(self) -> tuple[str, ...]:
+    def take_stock(self) -> None:
+        """Bring `names` up to date."""
         least, most = np.isfinite(self.reach_kvar)
         stuck = (self.tripped | self.ignoring | least | most).nonzero()[0].tolist()
-        return tuple(self._inverters.names[index] for index in stuck)
+        self.names = tuple(self._inverters.names[index] for index in stuck)

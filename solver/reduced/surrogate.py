@@ -64,10 +64,12 @@ class ReducedSurrogate:
             self._pull(point)
         if not model.can_move:  # as at night
             point.settled = True
+        elif point.supply is None and (
+            not point.feasible or self._unused(point) > self._allowed(point)
+        ):
+            point.pull = point.gradient + self._network_pull  # last interval's will do for a step
         elif point.feasible:
             self._judge(point)
-        elif point.supply is None:
-            point.pull = point.gradient + self._network_pull  # last interval's will do for a start
         return point
 
     def pursue(self, point: Iterate) -> Iterate | None:
@@ -215,14 +217,18 @@ class ReducedSurrogate:
 
     def _judge(self, point: Iterate) -> Floats:
         """Settle a feasible point whose duality gap, with the limits linearised, is small."""
-        pull, pool, curvature = self._pull(point), self.pool, self._curvature
-        point.settled = False
+        pull, point.settled = self._pull(point), False
         if point.feasible:
-            gap = pool.unused_worth(point.excess, 2 * self._inside + FEASIBLE_PU)
-            gap -= least_value(self._model.regions, point.x, pull, curvature.lower_bound())
-            delay = 1.0 + max(self._steps - 4 * PATIENCE, 0)
-            allowed = min(self._gap * delay, 5e-4) * abs(point.cost)
-            point.settled = bool(
-                gap <= allowed + 1e-10 * curvature.cost_scale * min(delay, 30) ** 3
-            )
+            fall = -least_value(self._model.regions, point.x, pull, self._curvature.lower_bound())
+            point.settled = self._unused(point) + fall <= self._allowed(point)
         return pull
+
+    def _unused(self, point: Iterate) -> float:
+        """The part of the gap that is room left at the binding limits."""
+        return self.pool.unused_worth(point.excess, 2 * self._inside + FEASIBLE_PU)
+
+    def _allowed(self, point: Iterate) -> float:
+        """The gap at which a solve ends. It widens once a solve has taken long."""
+        delay = 1.0 + max(self._steps - 4 * PATIENCE, 0)
+        floor = 1e-10 * self._curvature.cost_scale * min(delay, 30) ** 3
+        return min(self._gap * delay, 5e-4) * abs(point.cost) + floor
