@@ -83,6 +83,7 @@ class Window:
     p_max_kw: Floats
     q_min_kvar: Floats
     q_max_kvar: Floats
+    kva: Floats | None = None  # a smaller rating than the model's
 
     @classmethod
     def open(cls, inverters: int) -> "Window":

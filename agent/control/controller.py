@@ -138,6 +138,7 @@ class Controller:
             "ignoring": (self._response, "ignoring"),
             "stuck_kvar": (self._response, "stuck_kvar"),
             "reach_kvar": (self._response, "reach_kvar"),
+            "reach_kva": (self._response, "reach_kva"),
             "bias": (self._feedback, "bias"),
             "gain_sums": (self._feedback, "sums"),
             "surprise": (self._feedback, "surprise"),

@@ -96,10 +96,20 @@ class Planner:
         plan = self._within(self._brightest(prospect), prospect, margins, budget)
         return plan and self._as_it_is_now(plan, prospect, budget)
 
-    def _for_now(self, prospect: Prospect, budget: Budget) -> Plan | None:
-        margins = self.authority.present(prospect) * [[1.0], [0.5]]
-        plan = self._within(prospect.now, prospect, margins, budget)
-        return plan and self._with_room(plan, prospect)
+    def _for_now(
+        self, prospect: Prospect, budget: Budget, fall: Floats | float = 0.0
+    ) -> Plan | None:
+        """Plan for the present, with room for each voltage to `fall`."""
+        now, shares = prospect.now, [1.0]
+        if prospect.taps:  # a margin that is bought with a higher tap is soon gone again
+            band = prospect.taps.no_higher if now.sensed_band is None else now.sensed_band
+            now, shares = replace(now, sensed_band=band), [1.0, 0.3, 0.0]
+        for share in shares:
+            margins = self.authority.present(prospect) * [[share], [0.5 * share]]
+            margins[1] += fall
+            if plan := self._within(now, prospect, margins, budget):
+                return self._with_room(plan, prospect)
+        return None
 
     def _brightest(self, prospect: Prospect) -> Conditions:
         now, high_kw, taps = prospect.now, prospect.high_kw, prospect.taps
@@ -181,7 +191,7 @@ class Planner:
         near = replace(taps.unprovoked(now, kw), preferred_kvar=kvar)
         margins = self.authority.present(prospect)
         for share in (1.0, 0.5, 0.2):
-            if found := self._within(near, prospect, margins * [[share], [0.0]], budget):
+            if found := self._within(near, prospect, share * np.array([margins, margins]), budget):
                 trim = found.solution
                 q_kvar = np.where(np.abs(trim.q_kvar - kvar) > 1e-6, trim.q_kvar, ahead.q_kvar)
                 p_kw = np.where(trim.p_kw < kw - 1e-6, trim.p_kw, self._room(ahead.p_kw, q_kvar))
@@ -189,19 +199,17 @@ class Planner:
         return None
 
     def _safe_from_taps(self, plan: Plan, prospect: Prospect, budget: Budget) -> Plan:
-        """If the taps' answer to the plan would break a limit, a plan that leaves them at rest."""
+        """If the taps' answer to the plan would break a limit, one that allows for it."""
         if not ((taps := prospect.taps) and (point := self._under(prospect.now, plan.solution))):
             return plan
         after = taps.answered(np.abs(point.phasors))
         if np.maximum(after - prospect.v_max, prospect.v_min - after).max() < ANSWER_PU:
             return plan
-        kvar = point.x[1 : 2 * len(self._kva) : 2]
-        resting = replace(prospect.now, sensed_band=taps.resting, preferred_kvar=kvar)
-        margins = self.authority.present(prospect)
-        for share in (1.0, 0.0):
-            if found := self._within(resting, prospect, share * np.array([margins] * 2), budget):
-                return self._with_room(found, prospect)
-        return plan
+        fall = np.maximum(np.abs(point.phasors[: self._probes]) - after, 0.0)
+        near = replace(prospect.now, preferred_kvar=point.x[1 : 2 * len(self._kva) : 2])
+        at_rest = replace(near, sensed_band=taps.resting)
+        safer = self._for_now(replace(prospect, now=near), budget, fall)
+        return safer or self._for_now(replace(prospect, now=at_rest), budget) or plan
 
     def _with_room(self, plan: Plan, prospect: Prospect) -> Plan:
         """Let the uncurtailed inverters follow a rising sun, if that worsens no limit."""

@@ -28,6 +28,11 @@ class Taps:
     travel: Floats  # as `tap_travel` gives it
     resting: Floats  # per regulator, the least and the most that it may sense without moving
 
+    @property
+    def no_higher(self) -> Floats:
+        """The sensed band in which no regulator wants a higher tap."""
+        return np.maximum(self.resting, [-np.inf, np.inf])
+
     def settled(self, magnitudes: Floats) -> Floats:
         """The voltages once each regulator has brought what it senses to its set value."""
         levels, sensed = self._split(magnitudes)
@@ -44,8 +49,7 @@ class Taps:
         window = now.window or Window.open(len(p_kw))
         p_kw = np.minimum(p_kw, window.p_max_kw)
         window = replace(window, p_min_kw=p_kw, p_max_kw=p_kw)
-        band = np.maximum(self.resting, [-np.inf, np.inf])
-        return replace(now, window=window, optional=True, sensed_band=band)
+        return replace(now, window=window, optional=True, sensed_band=self.no_higher)
 
     def _split(self, magnitudes: Floats) -> tuple[Floats, Floats]:
         probes, regulators = self.response.shape

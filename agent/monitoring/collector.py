@@ -132,6 +132,11 @@ class _Collector(Collector):
             "Largest gap between a measured voltage and the model's, in pu.",
             answer.model_error_pu,
         )
+        yield metric(
+            "measured_violation_ratio",
+            "How far the worst metered voltage was outside its limits before the decision, in pu.",
+            self._state.measured_violation_pu,
+        )
         yield metric("margin_ratio", "Widest margin kept to a limit, in pu.", answer.margin_pu)
         yield metric("available_watts", "PV power available.", 1e3 * answer.available_kw.sum())
         if last.setpoints and len(last.setpoints.p_kw) == len(answer.available_kw):

@@ -118,13 +118,16 @@ class Monitor:
         stale: Iterable[str] = (),
         rejected: Mapping[str, int] | None = None,
         late: bool = False,
+        violation_pu: float = 0.0,
     ) -> None:
         """Take in one interval: what went out, the decision if there was one, and any trouble.
 
         `fallback` is "hold" or "safe" when the setpoints are not the decision's. `stale` names
         the signals that are too old, and `rejected` counts this interval's bad values by signal.
+        `violation_pu` is by how much the meters show a limit broken.
         """
         state = self._state
+        state.measured_violation_pu = violation_pu
         rejected = {signal: count for signal, count in (rejected or {}).items() if count}
         last = state.add(time_s, setpoints, decision, fallback, reason, (*stale,), rejected, late)
         alarms: dict[str, Fields] = slack_alarms(last.slacks)

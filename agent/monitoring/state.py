@@ -60,6 +60,7 @@ class State:
     fallbacks: Counter[str] = field(default_factory=Counter)
     rejected: Counter[str] = field(default_factory=Counter)
     late: int = 0
+    measured_violation_pu: float = 0.0
     iterations: int = 0
     solve_sum_s: float = 0.0
     solve_counts: list[int] = field(default_factory=lambda: [0] * (len(SOLVE_BUCKETS_S) + 1))

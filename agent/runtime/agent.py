@@ -13,6 +13,7 @@ import numpy as np
 from ...federates.agent_link import NativeLink
 from ...federates.feeder import FeederModel, open_model
 from ...federates.link import AgentLink, PeerLeft, Reading, Terms
+from ...solver.arrays import Floats
 from ...solver.driver import Budget
 from ...solver.errors import InputError
 from ..monitoring import Monitor
@@ -139,6 +140,7 @@ class _Agent:
             stale=stale,
             rejected=rejected,
             late=late,
+            violation_pu=self._violation_pu(measurement.voltage_pu),
         )
         latency_s = sent - min(due, began)
         self.recorder.add(
@@ -148,6 +150,12 @@ class _Agent:
             self._save_at = sent + self._scenario.record.flush_s
             state = {k: np.array(v) for k, v in self._pilot.controller.checkpoint().items()}
             self._ledger.outbox[checkpoint.LATEST] = partial(checkpoint.pack, state, self._mark)
+
+    def _violation_pu(self, voltage_pu: Floats) -> float:
+        """By how much the worst metered voltage is outside its limits."""
+        problem = self._pilot.problem
+        beyond = np.fmax(voltage_pu - problem.v_max, problem.v_min - voltage_pu)
+        return float(np.fmax.reduce(beyond, initial=0.0))
 
     def _note(self, rejections: tuple[Rejection, ...]) -> None:
         """Record which meters are bad, whenever that changes."""

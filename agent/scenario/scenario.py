@@ -1,6 +1,7 @@
 """A checked scenario, and what it means for the model, the plant and the controller."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from ...federates.settings import Federation, Realtime, Sensors
 from ...federates.signals import TAP_RATIO
 from ...federates.text import find_file, missing_file_cure
 from ...solver import problem as opf
+from ...solver.errors import InputError
 from ..control.decision import ControlSettings
 from ..monitoring.settings import Metrics
 from ..runtime.settings import Record, Safety
@@ -132,9 +134,11 @@ class Scenario(Section):
         """How the plant is driven. This reads the profiles; given a model, it checks names too."""
         generators = tuple(unit.name for unit in self.generator)
         if model is not None:
-            self._check_patterns(model)
-            generators = self.generator_names(model)
-        events = self._events(model)
+            with self._blaming_the_plant():
+                self._check_patterns(model)
+                generators = self.generator_names(model)
+        with self._blaming_the_plant():
+            events = self._events(model)
         series = self._read_profiles()
         notices = [text for profile in series.values() for text in profile.notices]
         if late := sum(event.time_s >= (self.time.stop_s or np.inf) for event in events):
@@ -215,6 +219,17 @@ class Scenario(Section):
                 raise self._document.fault(key, f"{unit.name!r} is listed twice", "Keep one.")
             loads.append(load)
         return loads
+
+    @contextmanager
+    def _blaming_the_plant(self) -> Iterator[None]:
+        """Where the plant has a model of its own, say that it is the one which lacks a name."""
+        try:
+            yield
+        except InputError as error:
+            if self.plant.model is None:
+                raise
+            problem = error.problem.replace("the model", f"the plant's model {self.plant.model}", 1)
+            raise InputError(error.file, error.place, problem, error.cure) from None
 
     def _check_patterns(self, model: FeederModel) -> None:
         network = model.network

@@ -98,6 +98,15 @@ groups:
             {{ $labels.feeder }}: the model is {{ printf "%.4f" $value }} pu from a measured voltage
           runbook: docs/runbook.md#modelerrorhigh
 
+      - alert: MeasuredVoltageOutside
+        expr: voltpursuit_measured_violation_ratio > 0.002 and voltpursuit_feasible == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.feeder }}: a meter is {{ printf "%.4f" $value }} pu outside its limits
+          runbook: docs/runbook.md#measuredvoltageoutside
+
       - alert: InverterUnresponsive
         expr: voltpursuit_inverter_unresponsive > 0
         for: 5m

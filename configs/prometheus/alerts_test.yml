@@ -202,6 +202,23 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'voltpursuit_measured_violation_ratio{feeder="f"}'
+        values: 0.01x14
+      - series: 'voltpursuit_feasible{feeder="f"}'
+        values: 1x12 0x1
+    alert_rule_test:
+      - {alertname: MeasuredVoltageOutside, eval_time: 9m}
+      - {alertname: MeasuredVoltageOutside, eval_time: 14m}
+      - alertname: MeasuredVoltageOutside
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f}
+            exp_annotations:
+              summary: "f: a meter is 0.0100 pu outside its limits"
+              runbook: docs/runbook.md#measuredvoltageoutside
+
+  - interval: 1m
+    input_series:
       - series: 'voltpursuit_record_failing{feeder="f"}'
         values: 1x4 0x5
     alert_rule_test:

@@ -176,13 +176,16 @@ def _inverter_setpoints(
     inverters, available = problem.network.inverters, conditions.available_kw
     live = np.isin(np.arange(len(available)), branches.device)
     available = np.where(live, np.maximum(available, 0.0), 0.0)
-    p_min, p_max = np.zeros(len(available)), np.minimum(available, inverters.kva)
+    window, kva = conditions.window, inverters.kva
+    if window is not None and window.kva is not None:
+        kva = np.minimum(kva, window.kva)
+    p_min, p_max = np.zeros(len(available)), np.minimum(available, kva)
     has_vars = live & (available >= inverters.vars_from_kw)
     q_min, q_max = -inverters.absorb_kvar * has_vars, inverters.inject_kvar * has_vars
-    if (window := conditions.window) is not None:
+    if window is not None:
         p_max = np.clip(window.p_max_kw, 0.0, p_max)
         p_min = np.clip(window.p_min_kw, 0.0, p_max)
-        reach = np.sqrt(inverters.kva**2 - p_max**2)
+        reach = np.sqrt(kva**2 - p_max**2)
         if np.isfinite(problem.q_per_p):
             reach = np.minimum(reach, problem.q_per_p * p_max)
         q_min, q_max = (
@@ -193,7 +196,7 @@ def _inverter_setpoints(
     q = builder.variables(0 * p_max, q_min / BASE_KVA, q_max / BASE_KVA)
     setpoints, rated = builder.sum(p, q.times(1j)), np.flatnonzero(inverters.kva > 0)
     one = builder.constants(np.ones(len(rated)))
-    circle = inverters.kva[rated] / BASE_KVA
+    circle = kva[rated] / BASE_KVA
     builder.rows(-np.inf, circle, product=(setpoints.take(rated), one), disc=True)
     if np.isfinite(problem.q_per_p):
         for side in 1, -1:

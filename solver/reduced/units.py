@@ -75,6 +75,10 @@ class Units:
         regions, box = self._regions.copy(), self._open
         if window is not None:
             box = np.array([window.p_min_kw, window.p_max_kw, window.q_min_kvar, window.q_max_kvar])
+            if window.kva is not None:
+                regions[: self.inverters, KVA] = np.minimum(
+                    regions[: self.inverters, KVA], window.kva
+                )
         return regions, _narrow(regions, ideal, self._vars_from_kw, box)
 
 

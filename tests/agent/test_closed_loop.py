@@ -10,6 +10,7 @@ from opendss_judge import Judge
 from running import Command, complete, fetch, write_scenario
 
 from voltpursuit.agent import load_scenario, read_run, replay
+from voltpursuit.agent import run as run_scenario
 
 V_MIN, V_MAX, MIN_POWER_FACTOR = 0.95, 1.05, 0.7
 
@@ -154,6 +155,18 @@ def test_the_loop_names_what_cannot_be_served_past_collapse_and_recovers(shared,
     assert {row["time_s"] for row in slacks if row["constraint"].endswith("_balance")} == {120, 180}
     for step in run.table("plant").to_pylist()[4:]:
         assert V_MIN - 0.001 <= step["v_min_pu"] < step["v_max_pu"] <= V_MAX + 0.001
+
+
+def test_the_meters_are_held_against_the_limits(tmp_path):
+    """Setpoints that never arrive leave the overvoltage, although each decision is feasible."""
+    tables = load_scenario("demo").resolved()
+    tables["time"] |= {"start": "12:00", "stop": "12:02", "step_s": 60, "interval_s": 60}
+    tables["sensors"]["lost_setpoints"] = 1
+    done = run_scenario(tables, tmp_path, report=False)
+    scraped = (tmp_path / "metrics.prom").read_text()
+    found = re.search(r"^voltpursuit_measured_violation_ratio\S* (.*)", scraped, re.MULTILINE)
+    assert done.summary["infeasible_intervals"] == 0
+    assert 0.005 < float(found[1]) == pytest.approx(done.table("plant")["violation_pu"][-1].as_py())
 
 
 def test_an_outage_is_named_and_blames_no_meter(shared, tmp_path):

@@ -170,6 +170,10 @@ REFUSED = [
     ('[sensors]\nmetered_buses = ["x*"]', "line 4.*no bus 'x\\*'"),
     ('[[generator]]\nname = "disel"\np_max_kw = 5', "line 4.*diesel"),
     (EVENT + 'action = "trip"\nelement = "rof"', "line 6.*mean 'roof'"),
+    (
+        f'[plant]\nmodel = "data/test.dss"\n{EVENT}action = "trip"\nelement = "x"',
+        "the plant's model data/test.dss has no inverter",
+    ),
     (EVENT + 'action = "set"\nelement = "tie"', "line 3.*needs a value"),
     (EVENT + 'action = "set"\nelement = "tap.t"\nvalue = 5', "line 7.*no tap ratio.*1.03125"),
     (EVENT + 'action = "set"\nelement = "switch.tie"\nvalue = 2', "line 7.*1 for closed"),
