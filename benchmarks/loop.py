@@ -116,9 +116,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         parts = step_parts(load_scenario(DAY), Path(folder))
     print("A step on IEEE 37:", ", ".join(f"{part} {ms:.2f} ms" for part, ms in parts.items()))
-    with tempfile.TemporaryDirectory() as folder:
-        day = watch(DAY, Path(folder))
-    _show("A day on IEEE 37, start-up and report included", day)
+    runs = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as folder:
+            runs.append(watch(DAY, Path(folder)))
+    runs.sort(key=lambda run: run.wall_s)
+    _show("A day on IEEE 37, start-up and report included; the median run", day := runs[2])
+    print(f"  Five runs took {runs[0].wall_s:.1f} to {runs[-1].wall_s:.1f} s")
     print(f"  Target 10 s: {verdict(day.wall_s <= 10)}")
     if days:
         scenario = repeated("ieee37_day.toml", 96 * days, 900, name="ieee123_year")
