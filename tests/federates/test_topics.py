@@ -136,10 +136,12 @@ def test_another_feeder_is_refused():
 
 
 def test_each_side_notices_that_the_other_has_left():
-    error, _ = together(plant([state(START_S)] * 3), agent(2))
+    """A grant can overtake the news of the leaving, so it may take another interval."""
+    error, _ = together(plant([state(START_S)] * 200), agent(2))
     assert isinstance(error, PeerLeft)
-    _, (_, readings) = together(plant([state(START_S)] * 2), agent(3))
-    assert readings[2] is None
+    _, (_, readings) = together(plant([state(START_S)] * 2), agent(200))
+    assert readings[1] is not None
+    assert readings[-1] is None
 
 
 def test_names_that_are_not_json_are_a_named_error():
