@@ -104,8 +104,9 @@ class Planner:
         if prospect.taps:  # a margin that is bought with a higher tap is soon gone again
             band = prospect.taps.no_higher if now.sensed_band is None else now.sensed_band
             now, shares = replace(now, sensed_band=band), [1.0, 0.3, 0.0]
+        wanted = self.authority.present(prospect)
         for share in shares:
-            margins = self.authority.present(prospect) * [[share], [0.5 * share]]
+            margins = wanted * [[share], [0.5 * share]]
             margins[1] += fall
             if plan := self._within(now, prospect, margins, budget):
                 return self._with_room(plan, prospect)

@@ -47,8 +47,7 @@ class Response:
 
     def take_stock(self) -> None:
         """Bring `names`, those of the unresponsive inverters, and their ratings up to date."""
-        short = np.isfinite([*self.reach_kvar, self.reach_kva]).any(axis=0)
-        stuck = (self.tripped | self.ignoring | short).nonzero()[0].tolist()
+        stuck = (self.tripped | self.ignoring | self._bounded()).nonzero()[0].tolist()
         self.names = tuple(self._rated.names[index] for index in stuck)
         self._found = replace(self._rated, kva=np.minimum(self._rated.kva, self.reach_kva))
 
@@ -71,12 +70,15 @@ class Response:
             self.take_stock()
         return kw, kvar
 
+    def _bounded(self) -> Bools:
+        """Which inverters have shown a bound on Q or on kVA."""
+        return np.asarray(np.isfinite([*self.reach_kvar, self.reach_kva]).any(axis=0))
+
     def _judge(self, kw: Floats, kvar: Floats, available_kw: Floats) -> None:
         tolerance, kva = self._tolerance, np.hypot(kw, kvar)
-        short = np.isfinite([*self.reach_kvar, self.reach_kva]).any(axis=0) & ~self.ignoring
+        silent, short = kva < 0.3 * tolerance, self._bounded() & ~self.ignoring
         back = self._lift_bounds(kw, kvar)
-        disobeys, missed_kvar = self._disobeys(kw, kvar, available_kw)
-        silent = kva < 0.3 * tolerance
+        disobeys, missed_kvar = self._disobeys(kw, kvar, available_kw, silent)
         asked = self.output(self.last, available_kw)[0] > tolerance
         self.tripped = silent & (disobeys & asked & ~short | self.tripped)
 
@@ -113,10 +115,12 @@ class Response:
         self.take_stock()
         return back
 
-    def _disobeys(self, kw: Floats, kvar: Floats, available_kw: Floats) -> tuple[Bools, Floats]:
+    def _disobeys(
+        self, kw: Floats, kvar: Floats, available_kw: Floats, silent: Bools
+    ) -> tuple[Bools, Floats]:
         """Which fit no recent setpoint, or keep missing the due ones; and by what Q."""
         tolerance, sun_kw = self._tolerance, np.maximum(kw, available_kw)
-        silent, unfit = np.hypot(kw, kvar) < 0.3 * tolerance, []
+        unfit = []
         for earlier in self._sent:
             missed_kvar = kvar - self.output(Setpoints(kw, earlier.q_kvar), sun_kw)[1]
             # Less power than expected may be the sun; none at all is a trip.

@@ -12,13 +12,16 @@ from .document import Document, Key
 from .sections import Limits
 
 LEVEL_TOLERANCE = 0.02
+MODEL = "the model"
 
 
 class Names:
-    """The names of one kind of element. Letter case is ignored."""
+    """The names of one kind of element in `owner`. Letter case is ignored."""
 
-    def __init__(self, kind: str, names: Sequence[str], document: Document) -> None:
-        self.kind, self.names, self.document = kind, names, document
+    def __init__(
+        self, kind: str, names: Sequence[str], document: Document, owner: str = MODEL
+    ) -> None:
+        self.kind, self.names, self.document, self._owner = kind, names, document, owner
         self._places: dict[str, list[int]] = {}
         for index, name in enumerate(names):
             self._places.setdefault(name.lower(), []).append(index)
@@ -31,7 +34,7 @@ class Names:
             examples = ", ".join(list(dict.fromkeys(self.names))[:4])
             cure = did_you_mean(pattern, self.names)
             cure = cure or (f"Its names are like {examples}." if examples else "It has none.")
-            raise self.document.fault(key, f"the model has no {self.kind} {pattern!r}", cure)
+            raise self.document.fault(key, f"{self._owner} has no {self.kind} {pattern!r}", cure)
         return [index for name in found for index in self._places[name]]
 
     def one(self, name: str, key: Key) -> int:

@@ -1,7 +1,6 @@
 """A checked scenario, and what it means for the model, the plant and the controller."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +17,11 @@ from ...federates.settings import Federation, Realtime, Sensors
 from ...federates.signals import TAP_RATIO
 from ...federates.text import find_file, missing_file_cure
 from ...solver import problem as opf
-from ...solver.errors import InputError
 from ..control.decision import ControlSettings
 from ..monitoring.settings import Metrics
 from ..runtime.settings import Record, Safety
 from .document import Document, Key
-from .names import Names, voltage_limits
+from .names import MODEL, Names, voltage_limits
 from .sections import (
     PV,
     Control,
@@ -106,9 +104,10 @@ class Scenario(Section):
         factor, ampacity = self.limits.min_power_factor, self.limits.ampacity
         return opf.Problem(network, v_min, v_max, factor, objective, ampacity, generators)
 
-    def generator_names(self, model: FeederModel) -> tuple[str, ...]:
+    def generator_names(self, model: FeederModel, owner: str = MODEL) -> tuple[str, ...]:
         """The dispatched generators, as `model` spells them."""
-        return tuple(model.network.loads.names[load] for load in self._generator_loads(model))
+        names = model.network.loads.names
+        return tuple(names[load] for load in self._generator_loads(model, owner))
 
     def control_settings(self) -> ControlSettings:
         """How the controller decides."""
@@ -133,12 +132,11 @@ class Scenario(Section):
     def plant_settings(self, model: FeederModel | None = None) -> PlantSettings:
         """How the plant is driven. This reads the profiles; given a model, it checks names too."""
         generators = tuple(unit.name for unit in self.generator)
+        owner = MODEL if self.plant.model is None else f"the plant's model {self.plant.model}"
         if model is not None:
-            with self._blaming_the_plant():
-                self._check_patterns(model)
-                generators = self.generator_names(model)
-        with self._blaming_the_plant():
-            events = self._events(model)
+            self._check_patterns(model, owner)
+            generators = self.generator_names(model, owner)
+        events = self._events(model, owner)
         series = self._read_profiles()
         notices = [text for profile in series.values() for text in profile.notices]
         if late := sum(event.time_s >= (self.time.stop_s or np.inf) for event in events):
@@ -210,8 +208,8 @@ class Scenario(Section):
             names[name.lower()] = name
         return list(names.values())
 
-    def _generator_loads(self, model: FeederModel) -> list[int]:
-        names = Names("generator", model.network.loads.names, self._document)
+    def _generator_loads(self, model: FeederModel, owner: str = MODEL) -> list[int]:
+        names = Names("generator", model.network.loads.names, self._document, owner)
         loads: list[int] = []
         for number, unit in enumerate(self.generator):
             key = ("generator", number, "name")
@@ -220,37 +218,26 @@ class Scenario(Section):
             loads.append(load)
         return loads
 
-    @contextmanager
-    def _blaming_the_plant(self) -> Iterator[None]:
-        """Where the plant has a model of its own, say that it is the one which lacks a name."""
-        try:
-            yield
-        except InputError as error:
-            if self.plant.model is None:
-                raise
-            problem = error.problem.replace("the model", f"the plant's model {self.plant.model}", 1)
-            raise InputError(error.file, error.place, problem, error.cure) from None
-
-    def _check_patterns(self, model: FeederModel) -> None:
+    def _check_patterns(self, model: FeederModel, owner: str) -> None:
         network = model.network
-        loads = Names("load", network.loads.names, self._document)
+        loads = Names("load", network.loads.names, self._document, owner)
         for pattern in self.profiles.loads:
             loads.matching(pattern, ("profiles", "loads", pattern))
-        inverters = Names("inverter", network.inverters.names, self._document)
+        inverters = Names("inverter", network.inverters.names, self._document, owner)
         for pattern in self.profiles.inverters:
             inverters.matching(pattern, ("profiles", "inverters", pattern))
-        buses = Names("bus", network.probes.bus, self._document)
+        buses = Names("bus", network.probes.bus, self._document, owner)
         for pattern in self.sensors.metered_buses or ():
             buses.matching(pattern, ("sensors", "metered_buses"))
 
-    def _events(self, model: FeederModel | None) -> tuple[PlantEvent, ...]:
+    def _events(self, model: FeederModel | None, owner: str) -> tuple[PlantEvent, ...]:
         events = []
         for number, event in enumerate(self.event):
             element = event.element
             if model is not None:
-                names = Names("inverter", model.network.inverters.names, self._document)
+                names = Names("inverter", model.network.inverters.names, self._document, owner)
                 if event.action == "set":
-                    names = Names("control", model.controls, self._document)
+                    names = Names("control", model.controls, self._document, owner)
                 element = names.names[names.one(element, ("event", number, "element"))]
             if event.value is not None:
                 self._check_position(element, event.value, ("event", number, "value"))

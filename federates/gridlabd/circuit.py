@@ -128,19 +128,17 @@ class Circuit:
 
     def _regulators(self, currents: Sparse) -> Regulators:
         row_of = {self._controls[k].name: row for row, k in enumerate(self._owner)}
-        taps = [c for c in self._controls if isinstance(c, Tap) and c.band]
-        free = [(tap.name, tap.band) for tap in taps if tap.band]
+        free = [(c, c.band) for c in self._controls if isinstance(c, Tap) and c.band]
+        stops = np.array([tap.position(stop) for tap, _ in free for stop in tap.limits])
         sensed = self._rows([([band.node], [band.volts]) for _, band in free])
         through = currents[np.array([row_of[band.current_of] for _, band in free], np.int64)]
         drop = through.multiply(np.array([band.ohms for _, band in free], complex)[:, None])
         return Regulators(
-            names=tuple(name.removeprefix("tap.") for name, _ in free),
+            names=tuple(tap.name.removeprefix("tap.") for tap, _ in free),
             rows=sp.csr_array((sensed - drop) @ self._volts),
             half_band=np.array([band.half_width for _, band in free]),
-            taps=tuple(tap.name for tap in taps),
-            stops=np.array([tap.position(stop) for tap in taps for stop in tap.limits]).reshape(
-                -1, 2
-            ),
+            taps=tuple(tap.name for tap, _ in free),
+            stops=stops.reshape(-1, 2),
         )
 
 

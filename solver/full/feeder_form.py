@@ -44,7 +44,7 @@ def feeder_qcqp(problem: Problem, conditions: Conditions) -> QCQP:
     _add_loads(builder, network, loads, across[0], currents[0])
     add_kirchhoff(drawn)
 
-    pv = _inverter_setpoints(builder, problem, conditions, inverters)
+    pv = _inverter_setpoints(builder, problem, conditions)
     output = _generator_setpoints(builder, problem, generators)
     for k, setpoints in (1, pv), (2, output):
         given = setpoints.take(parts[k].device).times(parts[k].share)
@@ -170,11 +170,9 @@ def _load_law(loads: Branches, demand_kva: Complexes) -> Callable[[Floats], tupl
     return law
 
 
-def _inverter_setpoints(
-    builder: Builder, problem: Problem, conditions: Conditions, branches: Branches
-) -> Forms:
+def _inverter_setpoints(builder: Builder, problem: Problem, conditions: Conditions) -> Forms:
     inverters, available = problem.network.inverters, conditions.available_kw
-    live = np.isin(np.arange(len(available)), branches.device)
+    live = problem.network.live_devices(inverters)
     available = np.where(live, np.maximum(available, 0.0), 0.0)
     window, kva = conditions.window, inverters.kva
     if window is not None and window.kva is not None:
