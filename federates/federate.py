@@ -12,7 +12,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import helics
 
@@ -23,6 +23,7 @@ from .values import Kind, Publication, Subscription
 
 LEAVE_S = 2.0  # the longest that one step of disconnecting may take
 _LOOK_S = 1.0  # a wait longer than this makes us look whether the peers are still there
+_END_S = helics.HELICS_TIME_MAXTIME - 1
 
 
 def core_options(federation: Federation) -> str:
@@ -135,7 +136,7 @@ class Federate:
                     return None
             except helics.HelicsException as error:
                 raise self._broken(str(error)) from None
-        if granted >= helics.HELICS_TIME_MAXTIME - 1:  # publishing after this would crash HELICS
+        if granted >= _END_S:  # publishing after this would crash HELICS
             raise self._broken("it was halted")
         return granted
 
@@ -156,11 +157,17 @@ class Federate:
         )
 
     def sources_left(self) -> bool:
-        """Whether every federate that we subscribe to has gone.
+        """Whether every federate that we subscribe to has gone, and left no value for later.
 
-        HELICS goes on granting times after they leave, so ask this when nothing arrives.
+        HELICS goes on granting times after they leave, so ask this when nothing arrives. A leaver
+        tells us before it tells the broker, so our own time limit is the first sign. The broker
+        is asked too, because under its `--globaltime` that limit is the whole federation's.
         """
-        return self._all_gone(self.query("root", "current_state"))
+        if not self._sources:
+            return False
+        gone = self._never("allow") or self._all_gone(self.query("root", "current_state"))
+        # Asked last, because values may be on their way until then. A player sends all at once.
+        return gone and self._never("value")
 
     def leave(self) -> None:
         """Disconnect, in any state and within a few seconds. Never raises."""
@@ -183,6 +190,11 @@ class Federate:
         leaving.start()
         leaving.join(LEAVE_S)
         self._release()
+
+    def _never(self, event: Literal["allow", "value"]) -> bool:
+        """Whether the time up to which the peers let us go, or of the next value, is the end."""
+        times = self.query(self.name, "current_time")
+        return isinstance(times, dict) and times.get(event, 0.0) >= _END_S
 
     def _all_gone(self, state: Any) -> bool:
         peers = state.get("federates", []) if isinstance(state, dict) else []

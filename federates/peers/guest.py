@@ -78,8 +78,3 @@ class Guest(Federate):
         graph = self.query(self.name, "data_flow_graph")
         topics = graph.get("publications", []) if isinstance(graph, dict) else []
         return [topic["key"] for topic in topics if not topic.get("targets")]
-
-    def values_queued(self) -> bool:
-        """Whether values wait for a later time. A player sends all of its own and leaves early."""
-        times = self.query(self.name, "current_time")
-        return isinstance(times, dict) and times["value"] < helics.HELICS_TIME_MAXTIME - 1

@@ -73,8 +73,7 @@ class PeerLink:
         assert guest is not None
         elapsed_s = time_s - self._terms.start_s + self._offset_s
         guest.request(elapsed_s / dialect.time_unit_s + dialect.lag)
-        # In this order, because values may still be on their way until the sources have left.
-        if not dialect.collect(time_s) and guest.sources_left() and not guest.values_queued():
+        if not dialect.collect(time_s) and guest.sources_left():
             return None
         return dialect.reading(time_s)
 

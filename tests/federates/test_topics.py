@@ -1,6 +1,7 @@
 """Our own topics, over a real broker."""
 
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from types import SimpleNamespace
@@ -8,14 +9,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from voltpursuit.federates.agent_link import NativeLink
+from voltpursuit.federates.agent_link import NativeLink, plant_names
 from voltpursuit.federates.broker import Broker
 from voltpursuit.federates.federate import Federate
 from voltpursuit.federates.link import FederationError, PeerLeft, Terms
 from voltpursuit.federates.plant_link import PlantLink
 from voltpursuit.federates.settings import Federation
 from voltpursuit.federates.signals import Measurement, Setpoints
-from voltpursuit.federates.topics import Order
+from voltpursuit.federates.topics import PLANT_VECTORS, Order, Outbox
 
 START_S = 3600.0
 PATIENT = Federation(heartbeat_timeout_s=30)
@@ -135,13 +136,38 @@ def test_another_feeder_is_refused():
     assert "lacks 2 of 2 inverters" in str(error)
 
 
-def test_each_side_notices_that_the_other_has_left():
-    """A grant can overtake the news of the leaving, so it may take another interval."""
-    error, _ = together(plant([state(START_S)] * 200), agent(2))
+@pytest.mark.parametrize("broker_knows", [True, False])
+def test_each_side_notices_at_once_that_the_other_has_left(monkeypatch, broker_knows):
+    """On a busy machine the broker hears of a leaving many intervals after the peer does."""
+    if not broker_knows:
+        monkeypatch.setattr(Federate, "_all_gone", lambda self, state: False)
+    error, _ = together(plant([state(START_S)] * 3), agent(2))
     assert isinstance(error, PeerLeft)
-    _, (_, readings) = together(plant([state(START_S)] * 2), agent(200))
-    assert readings[1] is not None
-    assert readings[-1] is None
+    _, (_, readings) = together(plant([state(START_S)] * 2), agent(3))
+    assert readings[2] is None
+
+
+def test_a_plant_that_runs_ahead_and_leaves_is_heard_to_its_last_value():
+    gone = threading.Event()
+
+    def player(terms):
+        federate = Federate("player", terms().broker, PATIENT)
+        outbox = Outbox(federate, "f/plant", PLANT_VECTORS)
+        federate.initialize()
+        outbox.announce(plant_names(model()))
+        federate.execute()
+        federate.request(120)
+        outbox.publish(START_S + 120, irradiance_w_m2=np.array([5.0, 6.0]))
+        federate.leave()
+        gone.set()
+
+    def once_it_has_left(seen):
+        assert gone.wait(60)
+        return np.zeros(2)
+
+    _, (_, readings) = together(player, agent(4, answer=once_it_has_left))
+    assert [reading is None for reading in readings] == [False, False, False, True]
+    assert list(readings[2].measurement.irradiance_w_m2) == [5, 6]
 
 
 def test_names_that_are_not_json_are_a_named_error():
