@@ -12,7 +12,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import helics
 
@@ -65,6 +65,7 @@ class Federate:
         self._claim: socket.socket | None = None
         self._handle: Any = None
         self._sources: set[int] = set()
+        self._broker_keeps_time = False  # as under its --globaltime
         self._look_at = 0.0  # on the clock of time.monotonic
         self._abandoned = False
         info = self._describe(sees_present)
@@ -108,6 +109,8 @@ class Federate:
             f"{self._peer.capitalize()} joined the federation but did not start",
             "Look at its log, or raise federation.join_timeout_s.",
         )
+        waits_for = set(map(str, self.query(self.name, "dependencies")))
+        self._broker_keeps_time = not waits_for <= set(map(str, self._sources))
 
     def request(self, time_s: float, grace_s: float = 0.0) -> float:
         """Wait for a HELICS time. `grace_s` adds to the timeout, for peers paced by a clock."""
@@ -159,15 +162,16 @@ class Federate:
     def sources_left(self) -> bool:
         """Whether every federate that we subscribe to has gone, and left no value for later.
 
-        HELICS goes on granting times after they leave, so ask this when nothing arrives. A leaver
-        tells us before it tells the broker, so our own time limit is the first sign. The broker
-        is asked too, because under its `--globaltime` that limit is the whole federation's.
+        HELICS goes on granting times after they leave, so ask this when nothing arrives. Our own
+        time limits hear of a leaving in order with the values and the grants. The broker does not:
+        its word can come intervals late, or ahead of the last values of a peer that ran ahead.
         """
-        if not self._sources:
+        if self._broker_keeps_time:
+            return self._all_gone(self.query("root", "current_state"))
+        times = self.query(self.name, "current_time")
+        if not (self._sources and isinstance(times, dict)):
             return False
-        gone = self._never("allow") or self._all_gone(self.query("root", "current_state"))
-        # Asked last, because values may be on their way until then. A player sends all at once.
-        return gone and self._never("value")
+        return all(times.get(limit, 0.0) >= _END_S for limit in ("allow", "value"))
 
     def leave(self) -> None:
         """Disconnect, in any state and within a few seconds. Never raises."""
@@ -190,11 +194,6 @@ class Federate:
         leaving.start()
         leaving.join(LEAVE_S)
         self._release()
-
-    def _never(self, event: Literal["allow", "value"]) -> bool:
-        """Whether the time up to which the peers let us go, or of the next value, is the end."""
-        times = self.query(self.name, "current_time")
-        return isinstance(times, dict) and times.get(event, 0.0) >= _END_S
 
     def _all_gone(self, state: Any) -> bool:
         peers = state.get("federates", []) if isinstance(state, dict) else []

@@ -11,7 +11,7 @@ import pytest
 
 from voltpursuit.federates.agent_link import NativeLink, plant_names
 from voltpursuit.federates.broker import Broker
-from voltpursuit.federates.federate import Federate
+from voltpursuit.federates.federate import Federate, core_options
 from voltpursuit.federates.link import FederationError, PeerLeft, Terms
 from voltpursuit.federates.plant_link import PlantLink
 from voltpursuit.federates.settings import Federation
@@ -136,19 +136,45 @@ def test_another_feeder_is_refused():
     assert "lacks 2 of 2 inverters" in str(error)
 
 
-@pytest.mark.parametrize("broker_knows", [True, False])
-def test_each_side_notices_at_once_that_the_other_has_left(monkeypatch, broker_knows):
-    """On a busy machine the broker hears of a leaving many intervals after the peer does."""
-    if not broker_knows:
-        monkeypatch.setattr(Federate, "_all_gone", lambda self, state: False)
+def test_each_side_notices_at_once_that_the_other_has_left(monkeypatch):
+    monkeypatch.setattr(Federate, "_all_gone", lambda self, state: False)  # a broker that lags
     error, _ = together(plant([state(START_S)] * 3), agent(2))
     assert isinstance(error, PeerLeft)
     _, (_, readings) = together(plant([state(START_S)] * 2), agent(3))
     assert readings[2] is None
 
 
-def test_a_plant_that_runs_ahead_and_leaves_is_heard_to_its_last_value():
+def test_a_leaving_is_noticed_under_a_broker_that_keeps_the_time(monkeypatch):
+    options = f"{core_options(PATIENT)} --globaltime"
+    monkeypatch.setattr("voltpursuit.federates.broker.core_options", lambda federation: options)
     gone = threading.Event()
+
+    def leaver(terms):
+        plant([state(START_S)] * 2)(terms)
+        gone.set()
+
+    def answer(seen):
+        assert seen.time_s < START_S + 120 or gone.wait(60)
+        return np.zeros(2)
+
+    _, (_, readings) = together(leaver, agent(4, answer=answer))
+    assert readings[1] is not None
+    assert readings[3] is None
+
+
+def test_a_plant_that_runs_ahead_and_leaves_is_heard_to_its_last_value(monkeypatch):
+    started, gone = threading.Event(), threading.Event()
+    request = Federate.request
+
+    def slow_request(self, time_s):
+        """The player's last value and its leaving come while the agent is not listening."""
+        granted = request(self, time_s)
+        if self.name == "f/agent":
+            started.set()
+        assert (gone if self.name == "f/agent" else started).wait(60)
+        return granted
+
+    monkeypatch.setattr(Federate, "request", slow_request)
 
     def player(terms):
         federate = Federate("player", terms().broker, PATIENT)
@@ -161,11 +187,7 @@ def test_a_plant_that_runs_ahead_and_leaves_is_heard_to_its_last_value():
         federate.leave()
         gone.set()
 
-    def once_it_has_left(seen):
-        assert gone.wait(60)
-        return np.zeros(2)
-
-    _, (_, readings) = together(player, agent(4, answer=once_it_has_left))
+    _, (_, readings) = together(player, agent(4))
     assert [reading is None for reading in readings] == [False, False, False, True]
     assert list(readings[2].measurement.irradiance_w_m2) == [5, 6]
 
