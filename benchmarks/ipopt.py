@@ -36,6 +36,8 @@ WARM = COLD | {
         f"warm_start_{name}": 1e-6 for name in ("bound_push", "slack_bound_push", "mult_bound_push")
     },
 }
+# The timed peer stops with its barrier still in the cost, so costs are also held against this.
+CONVERGED = {"tol": 1e-7}
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,14 @@ class Answer:
     seconds: float
 
 
-def ipopt_for(problem: Problem, trial: Conditions) -> "Ipopt":
+def ipopt_for(problem: Problem, trial: Conditions, converged: bool = False) -> "Ipopt":
     """IPOPT with the quickest pivoting that solves `trial`."""
-    peers = (Ipopt(problem, tolerance) for tolerance in PIVOT_TOLERANCES)
+    peers = (Ipopt(problem, tolerance, converged) for tolerance in PIVOT_TOLERANCES)
     return next(peer for peer in peers if peer.solve(trial).solved)
 
 
 class Ipopt:
-    def __init__(self, problem: Problem, pivot_tolerance: float) -> None:
+    def __init__(self, problem: Problem, pivot_tolerance: float, converged: bool = False) -> None:
         self._problem, network = problem, problem.network
         size, kva = network.size, network.inverters.kva
         e, f = ca.SX.sym("e", size), ca.SX.sym("f", size)
@@ -94,9 +96,9 @@ class Ipopt:
             "g": ca.vertcat(*constraints),
         }
         common = {"print_time": False, "calc_lam_p": False}
-        pivoting = {"mumps_pivtol": pivot_tolerance}
-        self._cold = ca.nlpsol("cold", "ipopt", nlp, common | {"ipopt": COLD | pivoting})
-        self._warm = ca.nlpsol("warm", "ipopt", nlp, common | {"ipopt": WARM | pivoting})
+        chosen = {"mumps_pivtol": pivot_tolerance} | (CONVERGED if converged else {})
+        self._cold = ca.nlpsol("cold", "ipopt", nlp, common | {"ipopt": COLD | chosen})
+        self._warm = ca.nlpsol("warm", "ipopt", nlp, common | {"ipopt": WARM | chosen})
         self._last: dict[str, ca.DM] | None = None
 
     def solve(self, conditions: Conditions, cold: bool = False) -> Answer:

@@ -20,7 +20,7 @@ from voltpursuit.solver.feeder import FeederSolver
 from voltpursuit.solver.problem import Problem
 from voltpursuit.solver.solution import Solution
 
-from .ipopt import ipopt_for
+from .ipopt import Answer, ipopt_for
 from .speed_cases import (
     Interval,
     Judge,
@@ -85,6 +85,12 @@ def in_opendss(path: Path, cases: Sequence[tuple[Interval, Solution]]) -> tuple[
     return worst, float(np.median(spent))
 
 
+def cost_gap(pairs: Sequence[tuple[Solution, Answer]]) -> str:
+    costs = np.array([(ours.cost, theirs.cost) for ours, theirs in pairs if theirs.solved])
+    solved = "" if len(costs) == len(pairs) else f" on {len(costs)}"
+    return f"{costs[:, 0].sum() / costs[:, 1].sum() - 1:+.3%}{solved}"
+
+
 def against_ipopt(
     label: str,
     path: Path,
@@ -112,7 +118,8 @@ def against_ipopt(
     least_ms = {name: np.min(spent, axis=0) for name, spent in passes.items()}
     median, slowest = np.percentile(least_ms["ours"][counted], [50, 99])
     ipopt_ms = np.median(least_ms["theirs"][counted])
-    costs = np.array([(ours[k].cost, theirs[k].cost) for k in counted])
+    judge = ipopt_for(problem, intervals[0].conditions, converged=True)
+    best = {k: judge.solve(intervals[k].conditions) for k in counted}
     broken_pu, flow_ms = in_opendss(path, [(intervals[k], ours[k]) for k in counted])
     row(
         label,
@@ -124,7 +131,8 @@ def against_ipopt(
         flow_ms,
         " / ".join(f"{ms:.1f}" for ms in least_ms["cold"]),
         " / ".join(f"{np.median([s[k].iterations for k in counted]):g}" for s in (ours, theirs)),
-        f"{costs[:, 0].sum() / costs[:, 1].sum() - 1:+.3%}",
+        cost_gap([(ours[k], theirs[k]) for k in counted]),
+        cost_gap([(ours[k], best[k]) for k in counted]),
         f"{broken_pu:.0e}",
     )
     if closed_loop is None:
@@ -137,7 +145,7 @@ def solvers(paths: dict[str, Path], scale: float) -> None:
     heading(
         "Warm solves, in ms. Pairs are ours / IPOPT's.",
         "Sequence, Solved by IPOPT, Median, 99th percentile, IPOPT, Times faster, Power flow,"
-        " Cold, Iterations, Cost gap, Violation in OpenDSS (pu)",
+        " Cold, Iterations, Cost gap, Gap to converged IPOPT, Violation in OpenDSS (pu)",
     )
     decisions = {}
     for name, path in paths.items():

@@ -24,14 +24,32 @@ def delivered(
     P is an upper limit. Q is clipped to the kVA circle, the kvar ratings and the power-factor
     limit at the power really given. A setpoint that is NaN asks for nothing.
     """
-    p = np.maximum(np.minimum(np.fmin(p_kw, available_kw), inverters.kva), 0.0)
-    room = np.sqrt(inverters.kva**2 - p**2)
+    return clipped(p_kw, q_kvar, available_kw, *ratings(inverters), min_power_factor)
+
+
+def ratings(inverters: Inverters) -> tuple[Floats, Floats, Floats, Floats]:
+    """The fleet as `clipped` takes it."""
+    return inverters.kva, inverters.inject_kvar, inverters.absorb_kvar, inverters.vars_from_kw
+
+
+def clipped(
+    p_kw: Floats,
+    q_kvar: Floats,
+    available_kw: Floats,
+    kva: Floats,
+    inject_kvar: Floats,
+    absorb_kvar: Floats,
+    vars_from_kw: Floats,
+    min_power_factor: float,
+) -> tuple[Floats, Floats]:
+    """`delivered` on bare arrays, which the controller compiles and a plant runs as it is."""
+    p = np.maximum(np.minimum(np.fmin(p_kw, available_kw), kva), 0.0)
+    room = np.sqrt((kva - p) * (kva + p)) * ~(available_kw < vars_from_kw)
     if min_power_factor > 0:
         room = np.minimum(room, p * (math.sqrt(1.0 - min_power_factor**2) / min_power_factor))
-    room[available_kw < inverters.vars_from_kw] = 0.0
-    q = np.where(np.isnan(q_kvar), 0.0, q_kvar)
-    q = np.minimum(q, np.minimum(room, inverters.inject_kvar))
-    return p, np.maximum(q, -np.minimum(room, inverters.absorb_kvar))
+    # One of the two terms is zero, and both are for NaN.
+    injected = np.minimum(np.fmax(q_kvar, 0.0), np.minimum(room, inject_kvar))
+    return p, injected - np.minimum(np.fmax(-q_kvar, 0.0), np.minimum(room, absorb_kvar))
 
 
 def volt_var_setpoints(

@@ -172,7 +172,9 @@ class FeederSolver:
         model = self._model
         for _ in range(3):
             point = outcome.point
-            others = (model.at(point.x, guess) for guess in model.flow.other_guesses(point.state))
+            if not (guesses := model.flow.other_guesses(point.state)):
+                break
+            others = (model.at(point.x, guess) for guess in guesses)
             other = next((o for o in others if o and o.excess.max() > SECOND_FLOW_PU), None)
             if other is None:
                 break

@@ -18,10 +18,11 @@ from ...solver.errors import VoltpursuitError
 from ...solver.feeder import FeederSolver
 from ...solver.network import Network
 from ...solver.problem import Conditions, Problem, Window
+from ...solver.reduced.units import joined
 from ...solver.solution import Slack
 from .decision import ControlSettings, Decision
 from .feedback import Feedback
-from .margins import Authority, Prospect
+from .margins import Authority, Prospect, warm_up_margins
 from .outlook import FIRST_LOAD_STEP, Outlook
 from .planner import Planner
 from .regulators import tap_response, tap_travel, working_taps
@@ -53,6 +54,10 @@ class Controller:
     def warm_up(self) -> None:
         """Load the compiled code, so that the first decision does not wait for it."""
         self._solver.warm_up()
+        inverters = self._problem.network.inverters
+        sun_kw = Outlook(inverters, 0, 1.0, 1.0).sun(1.0 + inverters.kva)[1]
+        joined(*self._response.output(self._response.last, sun_kw), self._generator_kva)
+        warm_up_margins()
 
     def decide(self, measurement: Measurement, budget: Budget | None = None) -> Decision:
         began, budget = time.perf_counter(), budget or Budget()
@@ -60,7 +65,8 @@ class Controller:
         available_kw = self._available_kw(measurement)
         kw, kvar = self._response.observe(measurement, available_kw)
         demand_kva = measurement.demand_kva
-        model_error_pu = self._learn(demand_kva, kw + 1j * kvar, measurement.voltage_pu)
+        units_kva = joined(kw, kvar, self._generator_kva)
+        model_error_pu = self._learn(demand_kva, units_kva, measurement.voltage_pu)
 
         problem, feedback = self._problem, self._feedback
         v_min, v_max = problem.v_min, problem.v_max
@@ -97,8 +103,8 @@ class Controller:
             iterations=max(budget.iterations, solution.iterations),
             solve_s=time.perf_counter() - began,
             slacks=self._as_measured(solution.slacks),
-            v_min_pu=float(expected.min()) if len(expected) else np.nan,
-            v_max_pu=float(expected.max()) if len(expected) else np.nan,
+            v_min_pu=float(expected[expected.argmin()]) if len(expected) else np.nan,
+            v_max_pu=float(expected[expected.argmax()]) if len(expected) else np.nan,
             model_error_pu=model_error_pu,
             margin_pu=plan.margin_pu,
             unresponsive=self._response.names,
@@ -187,9 +193,8 @@ class Controller:
             available_kw = np.where(unknown, by_sun, available_kw)
         return np.maximum(available_kw, 0.0)
 
-    def _learn(self, demand_kva: Complexes, pv_kva: Complexes, measured_pu: Floats) -> float:
+    def _learn(self, demand_kva: Complexes, units: Complexes, measured_pu: Floats) -> float:
         """Hold the model against the meters, and the loads against the last ones."""
-        units = np.concatenate([pv_kva, self._generator_kva])
         point = self._solver.voltages(demand_kva, units, self._state, METERED_PU)
         last_kva, self._demand_kva = self._demand_kva, demand_kva
         self._state = None if point is None else point.state
@@ -215,8 +220,7 @@ class Controller:
 
     def _as_measured(self, slacks: tuple[Slack, ...]) -> tuple[Slack, ...]:
         """Voltage slacks in the feeder's terms, where feedback has rescaled the model's."""
-        scale = 1.0 + self._feedback.gain
-        if scale == 1.0:
+        if not slacks or (scale := 1.0 + self._feedback.gain) == 1.0:
             return slacks
         return tuple(
             s._replace(value=scale * s.value, per_unit=scale * s.per_unit) if s.unit == "pu" else s

@@ -1,10 +1,12 @@
 """How much room to keep from each limit, and how much of it is worth having."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...solver.arrays import Floats
+from ...solver.compiled import kernel
 from ...solver.feeder import FeederSolver
 from ...solver.problem import Conditions
 from .regulators import Taps
@@ -63,16 +65,63 @@ class Authority:
 
     def ahead(self, prospect: Prospect, shade: Floats) -> Floats:
         """The upper and lower margins of a plan for the brightest sun."""
-        wanted, sun = prospect.margin_pu + shade, self._in_this_sun(prospect)
+        sun = self._in_this_sun(prospect)
         if self.dead_band is None or prospect.taps is None:
-            return np.minimum(wanted, np.minimum(AUTHORITY_SHARE * sun * self._held, self._widest))
-        reach = sun * self._regulated
+            share = AUTHORITY_SHARE * sun
+            return _capped(prospect.margin_pu, shade, share, self._held, self._widest)
+        wanted, reach = prospect.margin_pu + shade, sun * self._regulated
         capped = np.minimum(wanted + self.dead_band, REGULATED_SHARE * reach)
         floor = np.minimum(DEAD_BANDS * self.dead_band, DEAD_BAND_SHARE * reach)
         return np.minimum(np.maximum(capped, floor), self._widest)
 
     def _in_this_sun(self, prospect: Prospect) -> float:
         return min(max(float(self._per_kw.dot(prospect.high_kw)), self._least_sun), 1.0)
+
+
+def warm_up_margins() -> None:
+    """Run each of this file's kernels once."""
+    levels, margins = np.zeros(1), np.zeros((2, 1))
+    narrowed(levels, levels, _capped(levels, margins, 1.0, levels, levels))
+    intrusion_pu(levels, levels, levels, margins)
+    widen(margins, levels, levels)
+
+
+@kernel
+def narrowed(v_min: Floats, v_max: Floats, margins: Floats) -> tuple[Floats, Floats, float]:
+    """The limits inside their upper and lower margins, and the widest margin of any limit."""
+    low, high, widest = np.empty(len(v_min)), np.empty(len(v_max)), 0.0
+    for k in range(len(low)):
+        high[k], low[k] = v_max[k] - margins[0, k], v_min[k] + margins[1, k]
+        widest = max(widest, margins[0, k] if math.isfinite(v_max[k]) else 0.0)
+        widest = max(widest, margins[1, k] if math.isfinite(v_min[k]) else 0.0)
+    return low, high, widest
+
+
+@kernel
+def intrusion_pu(levels: Floats, v_min: Floats, v_max: Floats, margins: Floats) -> float:
+    """The most by which any of these voltages reaches into its margins."""
+    worst = 0.0
+    for k in range(len(levels)):
+        worst = max(worst, margins[0, k] - (v_max[k] - levels[k]))
+        worst = max(worst, margins[1, k] - (levels[k] - v_min[k]))
+    return worst
+
+
+@kernel
+def widen(spread: Floats, planned: Floats, levels: Floats) -> None:
+    """Grow `spread`, above and below the planned voltages, to take in these."""
+    for k in range(len(planned)):
+        spread[0, k] = max(spread[0, k], levels[k] - planned[k])
+        spread[1, k] = max(spread[1, k], planned[k] - levels[k])
+
+
+@kernel
+def _capped(margin: Floats, shade: Floats, share: float, reach: Floats, widest: Floats) -> Floats:
+    capped = np.empty((2, len(margin)))
+    for side in range(2):
+        for k in range(len(margin)):
+            capped[side, k] = min(margin[k] + shade[side, k], share * reach[k], widest[k])
+    return capped
 
 
 def _reach(rises: Floats) -> Floats:

@@ -4,21 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...federates.signals import Setpoints
 from ...solver.arrays import Complexes, Floats
 from ...solver.driver import Budget
 from ...solver.fair import solve_fairly
 from ...solver.feeder import FeederSolver
 from ...solver.problem import Conditions
 from ...solver.reduced.iterate import Iterate
+from ...solver.reduced.units import joined
 from ...solver.solution import Solution
-from .margins import Authority, Prospect
+from .margins import Authority, Prospect, intrusion_pu, narrowed, widen
 from .regulators import Taps
 from .response import Response
 
 REPAIR_PU = 1e-3  # shade may eat this much of a margin before the plan is made again
 SHADE_PU = 1e-4  # how exact a power flow in shade need be
-KNEE_SHARES = np.array([[0.0], [0.5], [1.0]])  # of the sun below which Q is cut
+KNEE_SHARES = (0.0, 0.5, 1.0)  # of the sun below which Q is cut
 ANSWER_PU = 5e-4  # the taps' answer is foreseen no better than this
 
 
@@ -39,7 +39,6 @@ class Planner:
         problem = solver.problem
         self._probes, self._kva = len(problem.v_max), problem.network.inverters.kva
         self._needs_sun = problem.min_power_factor > 0 and not problem.generators
-        self._limited = np.isfinite([problem.v_max, problem.v_min])
         self.shade = np.zeros((2, self._probes))  # how far above and below the plan shade goes
         self._first_rung = 0
         self._states: dict[int | str, Complexes] = {}
@@ -58,7 +57,7 @@ class Planner:
             if plan.solution.slacks:
                 return self._with_room(plan, prospect)
             self._first_rung = 0
-        if prospect.now.available_kw.any() or not self._needs_sun:
+        if not self._needs_sun or np.count_nonzero(prospect.now.available_kw):
             if prospect.taps and prospect.high_kw is prospect.low_kw:
                 # Nothing will move but the taps, so a plan that leaves them at rest is exact.
                 plan = self.plain(prospect.taps.unprovoked(prospect.now, prospect.high_kw), budget)
@@ -86,13 +85,12 @@ class Planner:
                 sunny = prospect.taps.settled(np.concatenate([sunny, np.abs(sensed)]))
             self.shade = self._shade(prospect, plan.solution, sunny)
             margins = self.authority.ahead(prospect, self.shade)
-            room = np.array([prospect.v_max - sunny, sunny - prospect.v_min])
-            if not np.count_nonzero(margins - room >= REPAIR_PU):
+            if intrusion_pu(sunny, prospect.v_min, prospect.v_max, margins) < REPAIR_PU:
                 break
         return plan and self._as_it_is_now(plan, prospect, budget)
 
     def _for_sun(self, prospect: Prospect, budget: Budget) -> Plan | None:
-        margins = self.authority.ahead(prospect, np.zeros((2, 1))) * [[0.5], [0.0]]
+        margins = self.authority.ahead(prospect, np.zeros((2, self._probes))) * [[0.5], [0.0]]
         plan = self._within(self._brightest(prospect), prospect, margins, budget)
         return plan and self._as_it_is_now(plan, prospect, budget)
 
@@ -130,11 +128,10 @@ class Planner:
         self, conditions: Conditions, prospect: Prospect, margins: Floats, budget: Budget
     ) -> Plan | None:
         """The plan inside the upper and lower margins, or None if there is none."""
-        v_max, v_min = prospect.v_max - margins[0], prospect.v_min + margins[1]
+        v_min, v_max, widest = narrowed(prospect.v_min, prospect.v_max, margins)
         plan = self.plain(replace(conditions, v_min=v_min, v_max=v_max, optional=True), budget)
         if plan.solution.status not in ("optimal", "feasible"):
             return None
-        widest = float((margins * self._limited).max(initial=0.0))
         return Plan(plan.solution, widest, plan.fairness_kw)
 
     def _shade(self, prospect: Prospect, plan: Solution, sunny: Floats) -> Floats:
@@ -147,25 +144,18 @@ class Planner:
             return shade
         knee_kw = np.abs(plan.q_kvar) / max(self._solver.problem.q_per_p, 1e-9)
         shares = KNEE_SHARES if np.count_nonzero(knee_kw > prospect.low_kw) else KNEE_SHARES[:1]
-        outputs = self._output(plan, np.maximum(shares * knee_kw, prospect.low_kw))
-        for level, units_kva in enumerate(outputs):
+        for level, share in enumerate(shares):
+            units_kva = self._output(plan, np.maximum(share * knee_kw, prospect.low_kw))
             guess = self._states.pop(level, None)
             if dim := self._solver.voltages(prospect.now.demand_kva, units_kva, guess, SHADE_PU):
                 self._states[level] = dim.state
                 levels = prospect.taps.settled(dim.magnitudes) if prospect.taps else dim.magnitudes
-                rise = levels[: self._probes] - sunny
-                np.maximum(shade[0], rise, out=shade[0])
-                np.maximum(shade[1], -rise, out=shade[1])
+                widen(shade, sunny, levels)
         return shade
 
     def _output(self, plan: Solution, available_kw: Floats) -> Complexes:
-        """What the units give under a plan's setpoints, for one sun or for a row of each."""
-        kw, kvar = self._response.output(Setpoints(plan.p_kw, plan.q_kvar), available_kw)
-        count = len(self._kva)
-        units_kva = np.empty((*kw.shape[:-1], count + len(plan.generator_kva)), complex)
-        units_kva.real[..., :count], units_kva.imag[..., :count] = kw, kvar
-        units_kva[..., count:] = plan.generator_kva
-        return units_kva
+        """What the units give under a plan's setpoints."""
+        return joined(*self._response.output(plan, available_kw), plan.generator_kva)
 
     def _under(self, conditions: Conditions, plan: Solution, sun: str = "now") -> Iterate | None:
         """The feeder under a plan's setpoints. Each named sun keeps its own warm start."""
@@ -188,7 +178,7 @@ class Planner:
     def _trimmed(self, plan: Plan, prospect: Prospect, taps: Taps, budget: Budget) -> Plan | None:
         """The nearest setpoints that keep a margin at the present taps, and call for no higher."""
         ahead, now = plan.solution, prospect.now
-        kw, kvar = self._response.output(Setpoints(ahead.p_kw, ahead.q_kvar), now.available_kw)
+        kw, kvar = self._response.output(ahead, now.available_kw)
         near = replace(taps.unprovoked(now, kw), preferred_kvar=kvar)
         margins = self.authority.present(prospect)
         for share in (1.0, 0.5, 0.2):

@@ -5,17 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...federates.inverters import delivered
+from ...federates.inverters import clipped, delivered, ratings
 from ...federates.signals import Measurement, Setpoints
 from ...solver.arrays import Bools, Floats
+from ...solver.compiled import kernel
 from ...solver.network import Inverters
 from ...solver.problem import Window
+from ...solver.solution import Solution
 
 TOLERANCE = 0.03  # of the kVA rating
 PROBE = 0.1  # of the rating: what an unresponsive inverter is asked for, so that its return shows
 REMEMBERED = 4  # setpoints; an inverter that follows any of them has only missed a message
 PROBATION = 20  # decisions, within which falling short of Q again points to a smaller kVA
 UNBOUNDED = np.array([[-np.inf], [np.inf]])
+
+_clipped = kernel(clipped)
 
 
 class Response:
@@ -50,11 +54,14 @@ class Response:
         stuck = (self.tripped | self.ignoring | self._bounded()).nonzero()[0].tolist()
         self.names = tuple(self._rated.names[index] for index in stuck)
         self._found = replace(self._rated, kva=np.minimum(self._rated.kva, self.reach_kva))
+        self._ratings = ratings(self._found)
 
-    def output(self, setpoints: Setpoints, available_kw: Floats) -> tuple[Floats, Floats]:
+    def output(
+        self, setpoints: Setpoints | Solution, available_kw: Floats
+    ) -> tuple[Floats, Floats]:
         """What the fleet would give for these setpoints."""
-        kw, kvar = delivered(
-            self._found, setpoints.p_kw, setpoints.q_kvar, available_kw, self._power_factor
+        kw, kvar = _clipped(
+            setpoints.p_kw, setpoints.q_kvar, available_kw, *self._ratings, self._power_factor
         )
         return kw, np.clip(kvar, *self.reach_kvar) if self.names else kvar
 

@@ -53,7 +53,7 @@ class Units:
     def ideal(self, conditions: Conditions) -> Floats:
         """The setpoints that cost nothing: as a rule, all of the sun and no reactive power."""
         ideal = np.zeros(len(self.ratings))
-        ideal[: 2 * self.inverters : 2] = np.maximum(conditions.available_kw, 0.0) * self._live
+        _shine(np.ascontiguousarray(conditions.available_kw, float), self._live, ideal)
         if conditions.preferred_kvar is not None:
             ideal[1 : 2 * self.inverters : 2] = conditions.preferred_kvar
         return ideal
@@ -80,6 +80,21 @@ class Units:
                     regions[: self.inverters, KVA], window.kva
                 )
         return regions, _narrow(regions, ideal, self._vars_from_kw, box)
+
+
+@kernel
+def joined(kw: Floats, kvar: Floats, generator_kva: Complexes) -> Complexes:
+    """The power of every unit, from the inverters' and the generators'."""
+    units_kva = np.empty(len(kw) + len(generator_kva), np.complex128)
+    for j in range(len(units_kva)):
+        units_kva[j] = complex(kw[j], kvar[j]) if j < len(kw) else generator_kva[j - len(kw)]
+    return units_kva
+
+
+@kernel
+def _shine(available_kw: Floats, live: Floats, ideal: Floats) -> None:
+    for j in range(len(live)):
+        ideal[2 * j] = 0.0 if available_kw[j] < 0.0 else available_kw[j] * live[j]
 
 
 @kernel
