@@ -8,7 +8,15 @@ import sys
 
 import numpy as np
 
-from .studies import MIDC_AFTERNOON, ON_IEEE_37, WRONG_MODEL, shared_scenario, study
+from .studies import (
+    MIDC_AFTERNOON,
+    NOISY_METERS,
+    ON_IEEE_34,
+    ON_IEEE_37,
+    WRONG_MODEL,
+    shared_scenario,
+    study,
+)
 
 STUDIES = {
     "IEEE 123, cloud": ("ieee123_cloud",),
@@ -19,6 +27,9 @@ STUDIES = {
     "IEEE 123, MIDC afternoon, wrong model": ("ieee123_cloud", MIDC_AFTERNOON, WRONG_MODEL),
     "IEEE 37, cloud, wrong model": ("ieee123_cloud", ON_IEEE_37, WRONG_MODEL),
     "IEEE 123, regulators free": ("ieee123_regulated",),
+    "IEEE 34, cloud": ("ieee123_cloud", ON_IEEE_34),
+    "IEEE 34, cloud, wrong model": ("ieee123_cloud", ON_IEEE_34, WRONG_MODEL),
+    "IEEE 34, cloud, noisy meters": ("ieee123_cloud", ON_IEEE_34, NOISY_METERS),
     "IEEE 37, clear day": ("ieee37_day",),
     "IEEE 8500, one hour": ("ieee8500_hour",),
 }

@@ -31,6 +31,16 @@ MIDC_AFTERNOON = {
     },
 }
 ON_IEEE_37 = {"feeder": {"model": str(SCENARIOS / "ieee37_pv.dss")}}
+NOISY_METERS = {"sensors": {"voltage_noise_pu": 0.002}}
+# A weak feeder, with its regulators free and its source at the upper limit.
+ON_IEEE_34 = {
+    "feeder": {"model": str(SHARED / "data/opendss/34Bus/ieee34Mod1.dss")},
+    "time": {"start": "10:00", "stop": "12:00", "step_s": 20},
+    "pv": [
+        {"bus": bus, "pmpp_kw": kw, "kva": 1.1 * kw}
+        for bus, kw in {"848": 400, "840": 400, "890": 300, "830": 300, "844": 400}.items()
+    ],
+}
 
 
 @dataclass(frozen=True)

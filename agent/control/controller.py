@@ -72,6 +72,7 @@ class Controller:
         v_min, v_max = problem.v_min, problem.v_max
         now = Conditions(demand_kva, available_kw, self._response.planned_around(self._ramps()))
         if feedback.active:
+            feedback.settle_bias(self._planner.authority.grip)
             v_min, v_max = feedback.model_pu(v_min), feedback.model_pu(v_max)
             now = replace(now, v_min=v_min, v_max=v_max)
         low_kw = high_kw = available_kw

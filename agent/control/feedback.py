@@ -6,14 +6,12 @@ meter, spread along the conductors to the buses that have none.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from ...solver.arrays import Bools, Complexes, Floats
 from ...solver.network import Network
+from .spreader import Spreader
 
 AGREEMENT_PU = 2e-5  # the model is left alone while every meter is as near as this
 IMPLAUSIBLE_PU = 0.1  # a meter this far from the other meters' error is taken to be faulty
@@ -25,11 +23,13 @@ DEVIATIONS = 2.5
 class Feedback:
     def __init__(self, probes: int) -> None:
         self.bias = np.zeros(probes)
+        self._applied = self.bias
         self.sums = np.zeros(2)  # of the regression for the gain
         self.surprise = np.zeros(2)  # mean square of the forecasts' errors, and the samples in it
         self._last = np.full((2, probes), np.nan)
-        self._spreader: tuple[bytes, Any, Any] | None = None
+        self._spreader: Spreader | None = None
         self._unmetered: Floats | float = 0.0
+        self._on_the_way = 0.0  # the gain's part of the error at the meters
 
     def rebase(self, network: Network, unloaded: Complexes, unloaded_pu: Floats) -> None:
         """Take the network as it now stands, and its node and probe voltages with no device on."""
@@ -62,15 +62,25 @@ class Feedback:
         self._learn(np.where(metered, error, np.nan), model_pu - self._unloaded, metered)
         return largest
 
+    def settle_bias(self, grip: Floats) -> None:
+        """Choose the bias to act on: where the fleet has no `grip`, only one that is beyond doubt.
+
+        Near the source, chasing a meter's noise would take the whole sun and then raise an alarm.
+        """
+        upstream = self._spreader.upstream if self._spreader else 0.0
+        # The meters cannot tell an offset of the source from a part of the error on the way.
+        doubt = self.doubt_pu() + upstream * self._on_the_way + 1e-12
+        self._applied = self.bias * np.clip(np.abs(self.bias) / doubt - 1.0, grip, 1.0)
+
     def true_pu(self, model_pu: Floats) -> Floats:
         if not self.active:
             return model_pu
-        return model_pu + self.gain * (model_pu - self._unloaded) + self.bias
+        return model_pu + self.gain * (model_pu - self._unloaded) + self._applied
 
     def model_pu(self, true_pu: Floats) -> Floats:
         """What the model must show for the feeder to be at these voltages."""
         gain = self.gain
-        return (true_pu - self.bias + gain * self._unloaded) / (1.0 + gain)
+        return (true_pu - self._applied + gain * self._unloaded) / (1.0 + gain)
 
     def doubt_pu(self) -> Floats | float:
         """How wrong a corrected voltage may still be."""
@@ -94,29 +104,8 @@ class Feedback:
         self.sums = GAIN_MEMORY * self.sums + evidence / len(errors)
         self.bias += (before - self.gain) * rise
         left = errors - self.gain * rises
-        self.bias += (1.0 if first else SMOOTHING) * (self._spread(left, metered) - self.bias)
+        if self._spreader is None or not self._spreader.fits(metered, self._live):
+            self._spreader = Spreader(self._network, self._nodes, metered, self._live)
+        self.bias += (1.0 if first else SMOOTHING) * (self._spreader.spread(left) - self.bias)
         self._unmetered = np.where(metered, 0.0, float(left.std()))
-
-    def _spread(self, values: Floats, metered: Bools) -> Floats:
-        """Interpolate between the meters as potentials do in a network of resistors."""
-        spread = np.zeros(len(metered))
-        if not metered[self._live].all():
-            key = metered.tobytes() + self._live.tobytes()
-            if self._spreader is None or self._spreader[0] != key:
-                self._spreader = key, *self._conduction(metered)
-            _, node, factors = self._spreader
-            spread = factors.solve(np.bincount(node[metered], 1e9 * values, len(self._nodes)))[node]
-        spread[metered] = values
-        return spread
-
-    def _conduction(self, metered: Bools) -> tuple[Any, Any]:
-        """Each probe's node, and the factored Laplacian of the conductors, pinned at the meters."""
-        node = np.asarray(self._network.probes.rows.real.argmax(axis=1)).ravel()
-        y, v = sp.coo_array(self._network.admittance), self._nodes
-        turn = v[y.row] * v[y.col].conj()
-        # One conductor keeps its angle to within a delta-wye shift, or reverses at a centre tap.
-        along = (y.row != y.col) & (np.abs(turn.real) > np.maximum(0.8 * np.abs(turn), 0.25))
-        weights = np.minimum(np.abs(y.data[along]), 1e6)
-        links = sp.csr_array((weights, (y.row[along], y.col[along])), shape=y.shape)
-        pins = np.bincount(node[metered], minlength=len(v)) * 1e9 + 1e-6
-        return node, splu(sp.csc_array(sp.diags_array(links.sum(axis=1) + pins) - links))
+        self._on_the_way = abs(self.gain) * math.sqrt(rises.dot(rises) / len(rises))

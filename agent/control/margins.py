@@ -16,6 +16,8 @@ from .regulators import Taps
 AUTHORITY_SHARE, REGULATED_SHARE, DEAD_BAND_SHARE = 0.1, 0.2, 0.6
 DEAD_BANDS = 1.12  # a little is left for the loads even where the cap bites
 BAND_SHARE = 0.3  # of the span between a bus's two limits
+# A bus is out of the fleet's grip if it moves by less than this, and than this share of the most.
+WEAK_PU, WEAK_SHARE = 0.025, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,8 @@ class Authority:
         sizes = np.array([p.magnitudes if p else np.ones(rows) for p in points])
         rises = (sizes[1:] - sizes[0]) / small
         self._held = self._regulated = _reach(rises[:, :probes])
+        weak_pu = min(WEAK_PU, WEAK_SHARE * self._held.max(initial=0.0)) + 1e-12
+        self.grip: Floats = np.clip(self._held / weak_pu - 1.0, 0.0, 1.0)  # full at twice that
         self.dead_band: Floats | None = None
         if tap_response is not None:
             self._regulated = _reach(rises[:, :probes] - rises[:, probes:] @ tap_response.T)

@@ -8,7 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.studies import MIDC_AFTERNOON, ON_IEEE_37, WRONG_MODEL, shared_scenario, study
+from benchmarks.studies import (
+    MIDC_AFTERNOON,
+    NOISY_METERS,
+    ON_IEEE_34,
+    ON_IEEE_37,
+    WRONG_MODEL,
+    shared_scenario,
+    study,
+)
 from voltpursuit.agent import load_scenario
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.federates.feeder import open_model, open_plant
@@ -86,18 +94,29 @@ def test_the_answer_of_the_taps_is_allowed_for(shared, model, sites, step_s, out
     assert held.curtailed < 0.08
 
 
-def test_margins_do_not_ratchet_the_taps_up(shared):
+def test_margins_do_not_ratchet_the_taps_up():
     """On IEEE 34, absorbing Q for a margin raises the taps, which calls for more Q."""
-    sites = {"848": 400, "840": 400, "890": 300, "830": 300, "844": 400}
-    changes = {
-        "feeder": {"model": shared / "data/opendss/34Bus/ieee34Mod1.dss"},
-        "time": {"start": "10:00", "stop": "12:00", "step_s": 20},
-        "limits": {"min_power_factor": 0},
-        "pv": [{"bus": bus, "pmpp_kw": kw, "kva": 1.1 * kw} for bus, kw in sites.items()],
-    }
-    held = study(shared_scenario("ieee37_day", changes))
+    held = study(shared_scenario("ieee37_day", ON_IEEE_34, {"limits": {"min_power_factor": 0}}))
     assert held.outside == 0
     assert held.curtailed < 0.25
+
+
+@pytest.mark.parametrize("doubt", [WRONG_MODEL, NOISY_METERS])
+def test_a_doubtful_correction_near_the_source_is_not_chased(doubt):
+    """IEEE 34's source is at the upper limit, and the fleet hardly moves the buses next to it."""
+    held = study(shared_scenario("ieee123_cloud", ON_IEEE_34, doubt))
+    assert sum(decision.status == "infeasible" for decision in held.decisions) <= 24  # of 120
+    assert held.outside <= 20  # of 360
+
+
+@pytest.mark.parametrize("sensors", [NOISY_METERS, {"sensors": {"metered_share": 0.25}}])
+def test_a_source_that_really_is_too_high_raises_an_alarm(tmp_path, sensors):
+    plant = tmp_path / "high.dss"
+    plant.write_text(f'Redirect "{ON_IEEE_34["feeder"]["model"]}"\nEdit Vsource.source pu=1.07')
+    changes = {"plant": {"model": plant}, "time": {"stop": "10:20"}}
+    for decision in study(shared_scenario("ieee123_cloud", ON_IEEE_34, changes, sensors)).decisions:
+        near = [slack.value for slack in decision.slacks if slack.element == "802"]
+        assert max(near) == pytest.approx(0.02, abs=0.006)
 
 
 def test_a_regulated_feeder_that_needs_nothing_gets_nothing():
