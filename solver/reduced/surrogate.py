@@ -16,6 +16,7 @@ from .subproblem import QP, Subproblem, least_value, nearest
 CONCESSION_PU = 2e-4  # by which a slack may grow past its least size, to lower the cost
 NEAR_PU = 5e-4
 PATIENCE = 3  # steps, after which rows are checked and the network's curvature is measured
+FEW_ROWS = 6  # binding rows that cost less to make anew than the steps that old ones add
 MISSES = 4  # steps that leave the limits by no less than before, after which the slacks come first
 
 
@@ -171,11 +172,14 @@ class ReducedSurrogate:
         if self._steps >= PATIENCE:
             self._count_miss(point, following)
         if not following.settled and (self._steps >= PATIENCE or following.supply is not None):
-            self._curvature.learn(x - point.x, pull - self._foreseen_pull)
+            # The steps before went by rough gradients, whose error would pass for curvature.
+            if self._steps > PATIENCE or following.supply is not None:
+                self._curvature.learn(x - point.x, pull - self._foreseen_pull)
             # Opposed limits have large multipliers, which magnify even small errors in their rows.
-            if self._steps >= 2 * PATIENCE and following.violation < NEAR_PU:
-                self._stale = self.pool.in_play(following.excess)
-            else:
+            late = self._steps >= 2 * PATIENCE and following.violation < NEAR_PU
+            self._stale = self.pool.in_play(following.excess)
+            few = len(self._stale) <= FEW_ROWS and self._steps == PATIENCE and following.feasible
+            if not (late or few):
                 self._stale = stale_rows(self.pool, point, following)
         return following
 
