@@ -29,7 +29,7 @@ class Broker:
         self.address = f"{host}:{port}"
         options = (
             f"--federates={federates} --local_interface={host} --port={port}"
-            f" --loglevel=no_print {core_options(federation)}"
+            f" --loglevel=no_print {core_options(federation, broker=True)}"
         )
         try:
             name = f"broker_{uuid.uuid4().hex[:12]}"

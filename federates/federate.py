@@ -26,11 +26,12 @@ _LOOK_S = 1.0  # a wait longer than this makes us look whether the peers are sti
 _END_S = helics.HELICS_TIME_MAXTIME - 1
 
 
-def core_options(federation: Federation) -> str:
-    """Options that brokers and cores share."""
-    # A core that stays silent for a tick is pinged, and given up after the timeout.
+def core_options(federation: Federation, broker: bool = False) -> str:
+    """Options for a core, or for a broker."""
+    # One that stays silent for a tick is pinged, and given up after the timeout.
     silence_ms = int(1000 * federation.heartbeat_timeout_s)
-    options = f"--tick={min(1000, silence_ms // 3)}ms --timeout={silence_ms}ms"
+    unit = "s" if broker else "ms"  # HELICS 3.6's brokers take its seconds for milliseconds
+    options = f"--tick={min(1000, silence_ms // 3)}ms --timeout={silence_ms}{unit}"
     if federation.core_type.startswith("tcp"):
         options += " --maxsize=4000000 --reuse_address"  # its default stalls on long vectors
     return options
@@ -245,9 +246,10 @@ class Federate:
         return info
 
     def _broken(self, cause: str) -> FederationError:
+        cure = " If it only stalled, raise federation.heartbeat_timeout_s." * ("lost co" in cause)
         return FederationError(
             f"The federation at {self._broker} broke up: {self._peer} or the broker is gone"
-            f" (HELICS: {cause})."
+            f" (HELICS: {cause}).{cure}"
         )
 
     def _call(self, call: Callable[[], Any], timeout_s: float, problem: str, cure: str) -> Any:

@@ -260,6 +260,18 @@ def test_a_killed_peer_or_broker_is_a_named_error_and_the_inverters_revert(tmp_p
     assert column(tmp_path, "plant", "fallback")[-1] == "safe"
 
 
+def test_a_process_that_stalls_for_less_than_the_heartbeat_is_waited_for(tmp_path):
+    paced = {"realtime": {"enabled": True, "speed": 150}, "federation": {"heartbeat_timeout_s": 60}}
+    with Command("run", write_scenario(tmp_path, **paced), "--out", tmp_path / "out") as run:
+        run.sees(lambda: recorded(tmp_path / "out", "steps") >= 2)
+        agent = run.child("agent")
+        agent.suspend()
+        time.sleep(12)  # long enough for the broker to fall idle and ping it several times
+        agent.resume()
+        assert run.finish() == 0, run.stderr
+    assert recorded(tmp_path / "out") == 30
+
+
 def test_a_killed_agent_ends_its_own_plant_while_another_feeder_keeps_the_broker_busy(tmp_path):
     tables = {"time": {"stop": "never"}, "realtime": {"enabled": True, "speed": 300}}
     with ExitStack() as stack:

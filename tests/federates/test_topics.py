@@ -145,8 +145,8 @@ def test_each_side_notices_at_once_that_the_other_has_left(monkeypatch):
 
 
 def test_a_leaving_is_noticed_under_a_broker_that_keeps_the_time(monkeypatch):
-    options = f"{core_options(PATIENT)} --globaltime"
-    monkeypatch.setattr("voltpursuit.federates.broker.core_options", lambda federation: options)
+    options = f"{core_options(PATIENT, broker=True)} --globaltime"
+    monkeypatch.setattr("voltpursuit.federates.broker.core_options", lambda *_, **__: options)
     gone = threading.Event()
 
     def leaver(terms):
