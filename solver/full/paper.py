@@ -17,8 +17,10 @@ from .feeder import as_flowing
 from .feeder_form import feeder_qcqp, feeder_solution
 from .paper_socp import Subproblem
 from .paper_surrogate import Iterate, PaperSurrogate
+from .qcqp import QCQP
 
 MAX_ITERATIONS = 1000
+REAIMS, REAIM_PU = 3, 1e-5
 
 
 def solve_case(case: Case, budget: Budget | None = None) -> Solution:
@@ -44,7 +46,31 @@ class PaperFeederSolver:
 
     def solve(self, conditions: Conditions, budget: Budget | None = None) -> Solution:
         started, budget = time.perf_counter(), budget or Budget(MAX_ITERATIONS)
-        qcqp, spent = feeder_qcqp(self.problem, conditions), budget.iterations
+        spent, problem = budget.iterations, self.problem
+        qcqp = feeder_qcqp(problem, conditions)
+        planned, solution = self._attempt(conditions, qcqp, qcqp, budget)
+        # The true flow can differ from the planned one: a load's law jumps, or an inverter is
+        # outside its own voltage range. Then aim inside the broken limits by the difference.
+        v_min = problem.v_min if conditions.v_min is None else conditions.v_min
+        v_max = problem.v_max if conditions.v_max is None else conditions.v_max
+        trial, low, high = solution, v_min, v_max
+        for _ in range(REAIMS):
+            if planned.slacks or not trial.slacks or budget.exhausted:
+                break
+            true, meant = abs(trial.voltages), abs(planned.voltages)
+            low = np.where(true < v_min, np.maximum(low, v_min + meant - true + REAIM_PU), low)
+            high = np.where(true > v_max, np.minimum(high, v_max + meant - true - REAIM_PU), high)
+            aim = feeder_qcqp(problem, replace(conditions, v_min=low, v_max=high))
+            planned, trial = self._attempt(conditions, aim, qcqp, budget)
+            if trial.status in ("optimal", "feasible"):
+                solution = replace(trial, status="feasible")
+        seconds = time.perf_counter() - started
+        return replace(solution, iterations=budget.iterations - spent, seconds=seconds)
+
+    def _attempt(
+        self, conditions: Conditions, qcqp: QCQP, judge: QCQP, budget: Budget
+    ) -> tuple[Solution, Solution]:
+        """The answer to `qcqp`, and its true power flow held against the limits of `judge`."""
         if self._subproblem is None or not self._subproblem.fits(qcqp):
             self._subproblem, self._warm = Subproblem(qcqp), None
         x = np.clip(qcqp.start if self._warm is None else self._warm.x, qcqp.x_min, qcqp.x_max)
@@ -53,13 +79,12 @@ class PaperFeederSolver:
         outcome = fpp_sca(surrogate, surrogate.start(x), budget)
         status, x = surrogate.status(outcome), outcome.point.x
         self._warm = surrogate.last if has_flow else None
-        iterations = budget.iterations - spent
-        solution = feeder_solution(
-            self.problem, conditions, qcqp, x, status, iterations, 0.0, budget.exhausted
+        planned = feeder_solution(
+            self.problem, conditions, qcqp, x, status, 0, 0.0, budget.exhausted
         )
-        if status != "failed":
-            solution = as_flowing(self._flow, self.problem, conditions, qcqp, x, solution)
-        return replace(solution, seconds=time.perf_counter() - started)
+        if status == "failed":
+            return planned, planned
+        return planned, as_flowing(self._flow, self.problem, conditions, judge, x, planned)
 
     def _has_flow(self, conditions: Conditions, dispatch_kva: Complexes) -> bool:
         demand, count = conditions.demand_kva.astype(complex), len(conditions.available_kw)

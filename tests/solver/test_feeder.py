@@ -196,7 +196,8 @@ def test_random_feeders_keep_their_regions_and_tell_the_truth(tmp_path):
     assert min(statuses.values()) >= 3
 
 
-def test_a_load_law_that_jumps_at_the_limit_raises_no_false_alarm(tmp_path):
+@pytest.mark.parametrize("method", ["fast", "paper"])
+def test_a_load_law_that_jumps_at_the_limit_raises_no_false_alarm(tmp_path, method):
     """Load model 4 jumps at 1.05 pu. The optimum can lie on the jump, or have two power flows."""
     statuses = set()
     for kw in (3500, 4000, 5000, 6000):
@@ -209,7 +210,7 @@ def test_a_load_law_that_jumps_at_the_limit_raises_no_false_alarm(tmp_path):
             "set voltagebases=[12.47] maxiterations=200\ncalcvoltagebases\nsolve"
         )
         problem, now = opened(path)
-        solution = FeederSolver(replace(problem, min_power_factor=0.9)).solve(now)
+        solution = FeederSolver(replace(problem, min_power_factor=0.9), method).solve(now)
         statuses.add(solution.status)
         assert not solution.stopped_early
         assert -3e-3 < violation(judged(path, solution)) < 1e-4

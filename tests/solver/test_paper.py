@@ -23,7 +23,7 @@ from voltpursuit.solver.full import paper, paper_socp
 from voltpursuit.solver.full.case_form import case_qcqp
 from voltpursuit.solver.full.paper import PaperFeederSolver, solve_case
 from voltpursuit.solver.full.paper_socp import Objective, Subproblem
-from voltpursuit.solver.problem import Window
+from voltpursuit.solver.problem import Conditions, Window
 
 
 def assert_feasible(case, solution):
@@ -205,3 +205,21 @@ def test_it_drives_the_closed_loop(tmp_path):
         assert 1.045 < after.voltage_pu[limited].max() < 1.0501
     plant.close()
     model.close()
+
+
+def test_an_inverter_beyond_its_own_voltage_range_raises_no_false_alarm(tmp_path):
+    """Above Vmaxpu it gives more than its setpoint, which the paper's problem does not foresee."""
+    (path := tmp_path / "eager.dss").write_text(
+        "new circuit.eager basekv=12.47 pu=1.03\n"
+        "new line.a bus1=sourcebus bus2=end length=5 units=km r1=0.4 x1=0.4\n"
+        "new pvsystem.pv bus1=end kv=12.47 pmpp=6000 kva=6000 vmaxpu=1.02\n"
+        "set voltagebases=[12.47] maxiterations=200\ncalcvoltagebases\nsolve"
+    )
+    scenario = load_scenario(path)
+    model = open_model(scenario.feeder_source())
+    problem = replace(scenario.problem(model), min_power_factor=1.0)
+    now = Conditions(model.state.demand_kva, model.state.available_kw)
+    solution = PaperFeederSolver(problem).solve(now)
+    assert solution.status == "feasible"
+    highest = Judge(path).set(p_kw=solution.p_kw, q_kvar=solution.q_kvar).extremes()[1]
+    assert 1.049 < highest < 1.05 + 1e-6
