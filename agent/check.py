@@ -61,9 +61,10 @@ class Check:
             "Inverters": f"{self.inverters}, with {self.pmpp_kw:,.1f} kW of panels",
             "Controls": f"{self.controls} taps, capacitor steps and switches;"
             f" {self.free_regulators} regulators free to move",
-            "Limits": f"{self.limited_voltages} voltages;"
-            f" {self.outside_limits} outside them as the files stand",
+            "Limits": f"{self.limited_voltages} voltages",
         }
+        if self.lowest:  # else no voltage is known
+            rows["Limits"] += f"; {self.outside_limits} outside them as the files stand"
         for label, extreme in (("Lowest", self.lowest), ("Highest", self.highest)):
             if extreme:
                 rows[label] = f"{extreme.magnitude_pu:.4f} pu at {extreme.probe}"
@@ -107,7 +108,7 @@ def check(source: Source = None) -> Check:
             buses=len({bus for bus, on in zip(network.nodes.bus, live, strict=True) if on}),
             nodes=int(live.sum()),
             loads=len(network.loads.names),
-            load_kw=float(state.demand_kva.real.sum()),
+            load_kw=float(state.demand_kva.real[network.live_devices(network.loads)].sum()),
             inverters=len(network.inverters.names),
             pmpp_kw=float(network.inverters.pmpp_kw.sum()),
             controls=len(model.controls),
@@ -145,6 +146,7 @@ def _check_other_side(scenario: Scenario, model: FeederModel) -> tuple[str, ...]
             settings = scenario.plant_settings(other)
             notices = tuple(f"In the plant's model: {notice}" for notice in other.notices)
     with closing(open_plant(source, settings)) as plant:
+        notices += plant.notices
         if np.isnan(plant.advance(time.start_s).voltage_pu).all():
             notices += ("The plant finds no power flow at the start of the run.",)
     return (*settings.notices, *notices)

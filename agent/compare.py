@@ -20,7 +20,6 @@ from .runtime.folder import (
 )
 from .runtime.launcher import Progress, launch, prepare
 from .runtime.plant import run_without_agent
-from .runtime.summary import no_power_flow
 from .scenario.loading import Source
 
 LOG = logging.getLogger("voltpursuit.compare")
@@ -34,16 +33,15 @@ class Comparison:
     runs: Mapping[str, Run]
 
     def to_text(self) -> str:
-        table = totals.comparison_table({name: run.summary for name, run in self.runs.items()})
+        summaries = {name: run.summary for name, run in self.runs.items()}
+        table = totals.comparison_table(summaries)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in table
         ]
         report = f"Report: {self.folder / 'report.html'}"
-        lines.append("")
-        if warning := no_power_flow(self.runs["agent"].summary):
-            lines.append(f"{totals.CONTROLLERS['agent']}: {warning}")
+        lines += ["", *totals.comparison_warnings(summaries)]
         return "\n".join([*lines, totals.OUTSIDE, totals.BASELINE, report])
 
 

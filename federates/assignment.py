@@ -1,16 +1,20 @@
 """Which devices of a model the names in a plant's settings mean. Letter case is ignored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from ..solver.arrays import Bools, Floats, Ints
 from ..solver.errors import InputError
+from .feeder import PlantSettings
 from .profiles.series import Profile
-from .text import did_you_mean
+from .text import did_you_mean, listing
+
+STEADY_SUN_S = 3600.0  # in a run no longer than this, a sun that stands still is plausible
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,19 @@ def assign(patterns: Mapping[str, Profile], names: Sequence[str], blame: Path) -
         if key in position:
             index[position[key]] = choice
     return Assigned(index >= 0, tuple(patterns.values()), index)
+
+
+def steady_sun(
+    settings: PlantSettings, inverters: Sequence[str], unshaped: Iterable[bool]
+) -> tuple[str, ...]:
+    """A notice about the inverters that neither a profile nor the model gives a sun that moves."""
+    brief = settings.stop_s is not None and settings.stop_s - settings.start_s <= STEADY_SUN_S
+    if brief or not (names := list(compress(inverters, unshaped))):
+        return ()
+    return (
+        "With no irradiance profile and no shape in the model, the sun is the same day and night"
+        f" at: {listing(names)}. Give profiles.irradiance or profiles.inverters.",
+    )
 
 
 def index_of(name: str, names: Sequence[str], kind: str, blame: Path) -> int:

@@ -53,6 +53,7 @@ class PlantSettings:
     """How a plant is driven. A device with no profile here plays the model's own shape."""
 
     start_s: float = 0.0
+    stop_s: float | None = None
     step_s: float = 60.0
     load: Profile | None = None  # takes the place of the model's load multiplier
     irradiance: Profile | None = None
@@ -116,6 +117,10 @@ class Plant(Protocol):
     @property
     def model(self) -> FeederModel:
         """The plant's own feeder before the first step, for names, probes and geometry."""
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What a user should know about how it plays the model."""
 
     def advance(self, time_s: float) -> Measurement:
         """Move loads and sun to `time_s` and solve, with the setpoints in force."""

@@ -4,7 +4,7 @@ import codecs
 import difflib
 import os
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path, PureWindowsPath
 
 from ..solver.errors import InputError
@@ -135,6 +135,12 @@ def _names_in(folder: Path) -> list[str]:
 def missing_file_cure(path: Path) -> str:
     """What to do about a file that does not exist, naming any like it in the same folder."""
     return did_you_mean(path.name, _names_in(path.parent)) or "Check the path."
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def nearest(word: str, choices: Iterable[str], count: int = 3) -> list[str]:

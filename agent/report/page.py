@@ -11,7 +11,7 @@ import numpy as np
 
 from ...solver.errors import InputError, VoltpursuitError
 from ..runtime.folder import SIDES, read_run, write_file
-from ..runtime.summary import no_power_flow
+from ..runtime.summary import warnings
 from . import canvas, comparison, places, series, totals
 from .alarms import alarm_timeline, leading, read_alarms
 from .study import Study, read_study
@@ -45,6 +45,7 @@ def write_page(folder: Path) -> Path:
         if compared:
             summaries = {name: run.summary for name, run in runs.items()}
             content["comparison"] = totals.comparison_table(summaries)
+            content["warnings"] = totals.comparison_warnings(summaries)
             content["charts"].insert(0, comparison.envelopes(studies))
     path = folder / "report.html"
     try:
@@ -74,7 +75,7 @@ def _content(study: Study) -> dict[str, Any]:
         "controller": totals.CONTROLLERS.get(summary["controller"], summary["controller"]),
         "facts": _facts(study),
         "unfinished": _UNFINISHED.get(summary["state"]),
-        "no_power_flow": no_power_flow(summary),
+        "warnings": warnings(summary),
         "tiles": totals.tiles(summary) if len(study.steps["time_s"]) else [],
         "comparison": None,
         "definitions": f"{totals.OUTSIDE} {totals.BASELINE}",

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+from ..runtime.summary import warnings
+
 Summary: TypeAlias = Mapping[str, Any]
 
 # Each has a folder of this name in a comparison.
 CONTROLLERS = {"none": "No control", "volt_var": "IEEE 1547", "agent": "Voltpursuit"}
 OUTSIDE = "Outside: beyond a voltage limit by more than 0.001 pu, or with no power flow."
 BASELINE = "IEEE 1547: category B volt-var with volt-watt, at its default settings."
+_UNMEASURED = {"steps_unsolved": "Steps with no power flow", "outage_steps": "Steps with an outage"}
 
 
 def share(part: float, whole: float) -> str:
@@ -42,7 +45,7 @@ def tiles(summary: Summary) -> list[tuple[str, str, str]]:
         infeasible = summary["infeasible_intervals"]
         found.append(("Infeasible intervals", f"{infeasible:,}", f"of {intervals:,}"))
     for key, name in (
-        ("steps_unsolved", "Steps with no power flow"),
+        *_UNMEASURED.items(),
         ("tap_operations", "Tap operations"),
         ("fallback_intervals", "Fallback intervals"),
         ("missed_deadlines", "Missed deadlines"),
@@ -58,9 +61,19 @@ def comparison_table(summaries: Mapping[str, Summary]) -> list[list[str]]:
     """A heading row, then a row for each measure with a column for each controller."""
     columns = [_measures(summary) for summary in summaries.values()]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    if any(unsolved := [summary.get("steps_unsolved", 0) for summary in summaries.values()]):
-        rows.insert(4, ["Steps with no power flow", *(f"{count:,}" for count in unsolved)])
+    for key, name in _UNMEASURED.items():
+        if any(counts := [summary.get(key, 0) for summary in summaries.values()]):
+            rows.insert(4, [name, *(f"{count:,}" for count in counts)])
     return [["", *(CONTROLLERS[controller] for controller in summaries)], *rows]
+
+
+def comparison_warnings(summaries: Mapping[str, Summary]) -> list[str]:
+    """Each warning once, after the controllers that it concerns."""
+    concerned: dict[str, list[str]] = {}
+    for controller, summary in summaries.items():
+        for text in warnings(summary):
+            concerned.setdefault(text, []).append(CONTROLLERS[controller])
+    return [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
 
 
 def _measures(summary: Summary) -> dict[str, str]:

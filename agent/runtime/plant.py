@@ -66,7 +66,7 @@ def _open(scenario: Scenario, folder: Path, controller: str) -> tuple[Plant, Rec
     except BaseException:
         plant.close()
         raise
-    give_notice(recorder, settings.notices)
+    give_notice(recorder, settings.notices + plant.notices)
     recorder.notices.extend(plant.model.notices)
     return plant, recorder
 

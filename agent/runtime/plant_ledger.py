@@ -23,6 +23,7 @@ _COUNTS = (
     "tap_operations",
     "safe_steps",
     "steps_unsolved",
+    "outage_steps",
 )
 
 
@@ -42,6 +43,8 @@ class PlantLedger:
         self.entry_bytes = 2000 + 8 * sizes
         self._taps = np.array([name.startswith("tap.") for name in model.controls], bool)
         self._last_taps: Any = None
+        self._served = network.probes.served
+        self._once_fed = network.live_rows(network.probes.rows)[self._served]
         self._counts = Counter(dict.fromkeys(_COUNTS, 0))
         self._extremes = Extremes(problem)
         self._energy = Energy(self._names, scenario.time.step_s, scenario.time.stop_s)
@@ -58,6 +61,9 @@ class PlantLedger:
         below = np.fmax.reduce(self._problem.v_min - voltage_pu, axis=1, initial=0.0)
         unsolved = np.isnan(voltage_pu).all(axis=1)  # past voltage collapse
         violation = np.where(unsolved, np.nan, np.maximum(above, below))
+        fed = ~np.isnan(voltage_pu[:, self._served])
+        once_fed = self._once_fed | np.logical_or.accumulate(fed)
+        dark, self._once_fed = once_fed & ~fed, once_fed[-1]
         taps = positions[:, self._taps]
         before = taps[:1] if self._last_taps is None else self._last_taps
         moves = (np.abs(np.diff(taps, axis=0, prepend=before)) > 1e-6).sum(axis=1)
@@ -67,6 +73,7 @@ class PlantLedger:
             steps=len(entries),
             steps_outside=int(((violation > BAND_TOLERANCE_PU) | unsolved).sum()),
             steps_unsolved=int(unsolved.sum()),
+            outage_steps=int((dark.any(axis=1) & ~unsolved).sum()),
             steps_above=int((above > BAND_TOLERANCE_PU).sum()),
             steps_below=int((below > BAND_TOLERANCE_PU).sum()),
             tap_operations=int(moves.sum()),

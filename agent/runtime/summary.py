@@ -22,9 +22,8 @@ _WHAT = {
 def describe(run: Run) -> str:
     summary = run.summary
     done = [_count(summary[f"{it}s"], it) for it in ("interval", "step") if summary.get(f"{it}s")]
-    lines = [("Voltage", _voltage(run)), ("Energy", _energy(run))]
-    if warning := no_power_flow(summary):
-        lines.insert(0, ("Warning", f"\n{'':11}".join(textwrap.wrap(warning, 69))))
+    lines = [("Warning", f"\n{'':11}".join(textwrap.wrap(text, 69))) for text in warnings(summary)]
+    lines += [("Voltage", _voltage(run)), ("Energy", _energy(run))]
     if summary["intervals"]:
         lines += [("Alarms" if not place else "", text) for place, text in enumerate(_alarms(run))]
         lines += [("Solves", _solves(run))]
@@ -35,17 +34,21 @@ def describe(run: Run) -> str:
     return "\n".join([title, *(f"  {label:8} {text}" for label, text in lines if text)])
 
 
-def no_power_flow(summary: Mapping[str, Any]) -> str:
-    """What to make of a run in which the simulator did not converge; empty if it always did."""
-    unsolved, steps = summary.get("steps_unsolved"), summary.get("steps")
-    if not unsolved:
-        return ""
-    when = "any step" if unsolved == steps else f"{unsolved} of {steps} steps"
-    return (
-        f"The simulator found no power flow at {when}, so no voltage was measured there and the"
-        " energy is not to be trusted. The load may be more than the feeder can carry: look at"
-        " the profiles' units, and try `voltpursuit check`."
-    )
+def warnings(summary: Mapping[str, Any]) -> list[str]:
+    """Why the run's figures may flatter it: the steps at which voltages went unmeasured."""
+    texts = {
+        "steps_unsolved": "The simulator found no power flow at {}, so no voltage was measured"
+        " there and the energy is not to be trusted. The load may be more than the feeder can"
+        " carry: look at the profiles' units, and try `voltpursuit check`.",
+        "outage_steps": "A switch or protection had cut off loads or inverters at {}. Their"
+        " voltages do not count as outside the limits, and their sun counts as curtailed.",
+    }
+    steps, found = summary.get("steps"), []
+    for key, text in texts.items():
+        if count := summary.get(key):
+            every = "any step" if key == "steps_unsolved" else "every step"
+            found.append(text.format(every if count == steps else f"{count} of {steps} steps"))
+    return found
 
 
 def _count(number: int, noun: str, rest: str = "") -> str:
@@ -62,6 +65,7 @@ def _voltage(run: Run) -> str:
         "steps_above": "above the limits",
         "steps_below": "below the limits",
         "steps_unsolved": "with no power flow",
+        "outage_steps": "with an outage",
     }
     outside = [
         _count(summary[key], "step", text) for key, text in labels.items() if summary.get(key)
@@ -79,7 +83,7 @@ def _energy(run: Run) -> str:
 def _alarms(run: Run) -> list[str]:
     summary = run.summary
     if not summary["infeasible_intervals"]:
-        return ["none"]
+        return ["none on a limit; see the faults" if _faults(run) else "none"]
     lines = [_count(summary["infeasible_intervals"], "interval", "found infeasible; the worst:")]
     for alarm in summary["alarms"][:NAMED]:
         where = alarm["element"] + (f" phase {alarm['phase']}" if alarm["phase"] else "")

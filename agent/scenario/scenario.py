@@ -143,6 +143,7 @@ class Scenario(Section):
             notices.append(f"{late} of {len(events)} events come after the run has stopped")
         return PlantSettings(
             start_s=self.time.start_s,
+            stop_s=self.time.stop_s,
             step_s=self.time.step_s,
             load=series.get(("profiles", "load")),
             irradiance=series.get(("profiles", "irradiance")),

@@ -13,6 +13,7 @@ from ...solver.errors import InputError
 from .loading import MODEL_SUFFIXES
 
 LARGE_NODES = 1000  # a larger feeder starts with longer steps, so that its first run is short
+_MAIN_FILE = "Name the feeder's main .dss or .glm file."
 
 _TEMPLATE = """\
 # A Voltpursuit scenario. It runs as it stands; remove the # before a key to use it.
@@ -28,7 +29,7 @@ step_s = {step_s}  # the simulator's step
 interval_s = {step_s}  # the agent decides this often; a multiple of step_s
 
 [profiles]  # without them, the model's own load shapes play
-# irradiance = {{ file = "sun.csv" }}  # W/m2; column = "GHI" picks a column
+# irradiance = {{ file = "sun.csv" }}  # W/m2, or add peak = 1000; column = "GHI" picks one
 # load = {{ file = "load.csv" }}  # a multiplier; peak = 1 scales a file in kW
 # A number is a constant: irradiance = 1000 with load = 0.3 is a sunny, lightly loaded day.
 
@@ -56,11 +57,13 @@ def write_scenario(model_path: str | os.PathLike[str]) -> Path:
     It goes to the current folder, under the first free name like the model's.
     """
     path = find_file(Path(), os.fspath(model_path))
+    if os.path.isdir(path):
+        raise InputError(path, "", "this is a folder", _MAIN_FILE)
     if not os.path.isfile(path):
         raise InputError(path, "", "there is no such file", missing_file_cure(path))
     if path.suffix.lower() not in (*MODEL_SUFFIXES, ".txt", ""):
         problem = "this is not an OpenDSS or GridLAB-D model"
-        raise InputError(path, "", problem, "Name the feeder's main .dss or .glm file.")
+        raise InputError(path, "", problem, _MAIN_FILE)
     with closing(open_model(FeederSource(path.absolute()))) as model:
         text = _TEMPLATE.format(model=_quoted(_seen_from(Path(), path)), **_facts(model))
     name, number = Path(f"{path.stem}.toml"), 1

@@ -36,6 +36,7 @@ class GridlabdPlant:
         blame = source.scenario or source.path
         self._settings, self._inverters = settings, model.network.inverters
         self._schedule = Schedule(model, settings, blame)
+        self.notices = self._schedule.notices
         self._events = deque(
             (event, self._target(event, blame))
             for event in sorted(settings.events, key=lambda event: event.time_s)

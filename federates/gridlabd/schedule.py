@@ -6,7 +6,7 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
-from ..assignment import assign, index_of
+from ..assignment import assign, index_of, steady_sun
 from ..feeder import PlantSettings
 from ..profiles.series import Profile
 from .classes import LINES, driven
@@ -36,6 +36,9 @@ class Schedule:
         parts, names = model.layout.demands.parts, model.network.loads.names
         suns = assign(settings.inverters, model.network.inverters.names, blame)
         self._suns = [suns.of(k) or settings.irradiance for k in range(len(suns.index))]
+        systems = zip(self._suns, model.layout.systems, strict=True)
+        unshaped = (not (profile or system.inverter) for profile, system in systems)
+        self.notices = steady_sun(settings, model.network.inverters.names, unshaped)
         self._generators = [
             _dispatchable(parts[index_of(name, names, "generator", blame)], blame)
             for name in settings.generators

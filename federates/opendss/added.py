@@ -27,6 +27,9 @@ def add_pv(dss: Engine, grid: Grid, source: FeederSource) -> None:
         bus = pv.bus.lower()
         if bus not in nodes_of:
             cure = did_you_mean(bus, nodes_of) or "Name one of its buses."
+            if (found := re.fullmatch(r"([^.]+)((?:\.[0-4])+)", bus)) and found[1] in nodes_of:
+                letters = "".join("abc"[int(node) - 1] for node in found[2] if node in "123")
+                cure = f'Write bus = "{found[1]}" and phases = "{letters}".'
             raise _refusal(source, pv, f"the model has no bus {pv.bus!r}", cure)
         here = {phase: node for phase, node in nodes_of[bus].items() if phase in "abc"}
         phases = pv.phases.lower() or "".join(sorted(here))

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...solver.network import GROUND
+from ..text import listing
 from . import engine
 from .engine import Engine, each
 from .grid import ROOT3, Grid, components, read_grid
-from .refusals import listing
 
 FITS = 1.125  # 0.4 kV fits a 0.433 kV winding; 0.24 does not fit 0.208
 

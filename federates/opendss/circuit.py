@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...solver.errors import InputError
+from ..text import listing
 from .engine import (
     DEVICES,
     INVERTER_CONTROLS,
@@ -18,7 +19,7 @@ from .engine import (
     enabled,
     terminals,
 )
-from .refusals import listing, refuse_unusable
+from .refusals import refuse_unusable
 from .scout import Step
 from .script import NAME_THE_MASTER, Script
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from ...solver.arrays import Complexes
 from ...solver.law import V_MAX, V_MIN
 from ...solver.network import GROUND, Network
 from ..signals import Measurement
+from ..text import listing
 from .devices import HOLDS_VOLTAGE
 from .engine import INVERTER_CONTROLS, Engine, each, enabled, flag, number, volts
-from .refusals import listing
 
 PLAUSIBLE_PU = (0.7, 1.3)
 MOST_SUN_W_M2 = 2000.0
@@ -39,9 +40,10 @@ def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
         "OpenDSS takes irradiance in kW/m², and it is above 2 at": [
             inverters.names[k] for k in np.flatnonzero(state.irradiance_w_m2 > MOST_SUN_W_M2)
         ],
-        "Outside their Vminpu to Vmaxpu, these PV systems do not give the power asked for": [
-            inverters.names[k] for k in branches.device[outside]
-        ],
+        "The kV of these devices does not fit their bus; for one phase, give the voltage across the"
+        " device itself": _misrated(network, voltages),
+        "Outside their Vminpu to Vmaxpu, these PV systems do not give the power that is asked for"
+        " and recorded": [inverters.names[k] for k in branches.device[outside]],
         "Generators that hold a voltage are taken at the power they give": [
             name for name in each(dss.Generators) if dss.Generators.Model() == HOLDS_VOLTAGE
         ],
@@ -67,6 +69,21 @@ def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
         for text, names in findings.items()
         if names
     ]
+
+
+def _misrated(network: Network, voltages: Complexes) -> list[str]:
+    """Devices far from their rated voltage, though the conductors at both ends are near theirs."""
+    low, high = PLAUSIBLE_PU
+    size = np.abs(voltages)
+    sound = (size > low) & (size < high) & ~np.isin(np.arange(len(size)), network.floating)
+    names = []
+    for devices in network.loads, network.inverters:
+        branches = devices.branches
+        across = np.abs(branches.incidence(network.size) @ voltages) / branches.rated_pu
+        fed = sound[branches.start] & ((branches.end == GROUND) | sound[branches.end])
+        odd = fed & network.live_branches(branches) & ((across < low) | (across > high))
+        names += [devices.names[k] for k in branches.device[odd]]
+    return names
 
 
 def _tripped(dss: Engine) -> list[str]:

@@ -47,6 +47,7 @@ class OpenDSSPlant:
         model, dss = self.model, self.model.dss
         self._dss, self._settings, self._inverters = dss, settings, model.network.inverters
         self._schedule = Schedule(model, settings, blame)
+        self.notices = self._schedule.notices
         self._events = deque(
             (event, self._target(event, blame))
             for event in sorted(settings.events, key=lambda event: event.time_s)

@@ -1,11 +1,12 @@
 """What OpenDSS accepts, and we cannot model or it cannot solve."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ...solver.errors import InputError
+from ..text import listing
 from .engine import DEVICES, PASSIVE, SOURCES, Engine, each, enabled, number, numbers, primitive
 
 _CARRY_NO_CURRENT = (
@@ -14,11 +15,6 @@ _CARRY_NO_CURRENT = (
     *("monitor", "energymeter", "sensor"),
 )
 _POSITIVE = {"regcontrol": ("vreg", "ptratio", "ctprim"), "pvsystem": ("kva", "kv")}
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def refuse_unusable(dss: Engine, path: Path) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ...solver.arrays import Bools, Complexes, Floats
-from ..assignment import assign
+from ..assignment import assign, steady_sun
 from ..feeder import PlantSettings
 from .devices import FIXED
 from .engine import TIME_MODES, each, number
@@ -28,6 +28,8 @@ class Schedule:
         self._sun_shapes = None if settings.irradiance else read_shapes(dss, dss.PVsystems)
         self._heat = read_shapes(dss, dss.PVsystems, temperature=True)
         self._running = np.ones(len(network.inverters.names), bool)
+        unshaped = ~(self._sun_shapes.present | self._suns.present) if self._sun_shapes else ()
+        self.notices = steady_sun(settings, network.inverters.names, unshaped)
 
         self._generator_shapes = read_shapes(dss, dss.Generators)
         table = [

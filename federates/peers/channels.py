@@ -10,7 +10,7 @@ from pathlib import Path
 from ...solver.errors import InputError
 from ..feeder import FeederModel
 from ..link import Terms
-from ..text import did_you_mean
+from ..text import did_you_mean, listing
 from .elements import Element, elements
 from .settings import PHASE_FIELDS, QUANTITIES, Topic, Topics, key_fields
 from .units import UNITS, Part, Quantity
@@ -97,9 +97,3 @@ def _renaming(topics: Topics, model: FeederModel, file: Path | str) -> dict[str,
             cure = did_you_mean(name, known) or "Write the model's name first, then the peer's."
             raise InputError(file, "topics.rename", f"the model has nothing named {name!r}", cure)
     return {ours.casefold(): theirs for ours, theirs in topics.rename.items()}
-
-
-def listing(names: list[str], most: int = 5) -> str:
-    """The first few names, and how many more there are."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more

@@ -18,8 +18,9 @@ from ..gridlabd.session import unexplained_kva
 from ..inverters import delivered
 from ..link import Reading, Signal, Terms
 from ..signals import Measurement, Setpoints
+from ..text import listing
 from ..values import Subscription
-from .channels import listing, spell_out
+from .channels import spell_out
 from .dialect import Outlet
 from .guest import Directory
 from .inputs import MappedInputs, read_value

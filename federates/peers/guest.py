@@ -9,8 +9,7 @@ import helics
 
 from ..federate import LEAVE_S, Federate
 from ..link import FederationError
-from ..text import nearest
-from .channels import listing
+from ..text import listing, nearest
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ from ...solver.arrays import Complexes, Floats
 from ..feeder import FeederModel
 from ..link import Reading, Signal
 from ..signals import Measurement
+from ..text import listing
 from ..values import Subscription
-from .channels import Table, listing
+from .channels import Table
 from .elements import Element
 from .guest import Directory, Offer
 from .text import UNREADABLE, Value, parse_text

@@ -6,9 +6,10 @@ from ...solver.errors import InputError
 from ..feeder import FeederModel
 from ..link import AgentLink, Reading, Terms
 from ..signals import Setpoints
+from ..text import listing
 from ..topics import prefix
 from ..values import Publication
-from .channels import listing, spell_out
+from .channels import spell_out
 from .dialect import Dialect
 from .guest import Guest
 from .mapped import MappedDialect

@@ -20,8 +20,8 @@ from ..feeder import FeederModel
 from ..inverters import delivered
 from ..link import Reading, Signal, Terms, clock_time
 from ..signals import Measurement, Setpoints
+from ..text import listing
 from ..values import Subscription
-from .channels import listing
 from .dialect import Outlet
 from .guest import Directory
 from .settings import Topics

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...solver.arrays import Complexes
 from ..signals import Setpoints
-from .channels import Table, listing
+from ..text import listing
+from .channels import Table
 from .dialect import Outlet
 from .elements import Element
 from .settings import ELEMENT_FIELDS, key_fields

@@ -39,7 +39,7 @@ class ProfileSource(Section):
     scale: float | None = Field(None, ge=-1e12, le=1e12)
     peak: NonNegativeFloat | None = None  # scale the values so that the largest is this
     time_column: Column | None = None
-    time_unit: Literal["s", "min", "h", "hhmm"] | None = None  # of times that are plain numbers
+    time_unit: Literal["s", "min", "h", "d", "hhmm"] | None = None  # of times as plain numbers
     step_s: float | None = Field(None, ge=1e-3, le=1e8)  # of a file without times
     start: MomentText | None = None  # when a file without times, or with elapsed times, begins
     # the day of the file that plays on the run's first day

@@ -14,7 +14,7 @@ from .table import Table, bare, plain
 
 SPREADSHEET_DAYS = 25569  # from a spreadsheet's day 0 to 1970
 
-_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY_S}
 _ELAPSED = "(?:time|t|elapsed|elapsedtime|timestamp)?(?:in)?"
 _ROLES = {
     "year": "year|yr|yyyy",
@@ -174,16 +174,18 @@ class TimeColumns:
         if unit in ("time", "s") and values.min() > 3e8:  # since 1970, in s, ms, µs or ns
             scale = 1000.0 ** np.floor(np.log10(values.min() / 3e8) / 3)
             return Stamps(values / scale, True, np.zeros(len(values)))
+        step = np.median(np.abs(np.diff(values))) if len(values) > 1 else 1.0
+        serial = values.min() > SPREADSHEET_DAYS and values.max() < 80_000
+        if serial and (unit == "d" or (unit == "time" and 0 < step < 0.042)):
+            return Stamps(np.round((values - SPREADSHEET_DAYS) * DAY_S), True)
         if unit != "time":
             # Hours written to a few decimals, such as 0.0167, mean whole seconds.
             seconds = values * _SECONDS[unit]
             seconds = seconds if unit == "s" else _whole_if_coarse(seconds)
             return Stamps(seconds, False) if in_day else _from_start(seconds, source)
-        step = np.median(np.abs(np.diff(values))) if len(values) > 1 else 1.0
-        if values.min() > SPREADSHEET_DAYS and values.max() < 80_000 and 0 < step < 0.042:
-            return Stamps(np.round((values - SPREADSHEET_DAYS) * DAY_S), True)
         problem = f"the times under {self.table.name(column)} are numbers without a unit"
-        raise self.table.fault(None, problem, 'Add time_unit = "s", "min", "h" or "hhmm".')
+        cure = 'Add time_unit = "s", "min", "h" or "hhmm", or "d" for fractions of a day.'
+        raise self.table.fault(None, problem, cure)
 
 
 def _whole_if_coarse(seconds: Floats) -> Floats:

@@ -77,6 +77,11 @@ def scaled(
     if not stated and 0 < largest <= MOST_KW_M2:
         problem = f"the irradiance peaks at {largest:g}, which looks like kW/m², not W/m²"
         raise table.fault(top, problem, 'Add unit = "kW/m2", or unit = "W/m2" if it is that dark.')
+    if sized and source.unit != "W/m2" and 0 < largest <= MOST_KW_M2:
+        key = "scale" if source.peak is None else "peak"
+        problem = f"{key} brings the irradiance to {largest:g} W/m² at most, which is no sun"
+        cure = 'Write peak = 1000 for full sun, or add unit = "W/m2" if it is that dark.'
+        raise table.fault(top, problem, cure)
     if largest > MAX_IRRADIANCE:
         problem = f"{largest:g} W/m² is more than the sun gives"
         cure = f"Check the column and its unit, or add missing = [{largest / factor:g}]."

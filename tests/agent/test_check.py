@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import pytest
@@ -45,12 +46,39 @@ def test_notices_are_shown(tmp_path):
     text = check(study(tmp_path, body=LOAD + "New Load.x bus1=nowhere")).to_text()
     assert "Notice: De-energised buses are left out: nowhere." in text
     assert "no inverter to control" in text
+    assert "drawing 900.0 kW" in text
+
+
+@pytest.mark.parametrize(
+    ("profiles", "steady"),
+    [
+        ("", "bare, pv_a"),
+        ("[profiles.inverters]\nbare = 500", "pv_a"),
+        ("[profiles]\nirradiance = 1000", None),
+    ],
+)
+def test_inverters_whose_sun_never_sets_are_named(tmp_path, profiles, steady):
+    body = (
+        "New Loadshape.sun npts=2 interval=12 mult=[1 0]\n"
+        "New PVSystem.shaped bus1=a kv=12.47 daily=sun\nNew PVSystem.bare bus1=a kv=12.47"
+    )
+    notices = check(study(tmp_path, f'{profiles}\n[[pv]]\nbus = "a"\npmpp_kw = 5', body)).notices
+    assert re.findall(r"day and night at: (.*?)\.", " ".join(notices)) == [steady] * bool(steady)
+
+
+def test_devices_rated_for_another_voltage_are_named(tmp_path):
+    body = (
+        f"{LOAD}New Load.wye bus1=a.1 phases=1 kv=7.2\nNew Load.ab bus1=a.1.2 phases=1 kv=12.47\n"
+        "New Load.low bus1=a.1.2 phases=1 kv=7.2\nNew PVSystem.high bus1=a.1 phases=1 kv=12.47"
+    )
+    assert "the device itself: low, high." in check(study(tmp_path, body=body)).to_text()
 
 
 def test_a_feeder_with_no_power_flow(tmp_path):
     result = check(study(tmp_path, body="New Load.l bus1=a kw=90000 vminpu=0 vlowpu=0"))
     assert (result.voltage_error_pu, result.lowest, result.agrees) == (None, None, False)
     assert "The plant finds no power flow" in result.to_text()
+    assert "outside them" not in result.to_text()
 
 
 @pytest.mark.parametrize(
@@ -59,6 +87,7 @@ def test_a_feeder_with_no_power_flow(tmp_path):
         ('[profiles]\nload = { file = "gone.csv" }', "gone.csv"),
         ('[profiles.loads]\n"x*" = 0.5', r"x\*"),
         ('[[pv]]\nbus = "b"\npmpp_kw = 5', "no bus 'b'"),
+        ('[[pv]]\nbus = "A.1.3"\npmpp_kw = 5', 'bus = "a" and phases = "ac"'),
         ('[[event]]\ntime = "01:00"\naction = "trip"\nelement = "roof"', "roof"),
         ('[[limits.band]]\nbuses = "q"\nv_min = 0.9', "'q'"),
         ('[plant]\nmodel = "other.dss"', "other.dss"),

@@ -10,6 +10,7 @@ from browser import chromium, visit
 from compose_rig import VOLTPURSUIT
 
 from voltpursuit.agent import InputError, compare_controllers, read_run, write_report
+from voltpursuit.agent.runtime.summary import describe
 
 # Noon with little load, then an evening that no inverter can help.
 ROWS = [(0, 0.1, 1000), (1740, 0.1, 1000), (1800, 1.0, 0), (3600, 1.0, 0)]
@@ -65,3 +66,22 @@ def test_a_run_with_no_end_is_refused_before_anything_is_written(tmp_path):
     with pytest.raises(InputError, match=r"time\.stop: a comparison needs an end"):
         compare_controllers(scenario, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("sun_in_files", [0, 1])  # full sun trips it there, and the run recloses it
+def test_a_blackout_does_not_look_like_a_perfect_day(tmp_path, sun_in_files):
+    rows = [(0, 0.1, 0), (240, 0.1, 0), (300, 1.0, 0), (600, 1.0, 0)]
+    scenario = lateral.write_scenario(tmp_path, 'stop = "00:10"', rows, "[metrics]\nport = 0")
+    (tmp_path / "lateral.dss").write_text(
+        f"{lateral.MODEL}new recloser.head monitoredobj=line.one phasetrip=60\n"
+        f"set loadmult=0.1\npvsystem.farm.irradiance={sun_in_files}\n"
+    )
+    comparison = compare_controllers(scenario, tmp_path / "out")
+    text = " ".join(comparison.to_text().split())
+    warning = "No control, IEEE 1547, Voltpursuit: A switch or protection had cut off loads"
+    assert "Steps with an outage 5 5 5" in text
+    assert warning in text
+    assert warning in (tmp_path / "out/report.html").read_text()
+    alone = describe(comparison.runs["agent"])
+    assert "5 steps with an outage" in alone
+    assert "every step within" not in alone

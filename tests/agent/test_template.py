@@ -63,6 +63,8 @@ def test_a_broken_model_leaves_no_file(model):
         write_scenario(model)
     with pytest.raises(InputError, match=r"Master\.dss"):
         write_scenario(model.with_name("Mastr.dss"))
+    with pytest.raises(InputError, match="this is a folder"):
+        write_scenario(model.parent)
     assert not list(Path().glob("*.toml"))
 
 

@@ -100,6 +100,13 @@ def test_a_named_profile_wins_over_a_pattern_and_the_common_one():
         assert measured.irradiance_w_m2[0] == 200
 
 
+def test_added_pv_with_no_profile_is_named_for_its_steady_sun():
+    added = (AddedPV("extra", "town", 10.0, 11.0),)
+    with start(added=added) as bare, start(added=added, irradiance=ramp(0, 1000)) as lit:
+        assert "day and night at: extra." in bare.notices[0]
+        assert lit.notices == ()
+
+
 def test_setpoints_act_at_once_within_the_inverters_region():
     with start(irradiance=ramp(1000, 0)) as plant:
         before = plant.advance(NOON)

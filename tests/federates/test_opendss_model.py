@@ -397,7 +397,10 @@ def test_a_model_past_collapse_still_gives_its_network(tmp_path):
     ("body", "notice"),
     [
         ("New PVSystem.p bus1=a kv=12.47 irradiance=300", "kW/m², and it is above 2 at: p."),
-        ("New PVSystem.p bus1=a kv=4.16", "do not give the power asked for: p."),
+        (
+            "New PVSystem.p bus1=a kv=4.16",
+            "do not give the power that is asked for and recorded: p.",
+        ),
         (
             "New Transformer.t buses=[a b] kvs=[12.47 34.5]\nNew Load.b bus1=b kv=34.5",
             "the base is 19919 V to neutral, not 7199.6 V, at: b.",

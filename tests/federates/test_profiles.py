@@ -139,6 +139,20 @@ def test_bare_values_take_their_times_from_the_scenario(saved, data, name, keys)
     assert [profile.at(t) for t in (43200, 45000, 46800)] == pytest.approx(VALUES)
 
 
+@pytest.mark.parametrize("keys", [{"peak": 1}, {"peak": 1, "unit": "kW/m2"}, {"scale": 0.001}])
+def test_sun_that_is_scaled_away_is_refused_unless_its_unit_is_stated(saved, keys):
+    with pytest.raises(InputError, match=r"no sun\. Write peak = 1000"):
+        read(saved(CLEAN), **keys)
+    assert read(saved(CLEAN), **keys | {"unit": "W/m2"}).values.max() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("day", [0, 45456])
+def test_times_as_a_spreadsheet_stores_them(saved, day):
+    lines = (f"{day + 0.5 + k / 48:.9f},{value}\n" for k, value in enumerate(VALUES))
+    profile = read(saved("Time,GHI\n" + "".join(lines)), time_unit="d")
+    assert (profile.times_s.tolist(), profile.values.tolist()) == ([43200, 45000, 46800], VALUES)
+
+
 def test_a_load_shape_plays_as_in_opendss(saved):
     script = "New LoadShape.a npts=4 minterval=360 mult=(1 2 4 3) action=normalize\n"
     profile = read(saved(script, "a.dss"), Span(0, DAY), "load")
