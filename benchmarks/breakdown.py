@@ -22,7 +22,7 @@ MINUTES, PASSES = 240, 7
 KERNELS = {
     "Power flows": ("sweep_flow",),
     "Gradients": ("sweep_adjoint", "linearise"),
-    "Subproblems": ("solve_dual", "respond"),
+    "Subproblems": ("solve_dual", "least_value", "nearest"),
 }
 
 

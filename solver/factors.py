@@ -41,8 +41,8 @@ class Factorisation:
         values = np.concatenate([lower.data[below], upper.data[above] * pivots[upper.row[above]]])
         places = np.vstack([np.column_stack([lu.perm_r, lu.perm_c]), [size, size]])
         places = places.astype(np.uint32, order="C")
-        self.direct = Factors(places, steps, values, len(below), pivots)
-        self.transposed = Factors(
+        self.direct: Factors = (places, steps, values, len(below), pivots)
+        self.transposed: Factors = (
             places[:, ::-1].copy(),
             steps[::-1, ::-1].copy(),
             values[::-1].copy(),

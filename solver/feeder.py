@@ -11,10 +11,10 @@ from .arrays import Complexes, Floats
 from .driver import Budget, Outcome, fpp_sca
 from .flow import TIGHT_PU
 from .problem import Conditions, Problem
-from .reduced.dual import P_HIGH, Q_HIGH
+from .reduced.dual import P_HIGH, Q_HIGH, nearest
 from .reduced.iterate import FEASIBLE_PU, FLOW_PU, Evaluator, Iterate
 from .reduced.rows import mend_rows
-from .reduced.subproblem import QP, nearest
+from .reduced.subproblem import QP
 from .reduced.surrogate import ReducedSurrogate
 from .solution import Solution, Status, failed_solution
 
@@ -111,6 +111,7 @@ class FeederSolver:
             mend_rows(surrogate.pool, point, point)
             surrogate.pool.unused_worth(point.excess, 0.0)
             model.flow.other_guesses(point.state)
+            model.flow.jumps_between(point.state, point.state)
 
     def assess(
         self, conditions: Conditions, units_kva: Complexes, guess: Complexes | None = None

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from .arrays import Complexes, Floats, Ints, Sparse
 from .factors import Factorisation
-from .law import SIZE, V_MAX, V_MIN, law_factors
+from .law import SIZE, V_MAX, V_MIN, as_polynomials, law_factors
 from .network import BASE_KVA, GROUND, Branches, Network
 from .sweeps import (
     DEVICE,
@@ -20,8 +20,11 @@ from .sweeps import (
     LAW,
     START,
     Devices,
+    Factors,
+    Indices,
     linearise,
     near_thresholds,
+    past_threshold,
     sweep_adjoint,
     sweep_flow,
 )
@@ -49,24 +52,21 @@ class PowerFlow:
         links = np.column_stack(
             [np.where(ends == GROUND, network.size, ends), branches.device, law]
         )
-        self._devices = Devices(
+        self.branch_count = len(law)
+        self._links, self._steadying = (
             links.astype(np.uint32, order="C"),
-            np.column_stack([branches.share / BASE_KVA, 1.0 / branches.rated_pu]),
-            laws,
             np.zeros(len(law), complex),
         )
+        sizes = np.column_stack([branches.share / BASE_KVA, 1.0 / branches.rated_pu])
+        self._devices: Devices = (self._links, sizes, as_polynomials(laws), self._steadying)
         self._floating = np.isin(ends, network.floating).any(axis=1)
         self._incidence = branches.incidence(network.size)
         live = sp.diags_array(network.nodes.energised.astype(float))
         self._passive = live @ network.admittance @ live + (sp.eye_array(network.size) - live)
         self._supply = np.where(network.nodes.energised, network.source.current, 0.0)
-        self._jumps = _jumps(self._devices, branches)
+        self._jumps = _jumps(laws, self._links, branches)
         self._factors: Factorisation | None = None
         self._last: Complexes | None = None
-
-    @property
-    def branch_count(self) -> int:
-        return len(self._devices.links)
 
     def solve(self, demand_kva: Complexes, pv_kva: Complexes) -> Complexes | None:
         """Node voltages in per unit, or None if no power flow was found."""
@@ -93,12 +93,18 @@ class PowerFlow:
         """Starts from which a second power flow may be found, beyond a jump of a nearby law."""
         if self._jumps is None:
             return []
-        near = near_thresholds(state, *self._jumps, JUMP_REACH)
-        return [state * (1.0 + side * JUMP_REACH) for side in (1, -1) if near[side < 0]]
+        under, over = near_thresholds(state, *self._jumps, JUMP_REACH)
+        guesses = [state * (1.0 + JUMP_REACH)] if under else []
+        return [*guesses, state * (1.0 - JUMP_REACH)] if over else guesses
+
+    def jumps_between(self, state: Complexes, other: Complexes) -> bool:
+        """Whether some device's law jumps on the way from one state to the other."""
+        return self._jumps is not None and past_threshold(state, other, *self._jumps)
 
     def linearised(self, power_kva: Complexes, state: Complexes) -> "Sensitivity":
         assert self._factors is not None
-        return Sensitivity(self, self._factors, self._devices, power_kva, state)
+        slopes = self._slopes(power_kva, state)
+        return Sensitivity(self, self._factors.transposed, self._links, slopes, len(power_kva))
 
     def drawn_pu(self, power_kva: Complexes, state: Complexes) -> Complexes:
         """The power that each energised branch really draws."""
@@ -108,15 +114,20 @@ class PowerFlow:
         """The factored derivative of the current balance, in real and imaginary parts."""
         c = self._incidence
         # A balanced constant-power star has a double root. A trace of steadying keeps it regular.
-        held = slopes[:, 0] - (1.0 + 1e-4) * self._devices.steadying
+        held = slopes[:, 0] - (1.0 + 1e-4) * self._steadying
         direct = self._passive - c.T @ sp.diags_array(held) @ c
         mirrored = -(c.T @ sp.diags_array(slopes[:, 1]) @ c)
         total, difference = direct + mirrored, direct - mirrored
         blocks = [[total.real, -difference.imag], [total.imag, difference.real]]
         return splu(sp.block_array(blocks, format="csc"))
 
+    def _slopes(self, power_kva: Complexes, state: Complexes) -> Complexes:
+        slopes = np.empty((self.branch_count, 4), complex)
+        linearise(self._devices, power_kva, state, slopes)
+        return slopes
+
     def _across(self, state: Complexes) -> Complexes:
-        links = self._devices.links
+        links = self._links
         return np.asarray(state[links[:, START]] - state[links[:, END]])
 
     def _factor(self, power_kva: Complexes) -> Factorisation:
@@ -124,7 +135,7 @@ class PowerFlow:
         if self._floating.any():
             power = np.nan_to_num(power_kva[branches.device]) * branches.share / BASE_KVA
             steadying = np.where(self._floating, power.conj() / branches.rated_pu**2 + 1e-9, 0.0)
-            self._devices.steadying[:] = steadying
+            self._steadying[:] = steadying
             matrix = matrix + self._incidence.T @ sp.diags_array(steadying) @ self._incidence
         self._factors = Factorisation(matrix)
         self._no_load = np.append(self._factors.solve(self._supply), 0.0)
@@ -138,7 +149,7 @@ class PowerFlow:
             drawn = np.conj(self.drawn_pu(power_kva, state) / np.where(across == 0, 1.0, across))
             error = self._passive @ state[:-1] - self._supply + self._incidence.T @ drawn
             try:
-                jacobian = self.jacobian(linearise(self._devices, power_kva, state))
+                jacobian = self.jacobian(self._slopes(power_kva, state))
             except RuntimeError:
                 return None
             step = jacobian.solve(np.concatenate([error.real, error.imag]))
@@ -157,16 +168,10 @@ class Sensitivity:
     """Gradients at one power flow, as complex numbers: by kW drawn, plus j times by kvar drawn."""
 
     def __init__(
-        self,
-        flow: PowerFlow,
-        factors: Factorisation,
-        devices: Devices,
-        power_kva: Complexes,
-        state: Complexes,
+        self, flow: PowerFlow, transposed: Factors, links: Indices, slopes: Complexes, devices: int
     ) -> None:
-        self._flow, self._transposed, self._links = flow, factors.transposed, devices.links
-        self._slopes = linearise(devices, power_kva, state)
-        self._devices = len(power_kva)
+        self._flow, self._transposed, self._links = flow, transposed, links
+        self._slopes, self._devices = slopes, devices
         self._jacobian: Any = None
 
     def gradient(self, functional: Complexes, across: Complexes, tolerance: float) -> Complexes:
@@ -220,9 +225,10 @@ def _live_branches(network: Network) -> Branches:
     )
 
 
-def _jumps(devices: Devices, branches: Branches) -> tuple[Ints, Ints, Floats] | None:
+def _jumps(
+    laws: Floats, links: Indices, branches: Branches
+) -> tuple[Indices, Indices, Floats] | None:
     """The ends of each branch whose law jumps, as load model 4 does, and at what voltage."""
-    laws, links = devices.laws, devices.links.astype(np.int64)
     thresholds = np.minimum(laws[:, [V_MIN, V_MAX]], 10.0)
     sides = np.array([[law_factors(laws, m + step) for m in thresholds.T] for step in (0.0, 1e-9)])
     jumps = (np.abs(sides[1] - sides[0]).max(axis=1) > 1e-4).T & (thresholds > 0.5)

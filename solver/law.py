@@ -42,6 +42,18 @@ def voltage_law(
     return np.concatenate([thresholds, exponents, [cutoff], coefficients.ravel()])
 
 
+def as_polynomials(laws: Floats) -> Floats:
+    """The same laws, with exponents of 1 and 2 moved into the coefficients, which is quicker."""
+    laws = laws.copy()
+    for part, column in enumerate((EXPONENT_P, EXPONENT_Q)):
+        constant = COEFFICIENTS + 6 * NORMAL + 3 * part + 2
+        for exponent in (1, 2):
+            rows = laws[:, column] == exponent
+            laws[rows, constant - exponent] += laws[rows, constant]
+            laws[rows, constant] = laws[rows, column] = 0.0
+    return laws
+
+
 def law_factors(laws: Floats, m: Floats) -> tuple[Floats, Floats]:
     """The factors on P and on Q of each row of `laws`, at its own relative voltage."""
     upper = np.where(m <= laws[:, V_MAX], NORMAL, NORMAL + 1)

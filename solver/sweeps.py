@@ -4,18 +4,19 @@ Vectors over nodes have one more entry, always zero, which stands for ground.
 """
 
 import math
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Complexes, Floats, Ints
+from .arrays import Complexes, Floats
 from .compiled import inner, kernel
 from .law import (
     COEFFICIENTS,
     CUTOFF,
     CUTOFF_STEEPNESS,
     EXPONENT_P,
+    EXPONENT_Q,
     NORMAL,
     V_LOW,
     V_MAX,
@@ -28,34 +29,32 @@ START, END, DEVICE, LAW = range(4)
 SHARE, PER_RATED = range(2)
 MAX_SWEEPS = 60
 
-
-class Factors(NamedTuple):
-    """A matrix's inverse, as the row operations of its two triangular solves in order."""
-
-    places: Indices  # (nodes + 1, 2): where a right side goes, and where its solution is found
-    steps: Indices  # (operations, 2): the entry that changes, and the one that it reads
-    values: Complexes
-    forward: int  # how many operations come before the pivots
-    pivots: Complexes  # inverted
-
-
-class Devices(NamedTuple):
-    """The energised branches of every load and inverter."""
-
-    links: Indices  # (branches, 4): START, END, DEVICE, LAW
-    sizes: Floats  # (branches, 2): SHARE in pu per kVA, PER_RATED
-    laws: Floats  # the distinct ones
-    steadying: Complexes  # admittance that the factored matrix holds on each branch's behalf
+# Plain tuples, since numba takes as long to type a named one as to sweep a small feeder.
+# A matrix's inverse, as the row operations of its two triangular solves in order:
+Factors: TypeAlias = tuple[
+    Indices,  # places, (nodes + 1, 2): where a right side goes, and where its solution is found
+    Indices,  # steps, (operations, 2): the entry that changes, and the one that it reads
+    Complexes,  # values, one for each step
+    int,  # forward: how many steps come before the pivots
+    Complexes,  # pivots, inverted
+]
+# The energised branches of every load and inverter:
+Devices: TypeAlias = tuple[
+    Indices,  # links, (branches, 4): START, END, DEVICE, LAW
+    Floats,  # sizes, (branches, 2): SHARE in pu per kVA, PER_RATED
+    Floats,  # laws, the distinct ones
+    Complexes,  # steadying: admittance that the factored matrix holds on each branch's behalf
+]
 
 
 @inner
 def _substitute(factors: Factors, work: Complexes) -> None:
-    steps, values, pivots = factors.steps, factors.values, factors.pivots
-    for k in range(np.uint64(factors.forward)):
+    _, steps, values, forward, pivots = factors
+    for k in range(np.uint64(forward)):
         work[steps[k, 0]] -= values[k] * work[steps[k, 1]]
     for k in range(len(pivots)):
         work[k] *= pivots[k]
-    for k in range(np.uint64(factors.forward), np.uint64(len(values))):
+    for k in range(np.uint64(forward), np.uint64(len(values))):
         work[steps[k, 0]] -= values[k] * work[steps[k, 1]]
 
 
@@ -67,10 +66,24 @@ def _region(laws: Floats, law: int, m: float) -> int:
 
 
 @inner
-def _factor(laws: Floats, law: int, region: int, part: int, m: float) -> tuple[float, float]:
-    """A law's factor on P (part 0) or Q (part 1), and its slope."""
+def _terms(laws: Floats, law: int, region: int, part: int) -> tuple[float, float, float]:
     at = COEFFICIENTS + 6 * region + 3 * part
-    z, i, c = laws[law, at], laws[law, at + 1], laws[law, at + 2]
+    return laws[law, np.uint64(at)], laws[law, np.uint64(at + 1)], laws[law, np.uint64(at + 2)]
+
+
+@inner
+def _factors(laws: Floats, law: int, region: int, m: float) -> tuple[float, float, float, float]:
+    """A law's factor on P and its slope, then those on Q."""
+    if laws[law, CUTOFF] > 0.0 or laws[law, EXPONENT_P] != 0.0 or laws[law, EXPONENT_Q] != 0.0:
+        return _curved(laws, law, region, 0, m) + _curved(laws, law, region, 1, m)
+    (zp, ip, cp), (zq, iq, cq) = _terms(laws, law, region, 0), _terms(laws, law, region, 1)
+    return (zp * m + ip) * m + cp, 2.0 * zp * m + ip, (zq * m + iq) * m + cq, 2.0 * zq * m + iq
+
+
+@inner
+def _curved(laws: Floats, law: int, region: int, part: int, m: float) -> tuple[float, float]:
+    """The factor on P (part 0) or Q (part 1), and its slope, with an exponent or a cut-off."""
+    z, i, c = _terms(laws, law, region, part)
     slope = 2.0 * z * m + i
     exponent = laws[law, EXPONENT_P + part]
     if exponent != 0.0 and region == NORMAL:
@@ -98,25 +111,26 @@ def sweep_flow(
     After the first sweep only changes of current are solved for. Their round-off shrinks with
     them, so the sweeps do not stall on the huge admittances of switches.
     """
-    links, sizes, laws, places = devices.links, devices.sizes, devices.laws, factors.places
+    (links, sizes, laws, steadying), places = devices, factors[0]
     work = np.zeros(len(v), np.complex128)
     current = np.zeros(len(links), np.complex128)
     regions = np.empty(len(links), np.int64)
     last, frozen = math.inf, False
     for sweep in range(MAX_SWEEPS):
         for b in range(len(links)):
-            u = v[links[b, START]] - v[links[b, END]]
+            start, end = links[b, START], links[b, END]
+            u = v[start] - v[end]
             square = u.real * u.real + u.imag * u.imag + 1e-24
             m, law = math.sqrt(square) * sizes[b, PER_RATED], links[b, LAW]
             if not frozen:
                 regions[b] = _region(laws, law, m)
             power, scale = power_kva[links[b, DEVICE]], sizes[b, SHARE] / square
-            p = scale * power.real * _factor(laws, law, regions[b], 0, m)[0]
-            q = scale * power.imag * _factor(laws, law, regions[b], 1, m)[0]
-            injected = (devices.steadying[b] - complex(p, -q)) * u
-            work[places[links[b, START], 0]] += injected - current[b]
-            work[places[links[b, END], 0]] -= injected - current[b]
-            current[b] = injected
+            p, _, q, _ = _factors(laws, law, regions[b], m)
+            drawn = complex(scale * power.real * p, -scale * power.imag * q)
+            injected = (steadying[b] - drawn) * u
+            more, current[b] = injected - current[b], injected
+            work[places[start, 0]] += more
+            work[places[end, 0]] -= more
         _substitute(factors, work)
         step = total = 0.0
         for node in range(len(v) - 1):
@@ -140,25 +154,21 @@ def sweep_flow(
 
 
 @kernel
-def linearise(devices: Devices, power_kva: Complexes, v: Complexes) -> Complexes:
+def linearise(devices: Devices, power_kva: Complexes, v: Complexes, slopes: Complexes) -> None:
     """How each branch's injected current moves with u, conj(u), and its device's kW and kvar."""
-    links, sizes, laws = devices.links, devices.sizes, devices.laws
-    slopes = np.empty((len(links), 4), np.complex128)
+    links, sizes, laws, steadying = devices
     for b in range(len(links)):
         u = v[links[b, START]] - v[links[b, END]]
         square = u.real * u.real + u.imag * u.imag + 1e-24
         m, law = math.sqrt(square) * sizes[b, PER_RATED], links[b, LAW]
-        region = _region(laws, law, m)
-        p, p_slope = _factor(laws, law, region, 0, m)
-        q, q_slope = _factor(laws, law, region, 1, m)
+        p, p_slope, q, q_slope = _factors(laws, law, _region(laws, law, m), m)
         power, scale = power_kva[links[b, DEVICE]], sizes[b, SHARE] / square
         drawn = scale * complex(power.real * p, -power.imag * q)
         bent = 0.5 * m * scale * complex(power.real * p_slope, -power.imag * q_slope)
-        slopes[b, 0] = devices.steadying[b] - bent
+        slopes[b, 0] = steadying[b] - bent
         slopes[b, 1] = (drawn - bent) * u * u * (1.0 / square)
         slopes[b, 2] = -scale * p * u
         slopes[b, 3] = 1j * scale * q * u
-    return slopes
 
 
 @kernel
@@ -175,7 +185,7 @@ def sweep_adjoint(
 
     `across` is the adjoint on each branch: a guess on entry, and the solution on return.
     """
-    places = transposed.places
+    places = transposed[0]
     work = np.zeros(len(functional), np.complex128)
     for _ in range(MAX_SWEEPS):
         for node in range(len(functional)):
@@ -204,7 +214,7 @@ def sweep_adjoint(
 
 @kernel
 def near_thresholds(
-    v: Complexes, start: Ints, end: Ints, thresholds: Floats, reach: float
+    v: Complexes, start: Indices, end: Indices, thresholds: Floats, reach: float
 ) -> tuple[bool, bool]:
     """Whether some branch's voltage is just under its threshold, and whether one is just over."""
     under = over = False
@@ -213,3 +223,15 @@ def near_thresholds(
         distance = math.sqrt(u.real * u.real + u.imag * u.imag) / thresholds[b] - 1.0
         under, over = under or -reach < distance <= 0.0, over or 0.0 < distance < reach
     return under, over
+
+
+@kernel
+def past_threshold(
+    v: Complexes, w: Complexes, start: Indices, end: Indices, thresholds: Floats
+) -> bool:
+    """Whether some branch's voltage is over its threshold in one state and not in the other."""
+    for b in range(len(thresholds)):
+        one, other, edge = v[start[b]] - v[end[b]], w[start[b]] - w[end[b]], thresholds[b] ** 2
+        if (one.real**2 + one.imag**2 > edge) != (other.real**2 + other.imag**2 > edge):
+            return True
+    return False

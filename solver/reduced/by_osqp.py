@@ -5,8 +5,8 @@ import osqp
 import scipy.sparse as sp
 
 from ..arrays import Floats, Sparse
-from .dual import KVA, P_HIGH, P_LOW, Q_HIGH, Q_LOW, Q_PER_P
-from .subproblem import Subproblem, nearest
+from .dual import KVA, P_HIGH, P_LOW, Q_HIGH, Q_LOW, Q_PER_P, nearest
+from .subproblem import Subproblem
 
 TANGENTS = np.array([0.0, -0.3, 0.3, -0.8, 0.8])  # radians from each unit's present direction
 ACCURACY = 1e-6

@@ -81,6 +81,24 @@ def respond(
     return value
 
 
+@kernel
+def least_value(regions: Floats, centre: Floats, pull: Floats, curvature: Floats) -> float:
+    """The least of ``pull . d + curvature . d**2 / 2`` with centre + d in the regions."""
+    x, yields = np.empty(len(centre)), np.empty((len(regions), 3))
+    return respond(regions, centre, pull, curvature, x, yields)
+
+
+@kernel
+def nearest(regions: Floats, target: Floats) -> Floats:
+    """The point of the regions that is nearest to `target`."""
+    x = np.empty(len(target))
+    for j in range(len(regions)):
+        x[2 * j], x[2 * j + 1], _, _, _ = _project(
+            regions, j, target[2 * j], target[2 * j + 1], 1.0, 1.0
+        )
+    return x
+
+
 @inner
 def _dot(a: Floats, b: Floats, first: Index, last: Index) -> float:
     total = 0.0

@@ -75,9 +75,9 @@ class Limits:
             signed = weights[on] * (2.0 * (limits[on] % 2) - 1.0)
             weights = np.concatenate([weights, signed @ self._tap_response[limits[on] // 2]])
             limits = np.concatenate([limits, 2 * np.arange(self.probes, self._lines_from)])
-        return _functional(
-            self._starts, self._columns, self._values, phasors, limits, weights, self._nodes
-        )
+        functional = np.zeros(self._nodes + 1, complex)
+        _functional(self._starts, self._columns, self._values, phasors, limits, weights, functional)
+        return functional
 
     def is_line(self, limits: Ints) -> Bools:
         return limits >= 2 * self._lines_from
@@ -155,13 +155,11 @@ def _functional(
     phasors: Complexes,
     limits: Ints,
     weights: Floats,
-    nodes: int,
-) -> Complexes:
-    functional = np.zeros(nodes + 1, np.complex128)
+    functional: Complexes,
+) -> None:
     for i in range(len(limits)):
         if weights[i] != 0.0:
             row, sign = limits[i] // 2, 2.0 * (limits[i] % 2) - 1.0
             direction = phasors[row].conjugate() * (sign * weights[i] / (abs(phasors[row]) + 1e-12))
             for k in range(starts[row], starts[row + 1]):
                 functional[columns[k]] += direction * values[k]
-    return functional

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..compiled import kernel
 
 NEGLIGIBLE = 1e-4  # of a row's largest entry
@@ -45,6 +45,10 @@ class Pool:
         own = slice(self.reserved, self.size)
         return self.reserved + np.flatnonzero((self.y[own] > 0) | (excess[self.limits[own]] > 0))
 
+    def worst(self, excess: Floats) -> tuple[float, float]:
+        """The largest excess of a limit that has a row, then of one that has none; or zero."""
+        return _worst(self.holds, excess)
+
     def excess(self, excess: Floats, inside: float, ceiling: float) -> Floats:
         """Each row's excess over a bound that is `inside` its limit, and no more than `ceiling`."""
         own = np.zeros(self.size)
@@ -63,6 +67,18 @@ class Pool:
         self.rows[slot, self.spans[slot, 0] : self.spans[slot, 1]] = 0.0
         self.rows[slot, first:last] = row[first:last]
         self.spans[slot] = first, last
+
+
+@kernel
+def _worst(holds: Bools, excess: Floats) -> tuple[float, float]:
+    held = unheld = 0.0
+    for limit in range(len(holds)):
+        if excess[limit] > 0.0:
+            if holds[limit]:
+                held = max(held, excess[limit])
+            else:
+                unheld = max(unheld, excess[limit])
+    return held, unheld
 
 
 @kernel

@@ -22,11 +22,11 @@ def make_rows(model: Evaluator, pool: Pool, point: Iterate, slots: Ints) -> None
 def admit(model: Evaluator, pool: Pool, point: Iterate, first_step: bool = False) -> None:
     """Give rows to the worst broken limits that have none, and to a sample of the rest."""
     excess = point.excess
-    broken = ((excess > FEASIBLE_PU) > pool.holds).nonzero()[0]
-    if len(broken) and first_step and pool.size > pool.reserved:
-        # The first step mostly cures those that are less broken than the ones in hand.
-        broken = broken[excess[broken] > excess[pool.limits[pool.reserved : pool.size]].max()]
-    if len(broken):
+    held, unheld = pool.worst(excess)
+    # The first step mostly cures those that are less broken than the ones in hand.
+    floor = max(held, FEASIBLE_PU) if first_step else FEASIBLE_PU
+    if unheld > floor:
+        broken = np.flatnonzero((excess > floor) & ~pool.holds)
         broken = broken[np.argsort(-excess[broken], kind="stable")]
         half = 3 + len(point.x) // 60
         rest = broken[half:]

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..arrays import Floats
+from .dual import least_value
 from .iterate import ADJOINT_ERROR, Evaluator, Iterate
 from .pool import Pool
 from .rows import admit
-from .subproblem import QP, Subproblem, least_value
+from .subproblem import QP, Subproblem
 
 SLACK_GAP_PU = 1e-5  # slacks are settled when their norm cannot fall by more
 

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .dual import INFEASIBLE, respond, solve_dual
+from .dual import INFEASIBLE, solve_dual
 
 QP: TypeAlias = Literal["dual", "osqp"]
 ROW_TOLERANCE_PU = 1e-7
@@ -78,17 +78,3 @@ class Subproblem:
                 return False
             self.y[own] = group.y
         return True
-
-
-def least_value(regions: Floats, centre: Floats, pull: Floats, curvature: Floats) -> float:
-    """The least of ``pull . d + curvature . d**2 / 2`` with centre + d in the regions."""
-    size = len(centre)
-    return respond(regions, centre, pull, curvature, np.empty(size), np.empty((size // 2, 3)))
-
-
-def nearest(regions: Floats, target: Floats) -> Floats:
-    """The point of the regions that is nearest to `target`."""
-    size = len(target)
-    x = np.empty(size)
-    respond(regions, target, np.zeros(size), np.ones(size), x, np.empty((size // 2, 3)))
-    return x

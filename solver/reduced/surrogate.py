@@ -7,11 +7,12 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .curvature import Curvature, reserved_slots
+from .dual import least_value, nearest
 from .iterate import ADJOINT_ERROR, FEASIBLE_PU, Evaluator, Iterate
 from .pool import Pool
 from .rows import admit, make_rows, mend_rows, stale_rows
 from .slacks import SlackDescent
-from .subproblem import QP, Subproblem, least_value, nearest
+from .subproblem import QP, Subproblem
 
 CONCESSION_PU = 2e-4  # by which a slack may grow past its least size, to lower the cost
 NEAR_PU = 5e-4
@@ -161,7 +162,10 @@ class ReducedSurrogate:
             x = 0.5 * (x + point.x)  # the step went past the edge of collapse
         else:
             return None
-        if self._steps < PATIENCE:
+        # A law's jump would pass for an error in the rows.
+        if self._steps < PATIENCE and not self._model.flow.jumps_between(
+            point.state, following.state
+        ):
             mend_rows(self.pool, point, following)
         near = not following.feasible and following.violation < NEAR_PU
         if near and self._steps < PATIENCE and following.supply is None:

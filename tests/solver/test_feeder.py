@@ -8,6 +8,7 @@ import pytest
 from opendss_judge import Judge
 from random_feeders import write_random_feeder
 
+from benchmarks.speed_cases import profile_intervals, under_cloud
 from voltpursuit.agent import load_scenario
 from voltpursuit.federates.feeder import open_model
 from voltpursuit.solver.driver import Budget
@@ -215,3 +216,12 @@ def test_a_load_law_that_jumps_at_the_limit_raises_no_false_alarm(tmp_path, meth
         assert not solution.stopped_early
         assert -3e-3 < violation(judged(path, solution)) < 1e-4
     assert statuses <= {"optimal", "feasible"}
+
+
+def test_steps_over_the_jump_of_a_load_law_leave_the_rows_true(shared):
+    """Under cloud, the first step of most solves on IEEE 37 takes some loads back under 1.05 pu."""
+    cloud = under_cloud(shared / "scenarios/ieee37_pv.dss", 240)
+    solver = FeederSolver(cloud.problem(open_model(cloud.feeder_source())))
+    solutions = [solver.solve(interval.conditions) for interval in profile_intervals(cloud)]
+    assert {solution.status for solution in solutions} == {"optimal"}
+    assert np.median([s.iterations for s in solutions if s.cost > 1e-6]) <= 2

@@ -6,6 +6,7 @@ from random_feeders import write_random_feeder
 from voltpursuit.federates.feeder import FeederSource, open_model
 from voltpursuit.solver import flow as module
 from voltpursuit.solver.flow import PowerFlow, mismatch_mva
+from voltpursuit.solver.law import EXPONENT_P, EXPONENT_Q, as_polynomials, law_factors, voltage_law
 
 STAR = """new circuit.star basekv=4.16
 new line.l bus1=sourcebus bus2=b length=2 units=km r1=0.3 x1=0.4 r0=0.6 x0=1.2
@@ -75,3 +76,12 @@ def test_no_power_flow_is_none_and_leaves_no_trace(tmp_path, factor):
     with np.errstate(invalid="ignore"):
         assert flow.solve(factor * demand, pv) is None
     assert flow.solve(demand, pv) == pytest.approx(before, abs=1e-10)
+
+
+@pytest.mark.parametrize("exponents", [(1, 2), (2, 0.8), (0, 1), (1.5, 3)])
+def test_a_law_with_its_whole_exponents_folded_is_the_same_law(exponents):
+    terms, m = [(0.2, 0.3, 0.5)] * 4, np.linspace(0.3, 1.2, 19)
+    laws = np.tile(voltage_law(terms, terms, (0.5, 0.95, 1.05), exponents), (len(m), 1))
+    folded = as_polynomials(laws)
+    assert not np.isin(folded[:, [EXPONENT_P, EXPONENT_Q]], [1, 2]).any()
+    assert np.array(law_factors(folded, m)) == pytest.approx(np.array(law_factors(laws, m)))

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from voltpursuit.solver.reduced import subproblem
-from voltpursuit.solver.reduced.subproblem import Subproblem, nearest
+from voltpursuit.solver.reduced.dual import nearest
+from voltpursuit.solver.reduced.subproblem import Subproblem
 
 
 def random_subproblem(seed, units=8, count=6):
