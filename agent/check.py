@@ -128,23 +128,28 @@ def _check_other_side(scenario: Scenario, model: FeederModel) -> tuple[str, ...]
     """Check a peer's topic mapping, or else take our own plant through its first step."""
     time = scenario.time
     if scenario.topics.foreign:
-        from ..federates.peers.link import open_link
+        from ..federates.peers.link import check_mapping
 
         generators = scenario.generator_names(model)
         terms = Terms(
             scenario.name, "", scenario.federation, time.start_s, time.interval_s, generators
         )
-        open_link(scenario.topics, terms, model, scenario.path)
-        return scenario.plant_settings(model).notices
+        unmapped = check_mapping(scenario.topics, terms, model, scenario.path)
+        return (*unmapped, *scenario.plant_settings(model).notices)
 
     source = scenario.plant_source()
     notices: tuple[str, ...] = ()
     if source == scenario.feeder_source():
         settings = scenario.plant_settings(model)
     else:
+        from ..federates.agent_link import plant_names
+        from ..federates.topics import differences
+
         with closing(open_model(source)) as other:
             settings = scenario.plant_settings(other)
             notices = tuple(f"In the plant's model: {notice}" for notice in other.notices)
+            peer = f"The plant's model {scenario.plant.model}"
+            notices += differences(plant_names(model), plant_names(other), peer)
     with closing(open_plant(source, settings)) as plant:
         notices += plant.notices
         if np.isnan(plant.advance(time.start_s).voltage_pu).all():

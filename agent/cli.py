@@ -260,9 +260,11 @@ def _summarised() -> Iterator[list[Path]]:
     from .runtime.folder import Interrupted
 
     folders: list[Path] = []
+    state = "finished"
     try:
         yield folders
     except Interrupted as stop:
+        state = "interrupted"
         folders += [stop.folder] if stop.folder.exists() else []
         raise
     finally:
@@ -270,7 +272,10 @@ def _summarised() -> Iterator[list[Path]]:
             from .runtime.folder import read_run
             from .runtime.summary import describe
 
-            show(describe(read_run(folder)))
+            run = read_run(folder)
+            if run.summary["state"] == "running":  # only the other side, which shares the folder
+                run.summary["state"] = state
+            show(describe(run))
 
 
 def main() -> NoReturn:

@@ -18,7 +18,9 @@ def split_address(address: str) -> tuple[str, int]:
     """The host and port of "HOST:PORT". The port defaults to HELICS's own."""
     host, colon, port = address.strip().removeprefix("tcp://").partition(":")
     plain_host = (
-        host.isascii() and host.replace(".", "").replace("-", "").replace("_", "").isalnum()
+        host.isascii()
+        and host.replace(".", "").replace("-", "").replace("_", "").isalnum()
+        and not host.isdecimal()  # a bare port, which the system would take for an IP address
     )
     if plain_host and not colon:
         return host, HELICS_PORT

@@ -49,14 +49,14 @@ class NativeLink:
     def join(self) -> tuple[str, ...]:
         terms, own = self._terms, prefix(self._terms, "agent")
         federate = self._federate = Federate(own, terms.broker, terms.federation, peer="the plant")
-        self._inbox = Inbox(federate, prefix(terms, "plant"), PLANT_VECTORS, self._names)
+        self._inbox = Inbox(federate, prefix(terms, "plant"), PLANT_VECTORS, self._names, terms)
         self._outbox = Outbox(federate, own, AGENT_VECTORS)
         self._status = federate.publication(f"{own}/status", "string")
         self._slack = federate.publication(f"{own}/largest_slack_pu", "double", "pu")
         federate.initialize()
         self._inbox.require(("load_kw",), ("load_kvar",), ("irradiance_w_m2", "available_kw"))
         self._outbox.announce(
-            {"inverters": self._names["inverters"], "generators": terms.generators}
+            {"inverters": self._names["inverters"], "generators": terms.generators}, terms
         )
         federate.execute()
         notices = self._inbox.learn_names()

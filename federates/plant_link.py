@@ -48,11 +48,11 @@ class PlantLink:
         terms, own = self._terms, prefix(self._terms, "plant")
         federate = self._federate = Federate(own, terms.broker, terms.federation, peer="the agent")
         ours = {"inverters": self._names["inverters"], "generators": terms.generators}
-        self._inbox = Inbox(federate, prefix(terms, "agent"), AGENT_VECTORS, ours)
+        self._inbox = Inbox(federate, prefix(terms, "agent"), AGENT_VECTORS, ours, terms)
         self._outbox = Outbox(federate, own, PLANT_VECTORS)
         federate.initialize()
         self._inbox.require(("p_kw",), ("q_kvar",))
-        self._outbox.announce(self._names)
+        self._outbox.announce(self._names, terms)
         federate.execute()
         return self._inbox.learn_names() or ()
 

@@ -8,13 +8,14 @@ iterations and without its flag for seeing the present, which only one federate 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from ..solver.arrays import Bools, Floats, Ints
 from .federate import Federate
 from .link import FederationError, Terms
-from .text import did_you_mean
+from .text import did_you_mean, listing
 from .values import Subscription
 
 # Each vector, with the list in the `names` topic that gives its order, and its unit.
@@ -33,6 +34,13 @@ AGENT_VECTORS = {
     "q_kvar": ("inverters", "kvar"),
     "generator_kw": ("generators", "kW"),
     "generator_kvar": ("generators", "kvar"),
+}
+_CONSEQUENCES = {
+    "loads": (
+        "The agent takes them at its model's own demand, whatever the profiles say.",
+        "The agent sees them only in the measured voltages.",
+    ),
+    "inverters": ("They are not controlled.",) * 2,
 }
 
 
@@ -79,8 +87,8 @@ class Outbox:
             for key, (_, unit) in vectors.items()
         }
 
-    def announce(self, names: Mapping[str, Sequence[str]]) -> None:
-        self._names.publish(json.dumps(names))
+    def announce(self, names: Mapping[str, Sequence[str]], terms: Terms) -> None:
+        self._names.publish(json.dumps({**names, **_clock(terms)}))
 
     def publish(self, time_s: float, **vectors: Floats) -> None:
         self._time.publish(time_s)
@@ -98,8 +106,9 @@ class Inbox:
         prefix: str,
         vectors: Mapping[str, tuple[str, str]],
         ours: Mapping[str, Sequence[str]],
+        terms: Terms,
     ) -> None:
-        self._federate, self._ours = federate, ours
+        self._federate, self._ours, self._clock = federate, ours, _clock(terms)
         self._names = federate.subscription(f"{prefix}/names")
         self._time = federate.subscription(f"{prefix}/time_s")
         self._lists = {key: listed for key, (listed, _) in vectors.items()}
@@ -121,21 +130,19 @@ class Inbox:
         return np.ones(len(self._ours[listed]), bool) if order is None else order.found
 
     def learn_names(self) -> tuple[str, ...] | None:
-        """Take in the peer's names, if they are new. Returns notices about those it lacks."""
+        """Take in the peer's names, if they are new. Returns notices about those that differ."""
         if not self._names.updated:
             return None
         theirs = self._parse(self._names.text())
-        notices = []
         for listed, ours in self._ours.items():
-            order = self._orders[listed] = Order.match(ours, theirs.get(listed, []))
-            missing = [name for name, found in zip(ours, order.found, strict=True) if not found]
-            if missing and listed in ("loads", "inverters"):
-                shown = ", ".join(missing[:5]) + (", ..." if len(missing) > 5 else "")
-                notice = f"{self._names.key} lacks {len(missing)} of {len(ours)} {listed}: {shown}."
-                if listed == "inverters" and len(missing) == len(ours):
-                    raise FederationError(f"{notice} Give both sides the same feeder.")
-                notices.append(notice)
-        return tuple(notices)
+            self._orders[listed] = Order.match(ours, theirs[listed])
+        count = len(self._ours["inverters"])
+        if count and not self._orders["inverters"].found.any():
+            raise FederationError(
+                f"{self._names.key} lacks {count} of {count} inverters:"
+                f" {listing(self._ours['inverters'], 5)}. Give both sides the same feeder."
+            )
+        return differences(self._ours, theirs, self._names.key)
 
     def stamp(self) -> float | None:
         """The time that the peer gave its last message, if that is new."""
@@ -160,11 +167,21 @@ class Inbox:
                 isinstance(given, list) and all(isinstance(name, str) for name in given)
                 for given in lists.values()
             ):
+                self._check_clock(names)
                 return lists
         raise FederationError(
             f"The topic {self._names.key} holds {text[:60]!r}. It must be a JSON object with a list"
             f" of names for each of: {', '.join(self._ours)}."
         )
+
+    def _check_clock(self, stated: Mapping[str, object]) -> None:
+        for name, key in (("start_s", "time.start"), ("interval_s", "time.interval_s")):
+            ours, theirs = self._clock[name], stated.get(name)
+            if isinstance(theirs, int | float) and not ours - 1e-6 < theirs < ours + 1e-6:
+                raise FederationError(
+                    f"{self._names.key} gives {name} = {theirs}, and this scenario {ours}."
+                    f" Give both sides the same {key}."
+                )
 
     def _unpublished(self, topic: Subscription) -> FederationError:
         published = self._federate.query("root", "publications")
@@ -176,6 +193,25 @@ class Inbox:
         return FederationError(
             " ".join(filter(None, [f"Nobody publishes {topic.key}.", hint, cure]))
         )
+
+
+def differences(
+    ours: Mapping[str, Sequence[str]], theirs: Mapping[str, Sequence[str]], peer: str
+) -> tuple[str, ...]:
+    """Notices about the loads and inverters that only one of two sides has."""
+    notices = []
+    for listed, (if_lacking, if_extra) in _CONSEQUENCES.items():
+        own, other = ours.get(listed, ()), theirs.get(listed, ())
+        if lacking := list(compress(own, ~Order.match(own, other).found)):
+            shown = f"{len(lacking)} of {len(own)} {listed}: {listing(lacking, 5)}"
+            notices.append(f"{peer} lacks {shown}. {if_lacking}")
+        if extra := list(compress(other, ~Order.match(other, own).found)):
+            notices.append(f"{peer} has further {listed}: {listing(extra, 5)}. {if_extra}")
+    return tuple(notices)
+
+
+def _clock(terms: Terms) -> dict[str, float]:
+    return {"start_s": terms.start_s, "interval_s": terms.interval_s}
 
 
 def prefix(terms: Terms, side: str) -> str:

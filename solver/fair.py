@@ -3,15 +3,18 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from .driver import Budget
 from .feeder import FeederSolver
 from .problem import Conditions, Window
+from .reduced.iterate import FEASIBLE_PU
 from .solution import Solution
 
 SHARE_STEP = 2e-4  # how finely the common share is found
+TIE_PU = 1e-4  # by which equal shares may enlarge a slack of the plain optimum
 _MET = ("optimal", "feasible")
 
 
@@ -20,18 +23,21 @@ def solve_fairly(
 ) -> tuple[Solution, float]:
     """The cheapest equal shares, and the kW that they curtail beyond the plain optimum.
 
-    Limits come before fairness: where no common share meets them, the plain optimum is returned.
+    Limits come before fairness: where no common share meets them as well as the plain optimum
+    does, that is returned.
     """
     began, budget = time.perf_counter(), budget or Budget()
     plain = solver.solve(conditions, budget)
     full = np.minimum(conditions.available_kw, solver.problem.network.inverters.kva)
     window = conditions.window or Window.open(len(full))
     iterations = plain.iterations
+    admitted = replace(_admitting(plain, solver, conditions), optional=True)
 
-    def at(share: float, limits: Conditions) -> Solution:
+    @cache  # at the edge of the limits, a second solve from another start may not meet them
+    def at(share: float) -> Solution:
         nonlocal iterations
         p_kw = np.clip(share * full, window.p_min_kw, window.p_max_kw)
-        pinned = replace(limits, window=replace(window, p_min_kw=p_kw, p_max_kw=p_kw))
+        pinned = replace(admitted, window=replace(window, p_min_kw=p_kw, p_max_kw=p_kw))
         solution = solver.solve(pinned, Budget(budget.max_iterations, deadline=budget.deadline))
         iterations += solution.iterations
         return solution
@@ -39,17 +45,15 @@ def solve_fairly(
     fair = plain
     curtails = np.sum(np.minimum(full, window.p_max_kw) - plain.p_kw) > 1e-6 * full.sum()
     if curtails and plain.status != "failed" and not (conditions.optional and plain.slacks):
-        admitted = replace(_admitting(plain, solver, conditions), optional=True)
-        share = _cheapest_share(lambda share: at(share, admitted))
-        found = plain if share is None else at(share, conditions)
-        if found.status != "failed" and (plain.slacks or not found.slacks):
-            fair = found
+        share = _cheapest_share(at)
+        if share is not None:
+            fair = (solver.judged(at(share), conditions) or plain) if plain.slacks else at(share)
     fair = replace(fair, iterations=iterations, seconds=time.perf_counter() - began)
     return fair, float(np.sum(plain.p_kw - fair.p_kw))
 
 
 def _admitting(plain: Solution, solver: FeederSolver, conditions: Conditions) -> Conditions:
-    """The conditions, less the voltage limits that even the plain optimum breaks."""
+    """The conditions, with the voltage limits that the plain optimum breaks moved to meet it."""
     if not plain.slacks:
         return conditions
     v_min = solver.problem.v_min if conditions.v_min is None else conditions.v_min
@@ -57,8 +61,8 @@ def _admitting(plain: Solution, solver: FeederSolver, conditions: Conditions) ->
     size = np.abs(plain.voltages)
     return replace(
         conditions,
-        v_min=np.where(size < v_min - 1e-6, -np.inf, v_min),
-        v_max=np.where(size > v_max + 1e-6, size + 1e-3, v_max),
+        v_min=np.where(size < v_min - FEASIBLE_PU, size - TIE_PU, v_min),
+        v_max=np.where(size > v_max + FEASIBLE_PU, size + TIE_PU, v_max),
     )
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -119,6 +120,15 @@ class FeederSolver:
         """The operating point at given outputs of the inverters, then the generators."""
         self._model.enter(conditions, with_regions=False)
         return self._model.at(units_kva.view(float), self._state if guess is None else guess)
+
+    def judged(self, solution: Solution, conditions: Conditions) -> Solution | None:
+        """A solution that was found under wider limits, with its slacks under these."""
+        units_kva = np.concatenate([solution.p_kw + 1j * solution.q_kvar, solution.generator_kva])
+        point = self.assess(conditions, units_kva, np.append(solution.node_voltages, 0.0))
+        if point is None:
+            return None
+        slacks = self._model.limits.slacks(point.excess, FEASIBLE_PU)
+        return replace(solution, status="infeasible" if slacks else "feasible", slacks=slacks)
 
     def voltages(
         self,

@@ -135,7 +135,7 @@ class Controller:
                 setattr(part, field, np.array(saved[name]))
         self._response.take_stock()
         if all(np.shape(saved.get(name, 0)) == (count,) for name in ("p_kw", "q_kvar")):
-            self._response.sent(Setpoints(np.array(saved["p_kw"]), np.array(saved["q_kvar"])))
+            self._response.resume(Setpoints(np.array(saved["p_kw"]), np.array(saved["q_kvar"])))
             self._ramping = True
 
     def _memories(self) -> dict[str, tuple[object, str]]:

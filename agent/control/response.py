@@ -30,7 +30,7 @@ class Response:
         self._tolerance = TOLERANCE * inverters.kva + 1e-6
         self._released = Setpoints(inverters.kva, np.zeros(count))
         self._sent = deque([self._released], maxlen=REMEMBERED + lag)
-        self._lag, self._decisions = lag, 0
+        self._lag, self._decisions, self._resumed = lag, 0, False
         self._misses, self._missed_at_kvar = np.zeros(count, int), np.zeros(count)
         self._probation_ends = np.zeros(count, int)
         self.energised: Bools = np.ones(count, bool)
@@ -48,6 +48,11 @@ class Response:
     def sent(self, setpoints: Setpoints | None) -> None:
         """Note what went out. None releases the inverters."""
         self._sent.append(setpoints or self._released)
+
+    def resume(self, setpoints: Setpoints) -> None:
+        """Note what an earlier run sent last. The inverters may have left it since."""
+        self.sent(setpoints)
+        self._resumed = True
 
     def take_stock(self) -> None:
         """Bring `names`, those of the unresponsive inverters, and their ratings up to date."""
@@ -72,6 +77,9 @@ class Response:
         kw = np.where(np.isnan(measured.pv_kw), expected_kw, measured.pv_kw)
         kvar = np.where(np.isnan(measured.pv_kvar), expected_kvar, measured.pv_kvar)
         strays = np.hypot(kw - expected_kw, kvar - expected_kvar) > self._tolerance
+        if self._resumed:  # the ramps of those that have moved start from where they are
+            last, self._resumed = self.last, False
+            self.sent(Setpoints(*np.where(strays, [kw, kvar], [last.p_kw, last.q_kvar])))
         if self.names or np.count_nonzero(strays) or np.count_nonzero(self._misses):
             self._judge(kw, kvar, available_kw)
             self.take_stock()

@@ -23,7 +23,7 @@ from .agent_ledger import NO_LIMIT, AgentLedger, Interval
 from .clock import Clock, times
 from .pilot import Pilot
 from .recorder import Recorder
-from .screen import Rejection, Screen
+from .screen import Rejection, Screen, SunUnit
 from .session import Host, give_notice, make_terms, recorded
 
 LOG = logging.getLogger("voltpursuit.agent")
@@ -51,8 +51,9 @@ class _Agent:
         self._interval_s = scenario.time.interval_s
         wall_s = self._interval_s / realtime.speed if realtime.enabled else 0.0
         self._deadline_s = safety.deadline_s or DEADLINE_SHARE * wall_s or math.inf
-        stale_s = safety.stale_s or STALE_INTERVALS * self._interval_s + scenario.sensors.delay_s
+        stale_s = safety.stale_s or STALE_INTERVALS * self._interval_s + scenario.delay_s
         self._screen = Screen(model, stale_s, safety.max_load_kva)
+        self._sun_unit = SunUnit()
         self._pilot = Pilot(scenario, model)
         self._monitor = Monitor(
             scenario.name,
@@ -118,7 +119,7 @@ class _Agent:
         with self._monitor.solving():
             measurement, rejections, stale, age_s = self._screen.check(reading, time_s)
             # The plant has gone on without us: only by passing over what it skipped do we catch up.
-            overdue = began > following and age_s > self._scenario.sensors.delay_s + 1e-6
+            overdue = began > following and age_s > self._scenario.delay_s + 1e-6
             skipped = "overdue" if overdue else "stale_input" if stale else ""
             deadline = began + self._deadline_s
             budget = Budget(deadline=deadline) if deadline < math.inf else None
@@ -131,6 +132,7 @@ class _Agent:
         for rejection in rejections:
             rejected[rejection.signal] += rejection.elements
         self._note(rejections)
+        give_notice(self.recorder, self._sun_unit.doubts(measurement))
         self._monitor.interval(
             time_s,
             reply.setpoints,

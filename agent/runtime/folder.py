@@ -68,7 +68,10 @@ class Run:
         """A `pyarrow.Table`, such as "setpoints". It is empty if the run did not write it."""
         from .tables import read_parts
 
-        return read_parts(self.folder, name, columns)
+        return read_parts(self.folder, name, [columns] if isinstance(columns, str) else columns)
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
 
     @property
     def feeder(self) -> dict[str, Any]:

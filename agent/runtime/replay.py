@@ -110,6 +110,8 @@ def replay(
             raise InputError("--at", "", problem, "Give a later time.")
         problem = "it holds no recorded input"
         cure = "Inputs are kept by runs of the agent that have record.inputs = true."
+        if not (run.folder / "agent.json").exists():
+            problem, cure = "it holds only a plant's record", "Give the agent's folder."
         raise InputError(run.folder, "", problem, cure)
     if until is not None and until_s >= last[0] + scenario.time.interval_s - 1e-6:
         problem = f"{until} is after the last recorded interval, at {clock_time(last[0])}"

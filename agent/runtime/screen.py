@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...federates.feeder import FeederModel
-from ...federates.link import SIGNALS, Reading, Signal
+from ...federates.link import SIGNALS, Reading, Signal, clock_time
+from ...federates.profiles.settings import MOST_KW_M2
 from ...federates.signals import TAP_RATIO, Measurement
 from ...solver.arrays import Bools, Floats
 
 IRRADIANCE_W_M2 = (-100.0, 2000.0)  # pyranometers read a little below zero at night
 VOLTAGE_PU = (0.3, 1.7)
+MIDDAY_S = (9 * 3600, 15 * 3600)
 
 
 class Rejection(NamedTuple):
@@ -154,6 +156,27 @@ class Screen:
         available = np.where(power.good_s >= sky.good_s, power.value, np.nan)
         blind = np.isnan(available) & np.isnan(sky.value)
         return np.where(blind, self._sun[0], sky.value), np.where(blind, self._sun[1], available)
+
+
+class SunUnit:
+    """Says once if the irradiance is in kW/m² by its looks. One reading alone may be of dusk."""
+
+    def __init__(self) -> None:
+        self._decided = False
+
+    def doubts(self, measurement: Measurement) -> tuple[str, ...]:
+        if self._decided:
+            return ()
+        brightest = float(np.fmax.reduce(measurement.irradiance_w_m2, initial=0.0))
+        midday = MIDDAY_S[0] <= measurement.time_s % 86400 <= MIDDAY_S[1]
+        doubtful = midday and 0 < brightest <= MOST_KW_M2
+        self._decided = doubtful or brightest > MOST_KW_M2
+        if not doubtful:
+            return ()
+        return (
+            f"The irradiance at {clock_time(measurement.time_s)} is {brightest:g} at most, which"
+            " looks like kW/m², not W/m². Check the topic's unit: the limits on P follow the sun.",
+        )
 
 
 def _mostly_old(good_s: Floats, offered: Bools, oldest_s: float) -> bool:

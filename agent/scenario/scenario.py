@@ -1,5 +1,6 @@
 """A checked scenario, and what it means for the model, the plant and the controller."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -70,6 +71,11 @@ class Scenario(Section):
         """The file that it was read from."""
         return self._document.path
 
+    @property
+    def delay_s(self) -> float:
+        """The age of our plant's measurements, which it takes only at its steps."""
+        return math.ceil(self.sensors.delay_s / self.time.step_s - 1e-9) * self.time.step_s
+
     def feeder_source(self) -> FeederSource:
         """The agent's model."""
         return self._source(("feeder", "model"), self.feeder.model)
@@ -114,7 +120,7 @@ class Scenario(Section):
         time, limits = self.time, self.limits
         # The feeder last moves one step before the next decision.
         horizon_s = time.interval_s - (time.step_s if self._step_is_known else 0.0)
-        delay_s = 0.0 if self.topics.foreign else self.sensors.delay_s
+        delay_s = 0.0 if self.topics.foreign else self.delay_s
         return ControlSettings(
             method=self.control.method,
             qp=self.control.qp,

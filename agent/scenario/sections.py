@@ -15,6 +15,7 @@ from pydantic import (
 from ...federates.profiles.clock import MomentText
 from ...federates.profiles.settings import (
     MAX_IRRADIANCE,
+    MAX_MULTIPLIER,
     MOST_KW_M2,
     POWER_UNITS,
     UNITS,
@@ -68,7 +69,12 @@ def _plausible_sun(source: ProfileSource) -> ProfileSource:
     return source
 
 
-def _load_unit(source: ProfileSource) -> ProfileSource:
+def _plausible_load(source: ProfileSource) -> ProfileSource:
+    if source.value and abs(source.value) > MAX_MULTIPLIER:
+        raise ValueError(
+            f"{source.value:g} looks like kW or percent, not a multiplier."
+            " Write 0.3 for 30% of the model's load."
+        )
     known = (*UNITS["load"], *POWER_UNITS)
     if source.unit not in (None, *known):
         raise ValueError(f"{source.unit} is not a unit of load. Write one of {', '.join(known)}.")
@@ -76,7 +82,7 @@ def _load_unit(source: ProfileSource) -> ProfileSource:
 
 
 Irradiance = Annotated[ProfileSource, AfterValidator(_plausible_sun)]
-Load = Annotated[ProfileSource, AfterValidator(_load_unit)]
+Load = Annotated[ProfileSource, AfterValidator(_plausible_load)]
 
 
 class Profiles(Section):

@@ -45,15 +45,19 @@ class Schedule:
         ]
         own = assign(settings.loads, names, blame)
         self._profiles: dict[tuple[GlmObject, str], Profile] = {}
-        for part, kva in zip(parts, model.state.demand_kva, strict=True):
-            capacitor = part.kind in ("impedance", "shunt") and kva.real == 0 and kva.imag < 0
+        capacitors = [
+            part.kind in ("impedance", "shunt") and kva.real == 0 and kva.imag < 0
+            for part, kva in zip(parts, model.state.demand_kva, strict=True)
+        ]
+        for part, capacitor in zip(parts, capacitors, strict=True):
             if settings.load and part.key and not capacitor and part not in self._generators:
                 self._profiles[part.item, part.knob] = settings.load
+        exact = set(map(str.lower, settings.loads))
         for k, part in enumerate(parts):
-            profile = own.of(k)
-            if profile and part.key:
+            profile, named = own.of(k), part.name.lower() in exact
+            if profile and part.key and (named or not capacitors[k]):
                 self._profiles[part.item, part.knob] = profile
-            elif profile and part.name.lower() in map(str.lower, settings.loads):
+            elif profile and named:
                 problem = f"its power comes from {part.item}, which a profile cannot scale"
                 raise InputError(blame, f"profile of {part.name!r}", problem, "Remove the profile.")
         self._written: dict[tuple[GlmObject, str], complex] = {}

@@ -36,7 +36,9 @@ _PATIENCE_DOUBLES_AFTER_S = 600
 _LOCATED = re.compile(rf"{re.escape(worker.MODEL)}\((\d+)\): *(.*)")
 _LEVELLED = re.compile(r"(ERROR|FATAL|WARNING) *\[.*?\] *: *(.*)")
 _NAMED = re.compile(r"(?:obj=\d+;|object |:\d+ \(?)([^\s)]+)")
-_STOCK = re.compile(r"failed to load model file|load failed at or near|shutdown after")
+_STOCK = re.compile(
+    r"failed to load model file|unable to load 'model\.glm'|load failed at or near|shutdown after"
+)
 _GONE = object()
 
 

@@ -25,6 +25,12 @@ def open_link(
     return PeerLink(dialect, terms, topics.offset_s)
 
 
+def check_mapping(topics: Topics, terms: Terms, model: FeederModel, file: Path) -> tuple[str, ...]:
+    """Like `open_link`. Returns the notices that can be given without the peers."""
+    dialect = _dialect(topics, terms, model, file)
+    return tuple(dialect.notices) if isinstance(dialect, MappedDialect) else ()
+
+
 def _dialect(topics: Topics, terms: Terms, model: FeederModel, file: Path | str) -> Dialect:
     if topics.profile is None:
         return MappedDialect(spell_out(topics, terms, model, file), topics, terms, model)

@@ -30,7 +30,7 @@ class MappedDialect:
             [table for table in tables if table.quantity == "setpoint"],
             model.network.inverters.names + terms.generators,
         )
-        self.outlets = self._outputs.outlets
+        self.outlets, self.notices = self._outputs.outlets, self._outputs.notices()
         self.time_unit_s = topics.time_unit_s or 1.0
         self._available_kw = model.state.available_kw
 
@@ -40,7 +40,7 @@ class MappedDialect:
         self._inputs = MappedInputs(
             self._measured, self._model, directory, subscribe, self._topics.period_s
         )
-        return self._inputs.notices() + self._outputs.notices()
+        return self._inputs.notices() + self.notices
 
     def collect(self, time_s: float) -> bool:
         return self._inputs.collect(time_s)

@@ -1,14 +1,17 @@
 """Opens a profile's file in the format that its content or its name shows."""
 
+import datetime as dt
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...solver.errors import InputError
 from ..text import decode_text, read_bytes
+from .clock import parse_zone
 from .delimited import read_delimited
 from .loadshapes import defines_load_shapes, read_load_shapes
 from .table import Table, check_size
@@ -58,7 +61,9 @@ def _read_parquet(path: Path, data: bytes) -> Table:
             return pa.nulls(file.metadata.num_rows, pa.string())
         try:
             column = file.read([fields[index].name], use_threads=False).column(0).combine_chunks()
-        except (pa.ArrowException, OSError, ValueError) as error:
+            if pa.types.is_timestamp(kind) and kind.tz:
+                return _with_offsets(column)
+        except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
             raise damaged(error) from None
         if pa.types.is_duration(kind):
             return pa.array(column.cast(pa.int64()).to_numpy(False) / _PER_SECOND[kind.unit])
@@ -66,3 +71,22 @@ def _read_parquet(path: Path, data: bytes) -> Table:
 
     labels = [("elapsed_s" if pa.types.is_duration(f.type) else f.name,) for f in fields]
     return Table(path, labels, file.metadata.num_rows, read, lambda row: f"row {row + 1}")
+
+
+def _with_offsets(column: Any) -> Any:
+    """Zoned timestamps as text, each with the offset of its local clock.
+
+    Arrow's own zones abort a process that imported HELICS first, whose ZeroMQ brings a second copy
+    of the C++ locales.
+    """
+    zone, unit = parse_zone(column.type.tz), column.type.unit
+    ticks, per_second = column.cast(pa.int64()), int(_PER_SECOND[unit])
+    quarters = pc.fill_null(ticks, 0).to_numpy() // (900 * per_second)  # clocks change only at one
+    distinct, which = np.unique(quarters, return_inverse=True)
+    moments = [dt.datetime.fromtimestamp(900 * quarter, zone) for quarter in distinct.tolist()]
+    minutes = np.array([(at.utcoffset() or dt.timedelta()).total_seconds() // 60 for at in moments])
+    local = pc.add(ticks, minutes.astype(np.int64)[which] * 60 * per_second)
+    offsets = pa.array([f"{at:%z}"[:5] for at in moments]).take(which)
+    return pc.binary_join_element_wise(
+        local.cast(pa.timestamp(unit)).cast(pa.string()), offsets, ""
+    )

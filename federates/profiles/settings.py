@@ -26,6 +26,7 @@ UNITS: dict[Quantity, dict[str, float]] = {
 }
 POWER_UNITS = ("W", "kW", "MW")
 MAX_IRRADIANCE = 2000.0
+MAX_MULTIPLIER = 20.0
 MOST_KW_M2 = 2.0  # irradiance that never passes this is taken to be in the wrong unit
 
 

@@ -7,10 +7,17 @@ import numpy as np
 
 from ...solver.arrays import Floats
 from .numbers import Numbers
-from .settings import MAX_IRRADIANCE, MOST_KW_M2, POWER_UNITS, UNITS, ProfileSource, Quantity
+from .settings import (
+    MAX_IRRADIANCE,
+    MAX_MULTIPLIER,
+    MOST_KW_M2,
+    POWER_UNITS,
+    UNITS,
+    ProfileSource,
+    Quantity,
+)
 from .table import Table
 
-MAX_MULTIPLIER = 20.0
 FULL = {"irradiance": 1000.0, "load": 1.0}
 
 _CODES = (-99999.0, -9999.9, -9999.0, -9900.0, -7999.0, -6999.0, -999.9, -999.0)

@@ -121,11 +121,13 @@ def test_promtool_passes_the_scrape_and_the_image_s_health_check_is_true(stack, 
 
 def test_a_violation_wandering_over_ieee_8500_keeps_every_scrape_small(shared, tmp_path):
     """The load swings under limits so narrow that most buses break one of them, then the other."""
-    (tmp_path / "load.csv").write_text("time_s,load\n0,1.0\n60,0.1\n120,0.7\n180,0.1\n")
+    loads = [1.0, 0.1, 0.7, 0.1] * 10  # long enough for a scrape to fall inside the run
+    rows = (f"{60 * minute},{load}\n" for minute, load in enumerate(loads))
+    (tmp_path / "load.csv").write_text("time_s,load\n" + "".join(rows))
     (tmp_path / "wander.toml").write_text(f"""
         feeder.model = '{shared / "scenarios/ieee8500_pv.dss"}'
-        time = {{ stop = "00:04", interval_s = 60 }}
-        profiles = {{ load = {{ file = "load.csv" }}, irradiance = {{ value = 0 }} }}
+        time = {{ stop = "00:40", interval_s = 60 }}
+        profiles = {{ load = {{ file = "load.csv" }}, irradiance = 0 }}
         limits = {{ v_min = 1.02, v_max = 1.03, min_power_factor = 0.9 }}
     """)
     command = [*VOLTPURSUIT, "run", "wander.toml", "--out", "out", "--metrics-port", "0"]
@@ -146,7 +148,7 @@ def test_a_violation_wandering_over_ieee_8500_keeps_every_scrape_small(shared, t
     last = (tmp_path / "out/metrics.prom").read_text()
     for text in {*scrapes, last}:
         assert sum(map(len, samples(text).values())) < 300
-    sizes = sorted(row["value"] for row in slacks if row["time_s"] == 180)
+    sizes = sorted(row["value"] for row in slacks if row["time_s"] == 39 * 60)
     assert sum(samples(last)["voltpursuit_violated_constraints"].values()) == len(sizes)
     assert sorted(samples(last)["voltpursuit_voltage_slack_ratio"].values()) == sizes[-200:]
     assert log.read_text().count("event=alarm") <= 8

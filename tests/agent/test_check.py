@@ -96,3 +96,18 @@ def test_a_feeder_with_no_power_flow(tmp_path):
 def test_every_input_is_read(tmp_path, tables, message):
     with pytest.raises(InputError, match=message):
         check(study(tmp_path, tables))
+
+
+def test_loads_that_only_one_model_has_are_named(tmp_path):
+    write(tmp_path, LOAD.replace("Load.l", "Load.other")).rename(tmp_path / "real.dss")
+    text = check(study(tmp_path, '[plant]\nmodel = "real.dss"')).to_text()
+    assert "real.dss lacks 1 of 1 loads: l. The agent takes them at" in text
+    assert "real.dss has further loads: other." in text
+
+
+def test_a_setpoint_that_no_topic_carries_is_named(tmp_path):
+    tables = (
+        '[[pv]]\nbus = "a"\npmpp_kw = 5\n[[topics.load]]\nkey = "l"\ntype = "complex"\n'
+        'unit = "VA"\n[[topics.setpoint]]\nkey = "p"\ntype = "double"\nunit = "kW"'
+    )
+    assert "No topic carries the reactive power of pv_a" in check(study(tmp_path, tables)).to_text()

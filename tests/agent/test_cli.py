@@ -60,7 +60,7 @@ def test_solve_prints_only_json_and_its_exit_code_follows_the_status(tmp_path, v
 
 
 def test_a_feeder_that_never_has_a_power_flow_is_said_to(tmp_path):
-    scenario = write_scenario(tmp_path, profiles={"load": 30}, time={"stop": "12:02"})
+    scenario = write_scenario(tmp_path, profiles={"load": 20}, time={"stop": "12:02"})
     compared = complete("compare", scenario, "--out", tmp_path / "out")
     assert compared.code == 0
     warning = "The simulator found no power flow at any step"

@@ -284,6 +284,18 @@ def test_a_restored_controller_goes_on_as_the_first_would(parts):
     assert restored.setpoints.q_kvar == pytest.approx(went_on.setpoints.q_kvar, abs=2.0)
 
 
+def test_a_restored_ramp_starts_from_what_the_inverters_now_give():
+    scenario = on_ieee_37(STEADY_SUN, EVERY_STEP, {"limits": {"p_ramp_per_min": 0.02}})
+    model = open_model(scenario.feeder_source())
+    controller = Controller(model, scenario.problem(model), scenario.control_settings())
+    kva = model.network.inverters.kva
+    controller.restore({"p_kw": 0.1 * kva, "q_kvar": 0.0 * kva})
+    measured = open_plant(scenario.plant_source(), scenario.plant_settings()).advance(43200)
+    decision = controller.decide(measured)
+    assert (decision.setpoints.p_kw >= measured.pv_kw - 0.02 * kva - 1e-6).all()
+    assert measured.pv_kw.min() > 0.2 * kva.min()
+
+
 def test_warming_up_leaves_nothing_to_compile():
     """In a new process, where no other test has loaded the kernels."""
     script = """

@@ -10,6 +10,7 @@ from voltpursuit.agent import InputError, load_scenario, read_run
 from voltpursuit.agent.runtime import tables
 from voltpursuit.agent.runtime.folder import claim_folder, concluded
 from voltpursuit.agent.runtime.plant import run_without_agent
+from voltpursuit.agent.runtime.replay import replay
 
 
 def rows(first, count):
@@ -101,6 +102,9 @@ def test_a_run_with_no_agent_writes_the_same_folder(tmp_path):
     assert probes["distance_km"][np.argmax(highest)] == pytest.approx(4)
     assert free.table("inverters").num_rows == 60
     assert free.table("intervals", ["status"]).num_rows == 0
+    assert free.table("plant", "v_max_pu").column_names == ["v_max_pu"]
+    with pytest.raises(InputError, match="only a plant's record"):
+        replay(free)
 
 
 def test_folders_that_cannot_be_read_are_bad_input(tmp_path):

@@ -128,6 +128,8 @@ def test_only_the_western_code_page_is_assumed(load):
 BAND = "[[limits.band]]\n"
 EVENT = '[[event]]\ntime = "10:00"\n'
 REFUSED = [
+    ("[profiles]\nload = 30", "line 4.*30 looks like kW or percent"),
+    ('[profiles.loads]\n"*" = 1155', "line 4.*1155 looks like kW or percent"),
     ("[limits]\nvmin = 0.9", "line 4 .limits.vmin.*mean 'v_min'"),
     ("[limit]\nv_min = 0.9", "line 3.*mean 'limits'"),
     ("[time]\nv_min = 0.9", r"line 4.*belongs under \[limits\]"),
@@ -221,6 +223,7 @@ def test_one_period_sets_both(load):
     [
         ("", 55),
         ("[sensors]\ndelay_s = 10", 65),
+        ("[sensors]\ndelay_s = 6", 65),
         ('[topics]\nprofile = "oedisi"', 55),
         ("[control]\nmargins = false", 0),
     ],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from running import write_scenario
 
-from voltpursuit.agent.runtime.screen import Screen
+from voltpursuit.agent.runtime.screen import Screen, SunUnit
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.federates.feeder import open_model
 from voltpursuit.federates.link import SIGNALS, Reading
@@ -114,3 +114,20 @@ def test_what_was_never_metered_or_offered_is_no_fault(model):
 def test_nothing_yet_is_stale(model):
     reading = Reading(model.state, dict.fromkeys(SIGNALS, -np.inf))
     assert Screen(model, STALE_S, None).check(reading, 0.0).stale
+
+
+@pytest.mark.parametrize(
+    ("readings", "notices"),
+    [
+        ([(8, 0.4), (10, 0.8), (11, 0.9)], [0, 1, 0]),
+        ([(5, 0.4), (8, 300.0), (12, 1.0)], [0, 0, 0]),
+        ([(12, 0.0), (13, np.nan)], [0, 0]),
+    ],
+)
+def test_irradiance_in_kw_per_m2_is_pointed_out_once(model, readings, notices):
+    unit = SunUnit()
+    states = (
+        replace(model.state, time_s=3600.0 * hour, irradiance_w_m2=np.full(2, sun))
+        for hour, sun in readings
+    )
+    assert [len(unit.doubts(state)) for state in states] == notices

@@ -157,8 +157,9 @@ def test_a_faulty_model_gives_its_place_and_cause(tmp_path, scratch, old, new, m
     (tmp_path / "line.glm").write_text(LINE)
     text = '#include "line.glm"\n' + FEEDER
     assert old in text
-    with pytest.raises(InputError, match=f"feeder.glm.*{message}"):
+    with pytest.raises(InputError, match=f"feeder.glm.*{message}") as caught:
         read(tmp_path, text.replace(old, new))
+    assert "model.glm" not in str(caught.value)  # our copy, which the user never had
 
 
 def test_a_fault_in_an_included_file_is_placed_there(tmp_path):

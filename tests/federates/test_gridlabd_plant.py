@@ -240,3 +240,13 @@ def test_collapse_during_a_run_is_reported_as_gridlabds_failure():
 def test_settings_that_do_not_fit_the_model_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         start("triplex.glm", **settings)
+
+
+@pytest.mark.parametrize(("key", "kvar"), [("*", -72), ("kvars.*", -72), ("KVARS.a.z", -36)])
+def test_only_its_full_name_gives_a_capacitive_load_a_profile(tmp_path, key, kvar):
+    bank = """object load {
+        name kvars; parent town; phases ABCN; nominal_voltage 7200; constant_impedance_A 0-720j;
+    }"""
+    (tmp_path / "bank.glm").write_text((MODELS / "primary.glm").read_text() + bank)
+    with start(tmp_path / "bank.glm", loads={key: ramp(0.5, 0.5)}) as plant:
+        assert demand(plant, plant.advance(NOON), "kvars.a.z").imag == pytest.approx(kvar, rel=1e-3)

@@ -1,4 +1,6 @@
 import datetime as dt
+import subprocess
+import sys
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -169,6 +171,8 @@ def test_complex_power_gives_its_real_part(saved):
     [
         pa.array(TIMES, pa.timestamp("ns")),
         pa.array([t.replace(tzinfo=DENVER) for t in TIMES], pa.timestamp("s", "America/Denver")),
+        pa.array([t.replace(tzinfo=dt.UTC) for t in TIMES], pa.timestamp("ns", "UTC")),
+        pa.array([t - dt.timedelta(hours=5.5) for t in TIMES], pa.timestamp("us", "+05:30")),
         pa.array([t.time() for t in TIMES]),
         pa.array([t - dt.datetime(2024, 6, 13) for t in TIMES]),
         pa.array(map(str, TIMES)).dictionary_encode(),
@@ -180,6 +184,19 @@ def test_parquet(tmp_path, times):
     pq.write_table(pa.table(columns), tmp_path / "sun.parquet", row_group_size=2)
     profile = read(tmp_path / "sun.parquet")
     assert (profile.times_s.tolist(), profile.values.tolist()) == ([43200, 45000, 46800], VALUES)
+
+
+def test_zoned_parquet_follows_daylight_saving_in_a_program_that_imported_helics_first(tmp_path):
+    utc = [dt.datetime(2024, 11, 3, 7, 59), None, dt.datetime(2024, 11, 3, 8)]
+    times = pa.array(utc, pa.timestamp("ms", "America/Denver"))
+    pq.write_table(pa.table({"time": times}), tmp_path / "sun.parquet")
+    script = """
+import helics, pathlib
+from voltpursuit.federates.profiles.formats import open_table
+print(*open_table(pathlib.Path("sun.parquet")).cells(0).to_pylist(), sep=",")
+"""
+    said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert said == "2024-11-03 01:59:00.000-0600,,2024-11-03 01:00:00.000-0700\n"
 
 
 REFUSED = [

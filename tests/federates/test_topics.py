@@ -4,11 +4,13 @@ import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from voltpursuit.federates.addresses import split_address
 from voltpursuit.federates.agent_link import NativeLink, plant_names
 from voltpursuit.federates.broker import Broker
 from voltpursuit.federates.federate import Federate, core_options
@@ -17,6 +19,7 @@ from voltpursuit.federates.plant_link import PlantLink
 from voltpursuit.federates.settings import Federation
 from voltpursuit.federates.signals import Measurement, Setpoints
 from voltpursuit.federates.topics import PLANT_VECTORS, Order, Outbox
+from voltpursuit.solver.errors import InputError
 
 START_S = 3600.0
 PATIENT = Federation(heartbeat_timeout_s=30)
@@ -104,7 +107,10 @@ def test_vectors_are_matched_by_name_and_not_by_place():
     answers, (notices, readings) = together(plant([state(START_S)]), agent(1, own=own))
     np.testing.assert_array_equal(readings[0].measurement.demand_kva, [3 + 4j, np.nan, 1 + 2j])
     np.testing.assert_array_equal(readings[0].measured_s["demand_kva"], [START_S, np.nan, START_S])
-    assert notices == ("f/plant/names lacks 1 of 3 loads: ghost.",)
+    assert [notice.partition(". ")[0] for notice in notices] == [
+        "f/plant/names lacks 1 of 3 loads: ghost",
+        "f/plant/names has further inverters: x",
+    ]
     assert list(answers[0].setpoints.p_kw) == [7, 200]
 
 
@@ -134,6 +140,17 @@ def test_another_feeder_name_is_an_error_that_names_the_one_published():
 def test_another_feeder_is_refused():
     _, error = together(plant([state(START_S)]), agent(1, own=model(inverters=("p", "q"))))
     assert "lacks 2 of 2 inverters" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("change", "key"), [({"start_s": 0.0}, "time.start"), ({"interval_s": 300}, "time.interval_s")]
+)
+def test_another_clock_is_refused_by_both_sides(change, key):
+    def other(terms):
+        return agent(1)(lambda feeder: replace(terms(feeder), **change))
+
+    for error in together(plant([state(START_S)]), other):
+        assert f"Give both sides the same {key}." in str(error)
 
 
 def test_each_side_notices_at_once_that_the_other_has_left(monkeypatch):
@@ -180,7 +197,7 @@ def test_a_plant_that_runs_ahead_and_leaves_is_heard_to_its_last_value(monkeypat
         federate = Federate("player", terms().broker, PATIENT)
         outbox = Outbox(federate, "f/plant", PLANT_VECTORS)
         federate.initialize()
-        outbox.announce(plant_names(model()))
+        outbox.announce(plant_names(model()), terms())
         federate.execute()
         federate.request(120)
         outbox.publish(START_S + 120, irradiance_w_m2=np.array([5.0, 6.0]))
@@ -209,3 +226,9 @@ def test_names_that_are_not_json_are_a_named_error():
 
 def test_names_that_differ_only_in_case_stay_apart():
     assert list(Order.match(["a", "A", "B"], ["A", "a", "b"]).index) == [1, 0, 2]
+
+
+@pytest.mark.parametrize("address", ["27380", "tcp://27380", "1:23404"])
+def test_a_bare_number_is_no_host(address):
+    with pytest.raises(InputError, match="HOST:PORT"):
+        split_address(address)

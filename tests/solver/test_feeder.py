@@ -175,6 +175,20 @@ def test_fair_curtailment_gives_equal_shares_and_its_price(noon):
     assert -2e-4 < violation(judged(path, fair)) < 1e-4
 
 
+@pytest.mark.parametrize(("v_max", "equal"), [(1.01, False), (1.05, True)])
+def test_fair_curtailment_breaks_no_limit_by_more_than_the_plain_optimum(noon, v_max, equal):
+    """Either every bus has a tight limit, or only the source's has, which nothing can move."""
+    problem, now, _ = noon
+    at_source = np.array(problem.network.probes.bus) == "sourcebus"
+    tight = np.where(at_source, 0.99, v_max)
+    problem = replace(problem, cost=Cost(), min_power_factor=0.95, v_max=tight)
+    plain, (fair, _) = FeederSolver(problem).solve(now), solve_fairly(FeederSolver(problem), now)
+    assert plain.status == fair.status == "infeasible"
+    least = {slack[:3]: slack.value for slack in plain.slacks}
+    assert all(slack.value <= least[slack[:3]] + 1.1e-4 for slack in fair.slacks)
+    assert (np.ptp(fair.p_kw / now.available_kw) < 1e-9) == equal
+
+
 def test_random_feeders_keep_their_regions_and_tell_the_truth(tmp_path):
     """Night, zero ratings, meshes, every load model and every kind of cost."""
     statuses = Counter()
