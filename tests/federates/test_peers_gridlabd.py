@@ -93,9 +93,8 @@ def write(folder, model=MODEL, scenario=SCENARIO + SUN):
     return load_scenario(folder / "rig.toml")
 
 
-def helics_msg(home, simulator, script):
+def helics_msg(federate, home, simulator, script):
     config = json.loads((home / "helics.json").read_text())
-    federate = helics.helicsCreateValueFederateFromConfig(str(home / "helics.json"))
     try:
         outs, ins = (
             [(find(federate, i), tuple(json.loads(e["info"]).values())) for i, e in enumerate(it)]
@@ -143,7 +142,10 @@ def test_gridlabd_follows_the_setpoints_and_we_follow_its_state(tmp_path, text):
         both = tmp_path / "both.glm"
         both.write_text((home / "voltpursuit_main.glm").read_text())
         simulator = Simulator(Document(both), Edits())
-        peer = threading.Thread(target=helics_msg, args=(home, simulator, script), daemon=True)
+        # Before the agent's: a federate that names no core takes any that is open in its process.
+        federate = helics.helicsCreateValueFederateFromConfig(str(home / "helics.json"))
+        given = federate, home, simulator, script
+        peer = threading.Thread(target=helics_msg, args=given, daemon=True)
         link = open_link(scenario.topics, Terms("rig", broker.address, PATIENT, 0.0, 60.0), model)
         try:
             peer.start()
