@@ -49,9 +49,14 @@ class Answer:
 
 
 def ipopt_for(problem: Problem, trial: Conditions, converged: bool = False) -> "Ipopt":
-    """IPOPT with the quickest pivoting that solves `trial`."""
-    peers = (Ipopt(problem, tolerance, converged) for tolerance in PIVOT_TOLERANCES)
-    return next(peer for peer in peers if peer.solve(trial).solved)
+    """IPOPT with the quick pivoting, unless the slow one halves its iterations on `trial`.
+
+    Solving that is not enough: a pivoting that fails on most intervals may stumble through one.
+    """
+    quick, slow = (Ipopt(problem, tolerance, converged) for tolerance in PIVOT_TOLERANCES)
+    first, second = quick.solve(trial), slow.solve(trial)
+    stumbles = second.solved and first.iterations > 2 * second.iterations
+    return quick if first.solved and not stumbles else slow
 
 
 class Ipopt:
