@@ -11,11 +11,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ...federates.feeder import FeederModel
+from ...federates.section import Section
 from ..scenario import Scenario
 from .folder import read_json
 
 LATEST, AT_START = "checkpoint.npz", "start.npz"
 _KEY = "_fingerprint"
+# Format 1 hashed these keys whatever their values. Any other counts only when it departs from its
+# default, so that adding a key orphans no stored checkpoint.
+_ALWAYS_HASHED = frozenset(
+    {"method", "qp", "margins", "feedback", "v_min", "v_max", "min_power_factor", "ampacity"}
+    | {"p_ramp_per_min", "q_ramp_per_min", "band"}
+)
 
 State: TypeAlias = dict[str, Any]
 
@@ -25,7 +32,7 @@ def fingerprint(scenario: Scenario, model: FeederModel) -> str:
     network = model.network
     parts = (
         scenario.name,
-        *(table.model_dump(mode="json") for table in (scenario.control, scenario.limits)),
+        *map(_hashed_keys, (scenario.control, scenario.limits)),
         scenario.generator_names(model),
         network.size,
         network.probes.names,
@@ -35,6 +42,11 @@ def fingerprint(scenario: Scenario, model: FeederModel) -> str:
         model.controls,
     )
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+
+def _hashed_keys(table: Section) -> dict[str, Any]:
+    hashed = _ALWAYS_HASHED | table.model_dump(exclude_defaults=True).keys()
+    return {key: value for key, value in table.model_dump(mode="json").items() if key in hashed}
 
 
 def pack(state: Mapping[str, Any], mark: str) -> bytes:

@@ -1,15 +1,23 @@
-"""A folder of format 1, as it was first written, must stay readable. Never write it again."""
+"""Folders of format 1 must stay readable. Never write them again.
+
+Commit 716ceb9 wrote format1_warm: an agent started from an earlier run's checkpoint.
+"""
 
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
+from pydantic import create_model
 
 from voltpursuit.agent import InputError, load_scenario, read_run, replay, run, write_report
+from voltpursuit.agent.runtime import checkpoint
 from voltpursuit.agent.runtime.summary import describe
+from voltpursuit.federates.feeder import open_model
 
 STORED = Path(__file__).with_name("format1")
+WARM = Path(__file__).with_name("format1_warm")
 
 
 def test_it_is_read_reported_and_replayed(tmp_path):
@@ -41,3 +49,34 @@ def test_a_run_of_today_keeps_every_file_key_and_column(tmp_path):
 def test_a_replay_refuses_a_time_outside_the_record(at, message):
     with pytest.raises(InputError, match=message):
         replay(STORED, at)
+
+
+def stored_state(scenario, name=checkpoint.LATEST):
+    with closing(open_model(scenario.feeder_source())) as model:
+        return checkpoint.unpack(WARM / name, checkpoint.fingerprint(scenario, model))
+
+
+@pytest.mark.parametrize("source", ["tapped.toml", "summary.json"])
+@pytest.mark.parametrize("name", [checkpoint.LATEST, checkpoint.AT_START])
+def test_a_stored_checkpoint_still_fits_its_scenario(source, name):
+    state = stored_state(load_scenario(WARM / source), name)
+    assert state["p_kw"] == pytest.approx([400.0, 843.5], abs=2.0)
+
+
+def test_a_warm_started_run_replays_only_from_its_stored_start(tmp_path):
+    assert replay(WARM).same
+    cold = shutil.copytree(WARM, tmp_path / "cold", ignore=shutil.ignore_patterns("start.npz"))
+    assert replay(cold).largest_gap_kva > 1.0
+
+
+@pytest.mark.parametrize("table", ["control", "limits"])
+def test_a_new_key_orphans_a_checkpoint_only_when_it_is_set(table):
+    scenario = load_scenario(WARM / "tapped.toml")
+    today = getattr(scenario, table)
+    later = create_model("Later", __base__=type(today), new_key=(bool, False))
+
+    def with_key(**key):
+        return scenario.model_copy(update={table: later(**today.model_dump(), **key)})
+
+    assert stored_state(with_key()) is not None
+    assert stored_state(with_key(new_key=True)) is None
