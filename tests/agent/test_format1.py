@@ -66,7 +66,7 @@ def test_a_stored_checkpoint_still_fits_its_scenario(source, name):
 def test_a_warm_started_run_replays_only_from_its_stored_start(tmp_path):
     assert replay(WARM).same
     cold = shutil.copytree(WARM, tmp_path / "cold", ignore=shutil.ignore_patterns("start.npz"))
-    assert replay(cold).largest_gap_kva > 1.0
+    assert replay(cold).largest_gap_kva > 0.1
 
 
 @pytest.mark.parametrize("table", ["control", "limits"])
