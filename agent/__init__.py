@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 from ..solver.errors import InputError, VoltpursuitError
 
 if TYPE_CHECKING:
-    from .check import check as check_scenario
-    from .compare import compare as compare_controllers
+    from .commands.check import check as check_scenario
+    from .commands.compare import compare as compare_controllers
+    from .commands.replay import replay
+    from .commands.solve.point import solve_file
+    from .processes.launcher import launch as run
+    from .record.folder import Run, read_run
     from .report import write_report
-    from .runtime.folder import Run, read_run
-    from .runtime.launcher import launch as run
-    from .runtime.replay import replay
     from .scenario import Scenario, load_scenario
-    from .solve import solve_file
 
 __all__ = [
     "InputError",
@@ -33,15 +33,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Run": (".runtime.folder", "Run"),
+    "Run": (".record.folder", "Run"),
     "Scenario": (".scenario", "Scenario"),
-    "check_scenario": (".check", "check"),
-    "compare_controllers": (".compare", "compare"),
+    "check_scenario": (".commands.check", "check"),
+    "compare_controllers": (".commands.compare", "compare"),
     "load_scenario": (".scenario", "load_scenario"),
-    "read_run": (".runtime.folder", "read_run"),
-    "replay": (".runtime.replay", "replay"),
-    "run": (".runtime.launcher", "launch"),
-    "solve_file": (".solve", "solve_file"),
+    "read_run": (".record.folder", "read_run"),
+    "replay": (".commands.replay", "replay"),
+    "run": (".processes.launcher", "launch"),
+    "solve_file": (".commands.solve.point", "solve_file"),
     "write_report": (".report", "write_report"),
 }
 

@@ -14,7 +14,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from . import terminal
-from .runtime.interrupts import interruptible, shielded
+from .processes.interrupts import interruptible, shielded
 from .terminal import show, tell
 
 app = typer.Typer(
@@ -80,7 +80,7 @@ def run(
     report: Annotated[bool, typer.Option(help="Write report.html at the end.")] = True,
 ) -> None:
     """Run a broker, the plant and the agent on this machine."""
-    from .runtime.launcher import launch
+    from .processes.launcher import launch
 
     with _summarised() as folders, terminal.progress() as progress:
         done = launch(
@@ -111,9 +111,9 @@ def agent(
     ] = False,
 ) -> None:
     """Run the agent alone, in someone else's federation."""
-    from .runtime.agent import run_agent
-    from .runtime.alone import run_alone
-    from .runtime.launcher import prepare
+    from .loop.agent import run_agent
+    from .processes.alone import run_alone
+    from .processes.launcher import prepare
 
     loaded = prepare(scenario, metrics_port, metrics_host, speed)
     with _summarised() as folders, terminal.progress() as progress:
@@ -124,9 +124,9 @@ def agent(
 @app.command()
 def plant(scenario: Scenario, broker: Broker, out: Out = None, speed: Speed = None) -> None:
     """Run the OpenDSS or GridLAB-D federate alone."""
-    from .runtime.alone import run_alone
-    from .runtime.launcher import prepare
-    from .runtime.plant import run_plant
+    from .loop.plant import run_plant
+    from .processes.alone import run_alone
+    from .processes.launcher import prepare
 
     loaded = prepare(scenario, speed=speed)
     with _summarised() as folders, terminal.progress() as progress:
@@ -145,7 +145,7 @@ def broker(
     ] = None,
 ) -> None:
     """Run a HELICS broker until its federates have left."""
-    from ..federates.broker import Broker
+    from ..federates.helics.broker import Broker
 
     federation = None
     if scenario is not None:
@@ -171,7 +171,7 @@ def solve(
     ] = False,
 ) -> None:
     """Solve one operating point, as the file stands."""
-    from .solve import solve_file
+    from .commands.solve.point import solve_file
 
     result = solve_file(file, method=method and method.value, bound=bound)
     text = result.to_json() if as_json else result.to_text()
@@ -184,7 +184,7 @@ def solve(
 @app.command()
 def check(scenario: Scenario) -> None:
     """Validate all inputs, and hold our model against the simulator."""
-    from .check import check
+    from .commands.check import check
 
     show(check(scenario).to_text())
 
@@ -204,7 +204,7 @@ def init(
 @app.command()
 def compare(scenario: Scenario, out: Out = None) -> None:
     """Run with no control, with volt-var and with the agent."""
-    from .compare import compare
+    from .commands.compare import compare
 
     with terminal.progress() as progress:
         comparison = compare(scenario, out, progress=progress)
@@ -230,7 +230,7 @@ def replay(
     ] = None,
 ) -> None:
     """Solve a run's recorded inputs again, and compare the setpoints."""
-    from .runtime.replay import replay
+    from .commands.replay import replay
 
     result = replay(folder, at, scenario)
     show(result.to_text(detail=at is not None))
@@ -248,7 +248,7 @@ def export(
     ] = "127.0.0.1:23404",
 ) -> None:
     """Write the files that `helics run` or a peer needs."""
-    from .export import export_federation
+    from .commands.export import export_federation
     from .scenario import load_scenario
 
     show(str(export_federation([load_scenario(one) for one in scenarios], out, broker)))
@@ -257,7 +257,7 @@ def export(
 @contextlib.contextmanager
 def _summarised() -> Iterator[list[Path]]:
     """Prints the summary of the folder that the body adds, or of the run that was interrupted."""
-    from .runtime.folder import Interrupted
+    from .record.folder import Interrupted
 
     folders: list[Path] = []
     state = "finished"
@@ -269,8 +269,8 @@ def _summarised() -> Iterator[list[Path]]:
         raise
     finally:
         for folder in folders:
-            from .runtime.folder import read_run
-            from .runtime.summary import describe
+            from .record.folder import read_run
+            from .record.summary import describe
 
             run = read_run(folder)
             if run.summary["state"] == "running":  # only the other side, which shares the folder

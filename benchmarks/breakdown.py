@@ -12,8 +12,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from voltpursuit.agent.control.controller import Controller
-from voltpursuit.federates.feeder import open_model, open_plant
-from voltpursuit.solver.feeder import FeederSolver
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
+from voltpursuit.solver.opf.feeder import FeederSolver
 
 from .speed import heading, row
 from .speed_cases import feeder_file, profile_intervals, under_cloud

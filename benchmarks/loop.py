@@ -15,16 +15,16 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from voltpursuit.agent import Scenario, load_scenario
-from voltpursuit.agent.runtime.agent_ledger import NO_LIMIT, AgentLedger, Interval
-from voltpursuit.agent.runtime.clock import times
-from voltpursuit.agent.runtime.pilot import Pilot
-from voltpursuit.agent.runtime.plant_ledger import PlantLedger, Step
-from voltpursuit.agent.runtime.recorder import Recorder
-from voltpursuit.federates.agent_link import NativeLink
-from voltpursuit.federates.broker import Broker
-from voltpursuit.federates.feeder import open_model, open_plant
+from voltpursuit.agent.loop.clock import times
+from voltpursuit.agent.loop.dispatcher import Dispatcher
+from voltpursuit.agent.record.agent_ledger import NO_LIMIT, AgentLedger, Interval
+from voltpursuit.agent.record.plant_ledger import PlantLedger, Step
+from voltpursuit.agent.record.recorder import Recorder
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
+from voltpursuit.federates.helics.agent_link import NativeLink
+from voltpursuit.federates.helics.broker import Broker
+from voltpursuit.federates.helics.plant_link import PlantLink
 from voltpursuit.federates.link import Terms
-from voltpursuit.federates.plant_link import PlantLink
 from voltpursuit.federates.signals import Setpoints
 
 from .watch import SCENARIOS, Watched, repeated, verdict, watch
@@ -52,7 +52,7 @@ def step_parts(scenario: Scenario, folder: Path) -> dict[str, float]:
     span = scenario.time
     model = open_model(scenario.feeder_source())
     plant = open_plant(scenario.plant_source(), scenario.plant_settings())
-    pilot, intervals, steps = Pilot(scenario, model), [], []
+    pilot, intervals, steps = Dispatcher(scenario, model), [], []
     pilot.controller.warm_up()
     for time_s in times(span.start_s, span.stop_s, span.interval_s):
         with timed("plant"):

@@ -14,7 +14,7 @@ import numpy as np
 from voltpursuit.federates.feeder import AddedPV, FeederModel, FeederSource, PlantSettings
 from voltpursuit.federates.opendss.model import OpenDSSModel
 from voltpursuit.federates.opendss.plant import OpenDSSPlant
-from voltpursuit.federates.profiles.series import Profile
+from voltpursuit.federates.series import Profile
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.flow import PowerFlow
 

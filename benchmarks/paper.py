@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from voltpursuit.agent.solve import solve_file
+from voltpursuit.agent.commands.solve.point import solve_file
 from voltpursuit.federates.matpower import read_case
+from voltpursuit.solver.bound.proof import case_bound
 from voltpursuit.solver.driver import Budget
-from voltpursuit.solver.full.bound import case_bound
 from voltpursuit.solver.full.case_form import case_qcqp
-from voltpursuit.solver.full.paper_socp import Objective, Subproblem
-from voltpursuit.solver.full.paper_surrogate import PaperSurrogate
+from voltpursuit.solver.paper.socp import Objective, Subproblem
+from voltpursuit.solver.paper.surrogate import PaperSurrogate
 
 from .studies import SHARED
 

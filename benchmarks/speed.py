@@ -15,8 +15,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voltpursuit.agent.scenario import Scenario
-from voltpursuit.federates.feeder import open_model
-from voltpursuit.solver.feeder import FeederSolver
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.solver.opf.feeder import FeederSolver
 from voltpursuit.solver.problem import Problem
 from voltpursuit.solver.solution import Solution
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from voltpursuit.agent.scenario import Scenario
-from voltpursuit.federates.feeder import FeederModel, open_plant
+from voltpursuit.agent.scenario.simulators import open_plant
+from voltpursuit.federates.feeder import FeederModel
 from voltpursuit.solver.arrays import Floats
 from voltpursuit.solver.problem import Conditions
 

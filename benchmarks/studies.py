@@ -11,7 +11,7 @@ import numpy as np
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.control.decision import Decision
 from voltpursuit.agent.scenario import Scenario, load_scenario
-from voltpursuit.federates.feeder import open_model, open_plant
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
 from voltpursuit.federates.sensors import Telemetry
 from voltpursuit.solver.arrays import Floats
 
@@ -77,7 +77,7 @@ def study(scenario: Scenario, controlled: bool = True) -> Study:
     controller = Controller(model, problem, scenario.control_settings())
     telemetry = Telemetry(scenario.sensors, model.network, scenario.path)
     limited = np.isfinite(problem.v_max)
-    taps = np.array([name.startswith("tap.") for name in model.controls], bool)
+    taps = model.controls.of_kind("tap")
     rows, decisions, moves, positions = [], [], 0, None
     for step in range(time.steps or 0):
         states = [plant.advance(time.start_s + step * time.step_s)]

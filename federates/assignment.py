@@ -11,7 +11,7 @@ import numpy as np
 from ..solver.arrays import Bools, Floats, Ints
 from ..solver.errors import InputError
 from .feeder import PlantSettings
-from .profiles.series import Profile
+from .series import Profile
 from .text import did_you_mean, listing
 
 STEADY_SUN_S = 3600.0  # in a run no longer than this, a sun that stands still is plausible

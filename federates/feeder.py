@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Literal, Protocol
 
 from ..solver.arrays import Complexes, Floats
-from ..solver.errors import InputError
 from ..solver.network import Network
-from .profiles.series import Profile
+from .controls import Controls
+from .series import Profile
 from .signals import Measurement, Setpoints
 
 
@@ -86,8 +86,8 @@ class FeederModel(Protocol):
         """The network as the files leave it, solved once."""
 
     @property
-    def controls(self) -> tuple[str, ...]:
-        """Names of what can move: "tap.NAME", "capacitor.NAME" and "switch.NAME"."""
+    def controls(self) -> Controls:
+        """The taps, capacitor steps and switches."""
 
     @property
     def state(self) -> Measurement:
@@ -129,31 +129,3 @@ class Plant(Protocol):
         """Act on new setpoints and solve again at the same time. None releases the inverters."""
 
     def close(self) -> None: ...
-
-
-def open_model(source: FeederSource) -> FeederModel:
-    """Read a feeder with the simulator that its file belongs to."""
-    if _is_gridlabd(source.path):
-        from .gridlabd.model import GridlabdModel
-
-        return GridlabdModel(source)
-    from .opendss.model import OpenDSSModel
-
-    return OpenDSSModel(source)
-
-
-def open_plant(source: FeederSource, settings: PlantSettings) -> Plant:
-    """Start the simulator that the feeder's file belongs to."""
-    if _is_gridlabd(source.path):
-        from .gridlabd.plant import GridlabdPlant
-
-        return GridlabdPlant(source, settings)
-    from .opendss.plant import OpenDSSPlant
-
-    return OpenDSSPlant(source, settings)
-
-
-def _is_gridlabd(path: Path) -> bool:
-    if not path.is_file():
-        raise InputError(path, "", "there is no such file", "Check the path of the model.")
-    return path.suffix.lower() == ".glm"

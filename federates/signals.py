@@ -6,8 +6,6 @@ import numpy as np
 
 from ..solver.arrays import Complexes, Floats
 
-TAP_RATIO = (0.5, 1.5)  # the least and the most that a tap's position can be
-
 
 @dataclass(frozen=True, eq=False)
 class Measurement:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from voltpursuit.federates.feeder import FeederSource, open_model
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.feeder import FeederSource
 from voltpursuit.solver.flow import PowerFlow
 
 HEAD = """Clear

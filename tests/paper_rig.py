@@ -4,7 +4,7 @@ import contextlib
 import csv
 
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.federates.matpower import read_case
 from voltpursuit.solver.problem import Conditions
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import helics
 
-from voltpursuit.federates.broker import Broker
+from voltpursuit.federates.helics.broker import Broker
+from voltpursuit.federates.helics.peers.link import open_link
+from voltpursuit.federates.helics.peers.settings import Topics
 from voltpursuit.federates.link import Terms
-from voltpursuit.federates.peers.link import open_link
-from voltpursuit.federates.peers.settings import Topics
 from voltpursuit.federates.settings import Federation
 
 FEEDER = """

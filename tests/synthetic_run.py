@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from voltpursuit.agent.runtime.tables import SCHEMAS, Parts, make_table, per_inverter
+from voltpursuit.agent.record.tables import SCHEMAS, Parts, make_table, per_inverter
 
 DAY_S = 86400
 

@@ -15,8 +15,8 @@ from ...federates.signals import Measurement, Setpoints
 from ...solver.arrays import Complexes, Floats
 from ...solver.driver import Budget
 from ...solver.errors import VoltpursuitError
-from ...solver.feeder import FeederSolver
 from ...solver.network import Network
+from ...solver.opf.feeder import FeederSolver
 from ...solver.problem import Conditions, Problem, Window
 from ...solver.reduced.units import joined
 from ...solver.solution import Slack
@@ -165,8 +165,7 @@ class Controller:
             network = self._as_metered(self._model.network_at(self._positions))
             self._problem = replace(self._problem, network=network)
             self._solver.update(self._problem)
-            names = [self._model.controls[k] for k in np.flatnonzero(moved)]
-            self._rebase(rewired=any(name.startswith("switch.") for name in names))
+            self._rebase(rewired=bool(moved[self._model.controls.of_kind("switch")].any()))
 
     def _rebase(self, rewired: bool) -> None:
         problem, network, settings = self._problem, self._problem.network, self._settings

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...solver.arrays import Floats
 from ...solver.compiled import kernel
-from ...solver.feeder import FeederSolver
+from ...solver.opf.feeder import FeederSolver
 from ...solver.problem import Conditions
 from .regulators import Taps
 

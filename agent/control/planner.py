@@ -6,8 +6,8 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats
 from ...solver.driver import Budget
-from ...solver.fair import solve_fairly
-from ...solver.feeder import FeederSolver
+from ...solver.opf.fair import solve_fairly
+from ...solver.opf.feeder import FeederSolver
 from ...solver.problem import Conditions
 from ...solver.reduced.iterate import Iterate
 from ...solver.reduced.units import joined

@@ -75,8 +75,8 @@ def tap_response(model: FeederModel, positions: Floats) -> Floats | None:
 
     The other regulators hold what they sense meanwhile. None if no tap is free to move.
     """
-    taps = [k for k, name in enumerate(model.controls) if name.startswith("tap.")]
-    if not (taps and model.network.regulators.names):
+    taps = np.flatnonzero(model.controls.of_kind("tap"))
+    if not (len(taps) and model.network.regulators.names):
         return None
     base = _unloaded(model.network_at(positions))
     steps = TAP_STEP * np.eye(len(positions))[taps]
@@ -97,7 +97,7 @@ def tap_travel(model: FeederModel, positions: Floats) -> Floats:
     A stop that is far off does not count: regulators in series share a large swing.
     """
     regulators = model.network.regulators
-    taps = positions[[model.controls.index(name) for name in regulators.taps]]
+    taps = positions[[model.controls.names.index(name) for name in regulators.taps]]
     travel = taps[:, None] / regulators.stops[:, ::-1]
     return np.where(np.abs(travel - 1.0) < NEAR_STOP, travel, [1e-3, 1e3])
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...solver.arrays import Floats
-from ..runtime.tables import each_part
+from ..record.tables import each_part
 from . import canvas
 from .canvas import BLUE, GREY, PURPLE, RED, Chart
 from .series import thinning

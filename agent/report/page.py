@@ -10,8 +10,8 @@ import jinja2
 import numpy as np
 
 from ...solver.errors import InputError, VoltpursuitError
-from ..runtime.folder import SIDES, read_run, write_file
-from ..runtime.summary import warnings
+from ..record.folder import SIDES, read_run, write_file
+from ..record.summary import warnings
 from . import canvas, comparison, places, series, totals
 from .alarms import alarm_timeline, leading, read_alarms
 from .study import Study, read_study

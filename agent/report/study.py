@@ -8,8 +8,8 @@ import numpy as np
 
 from ...solver.arrays import Floats
 from ...solver.errors import InputError
-from ..runtime.folder import Run
-from ..runtime.tables import each_part
+from ..record.folder import Run
+from ..record.tables import each_part
 from ..scenario.timing import Time
 from .timeline import Bins, Timeline
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from ..runtime.summary import warnings
+from ..record.summary import warnings
 
 Summary: TypeAlias = Mapping[str, Any]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ...federates.text import decode_text, read_bytes
+from ...federates.text import decode_text, find_file, missing_file_cure, read_bytes
 from ...solver.errors import InputError
 
 MAX_SCENARIO_BYTES = 4_000_000
@@ -55,6 +55,13 @@ class Document:
         name = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key)
         place = f"line {line} ({name[1:]})" if line else name[1:]
         return InputError(self.path, place, problem, cure)
+
+    def file(self, key: Key, name: str) -> Path:
+        """The file that `key` names, which must exist."""
+        path = find_file(self.path.parent, name)
+        if not path.exists():
+            raise self.fault(key, f"there is no file {path}", missing_file_cure(path))
+        return path
 
     def _line(self, key: Key) -> int | None:
         """The first line that holds the longest start of `key`."""

@@ -1,28 +1,27 @@
 """A checked scenario, and what it means for the model, the plant and the controller."""
 
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import PrivateAttr
 
+from ...federates.controls import Control as FeederControl
 from ...federates.feeder import AddedPV, FeederModel, FeederSource, PlantSettings
 from ...federates.feeder import Event as PlantEvent
-from ...federates.peers.settings import Topics
-from ...federates.profiles.series import Profile
-from ...federates.profiles.settings import ProfileSource, Quantity
+from ...federates.helics.peers.settings import Topics
 from ...federates.section import Section
 from ...federates.settings import Federation, Realtime, Sensors
-from ...federates.signals import TAP_RATIO
-from ...federates.text import find_file, missing_file_cure
+from ...federates.text import find_file
 from ...solver import problem as opf
 from ..control.decision import ControlSettings
 from ..monitoring.settings import Metrics
-from ..runtime.settings import Record, Safety
 from .document import Document, Key
 from .names import MODEL, Names, voltage_limits
+from .operation import Record, Safety
+from .profiles import Profiles
 from .sections import (
     PV,
     Control,
@@ -34,7 +33,6 @@ from .sections import (
     Limits,
     Plant,
     Price,
-    Profiles,
 )
 from .timing import Time
 from .validation import problem_and_cure
@@ -140,28 +138,19 @@ class Scenario(Section):
         generators = tuple(unit.name for unit in self.generator)
         owner = MODEL if self.plant.model is None else f"the plant's model {self.plant.model}"
         if model is not None:
-            self._check_patterns(model, owner)
+            self._check_metered_buses(model, owner)
             generators = self.generator_names(model, owner)
         events = self._events(model, owner)
-        series = self._read_profiles()
-        notices = [text for profile in series.values() for text in profile.notices]
+        played = self.profiles.play(self._document, self.time, model, owner)
+        notices = list(played.notices)
         if late := sum(event.time_s >= (self.time.stop_s or np.inf) for event in events):
             notices.append(f"{late} of {len(events)} events come after the run has stopped")
-        return PlantSettings(
-            start_s=self.time.start_s,
-            stop_s=self.time.stop_s,
-            step_s=self.time.step_s,
-            load=series.get(("profiles", "load")),
-            irradiance=series.get(("profiles", "irradiance")),
-            loads={name: series["profiles", "loads", name] for name in self.profiles.loads},
-            inverters={
-                name: series["profiles", "inverters", name] for name in self.profiles.inverters
-            },
+        return replace(
+            played,
             min_power_factor=self.limits.min_power_factor,
             generators=generators,
             impedance_scale=self.plant.impedance_scale,
             events=events,
-            date=self.time.date,
             notices=tuple(dict.fromkeys(notices)),
         )
 
@@ -170,7 +159,7 @@ class Scenario(Section):
         data = self.model_dump(mode="json", by_alias=True, exclude_none=True)
         if not self._step_is_known:
             del data["time"]["step_s"]
-        files = [((*key, "file"), source.file) for key, source, _ in self._profile_sources()]
+        files = [((*key, "file"), source.file) for key, source, _ in self.profiles.sources()]
         files += [(("feeder", "model"), self.feeder.model), (("plant", "model"), self.plant.model)]
         for key, name in files:
             if name is not None:
@@ -185,12 +174,6 @@ class Scenario(Section):
         """A peer whose step the scenario does not state may move at any time."""
         return not self.topics.foreign or "step_s" in self.time.model_fields_set
 
-    def _file(self, key: Key, name: str) -> Path:
-        path = find_file(self.path.parent, name)
-        if not path.exists():
-            raise self._document.fault(key, f"there is no file {path}", missing_file_cure(path))
-        return path
-
     def _source(self, key: Key, name: str) -> FeederSource:
         added = tuple(
             AddedPV(
@@ -203,7 +186,7 @@ class Scenario(Section):
             )
             for name, pv in zip(self._pv_names(), self.pv, strict=True)
         )
-        return FeederSource(self._file(key, name), added, self.path)
+        return FeederSource(self._document.file(key, name), added, self.path)
 
     def _pv_names(self) -> list[str]:
         names: dict[str, str] = {}
@@ -225,15 +208,8 @@ class Scenario(Section):
             loads.append(load)
         return loads
 
-    def _check_patterns(self, model: FeederModel, owner: str) -> None:
-        network = model.network
-        loads = Names("load", network.loads.names, self._document, owner)
-        for pattern in self.profiles.loads:
-            loads.matching(pattern, ("profiles", "loads", pattern))
-        inverters = Names("inverter", network.inverters.names, self._document, owner)
-        for pattern in self.profiles.inverters:
-            inverters.matching(pattern, ("profiles", "inverters", pattern))
-        buses = Names("bus", network.probes.bus, self._document, owner)
+    def _check_metered_buses(self, model: FeederModel, owner: str) -> None:
+        buses = Names("bus", model.network.probes.bus, self._document, owner)
         for pattern in self.sensors.metered_buses or ():
             buses.matching(pattern, ("sensors", "metered_buses"))
 
@@ -244,10 +220,12 @@ class Scenario(Section):
             if model is not None:
                 names = Names("inverter", model.network.inverters.names, self._document, owner)
                 if event.action == "set":
-                    names = Names("control", model.controls, self._document, owner)
-                element = names.names[names.one(element, ("event", number, "element"))]
-            if event.value is not None:
-                self._check_position(element, event.value, ("event", number, "value"))
+                    names = Names("control", model.controls.names, self._document, owner)
+                place = names.one(element, ("event", number, "element"))
+                element = names.names[place]
+                if event.value is not None:
+                    key = ("event", number, "value")
+                    self._check_position(model.controls[place], event.value, key)
             try:
                 time_s = self.time.seconds(event.time)
             except ValueError as error:
@@ -256,39 +234,14 @@ class Scenario(Section):
             events.append(PlantEvent(time_s, event.action, element, event.value or 0.0))
         return tuple(sorted(events, key=lambda event: event.time_s))
 
-    def _check_position(self, control: str, value: float, key: Key) -> None:
-        if control.lower().startswith("tap."):
-            if not TAP_RATIO[0] <= value <= TAP_RATIO[1]:
-                cure = "Give the ratio, not the step: 5 steps of 0.625% are 1.03125."
-                raise self._document.fault(key, f"{value:g} is no tap ratio", cure)
-        elif control.lower().startswith(("switch.", "capacitor.")) and not 0 <= value <= 1:
-            cure = "Write 1 for closed or 0 for open."
-            raise self._document.fault(key, f"{value:g} is no position of {control}", cure)
-
-    def _profile_sources(self) -> Iterator[tuple[Key, ProfileSource, Quantity]]:
-        if self.profiles.irradiance is not None:
-            yield ("profiles", "irradiance"), self.profiles.irradiance, "irradiance"
-        if self.profiles.load is not None:
-            yield ("profiles", "load"), self.profiles.load, "load"
-        for name, source in self.profiles.inverters.items():
-            yield ("profiles", "inverters", name), source, "irradiance"
-        for name, source in self.profiles.loads.items():
-            yield ("profiles", "loads", name), source, "load"
-
-    def _read_profiles(self) -> dict[Key, Profile]:
-        from ...federates.profiles.reader import read_profiles
-
-        series: dict[Key, Profile] = {}
-        by_file: dict[Path, dict[Key, tuple[ProfileSource, Quantity]]] = {}
-        for key, source, quantity in self._profile_sources():
-            if source.file is None:
-                series[key] = Profile(np.zeros(1), np.array([source.value]))
-            else:
-                by_file.setdefault(self._file(key, source.file), {})[key] = source, quantity
-        for path, wanted in by_file.items():
-            profiles = read_profiles(path, list(wanted.values()), self.time.span)
-            series.update(zip(wanted, profiles, strict=True))
-        return series
+    def _check_position(self, control: FeederControl, value: float, key: Key) -> None:
+        if control.valid[0] <= value <= control.valid[1]:
+            return
+        if control.kind == "tap":
+            cure = "Give the ratio, not the step: 5 steps of 0.625% are 1.03125."
+            raise self._document.fault(key, f"{value:g} is no tap ratio", cure)
+        cure = "Write 1 for closed or 0 for open."
+        raise self._document.fault(key, f"{value:g} is no position of {control.name}", cure)
 
 
 def _price(price: Price) -> opf.Price:

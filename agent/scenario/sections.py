@@ -13,14 +13,6 @@ from pydantic import (
 )
 
 from ...federates.profiles.clock import MomentText
-from ...federates.profiles.settings import (
-    MAX_IRRADIANCE,
-    MAX_MULTIPLIER,
-    MOST_KW_M2,
-    POWER_UNITS,
-    UNITS,
-    ProfileSource,
-)
 from ...federates.section import Section
 
 
@@ -61,37 +53,6 @@ class Plant(Section):
 
     model: str | None = Field(None, min_length=1)
     impedance_scale: float = Field(1.0, ge=0.01, le=100.0)
-
-
-def _plausible_sun(source: ProfileSource) -> ProfileSource:
-    if source.value and not MOST_KW_M2 < source.value <= MAX_IRRADIANCE:
-        raise ValueError(f"{source.value:g} is not an irradiance in W/m². Write 1000 for full sun.")
-    return source
-
-
-def _plausible_load(source: ProfileSource) -> ProfileSource:
-    if source.value and abs(source.value) > MAX_MULTIPLIER:
-        raise ValueError(
-            f"{source.value:g} looks like kW or percent, not a multiplier."
-            " Write 0.3 for 30% of the model's load."
-        )
-    known = (*UNITS["load"], *POWER_UNITS)
-    if source.unit not in (None, *known):
-        raise ValueError(f"{source.unit} is not a unit of load. Write one of {', '.join(known)}.")
-    return source
-
-
-Irradiance = Annotated[ProfileSource, AfterValidator(_plausible_sun)]
-Load = Annotated[ProfileSource, AfterValidator(_plausible_load)]
-
-
-class Profiles(Section):
-    """Sun and load over time. Names and glob patterns give devices a profile of their own."""
-
-    irradiance: Irradiance | None = None
-    load: Load | None = None
-    inverters: dict[str, Irradiance] = Field(default_factory=dict)
-    loads: dict[str, Load] = Field(default_factory=dict)
 
 
 class Band(Section):

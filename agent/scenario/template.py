@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...federates.feeder import FeederModel, FeederSource, open_model
+from ...federates.feeder import FeederModel, FeederSource
 from ...federates.text import find_file, missing_file_cure
 from ...solver.errors import InputError
 from .loading import MODEL_SUFFIXES
+from .simulators import open_model
 
 LARGE_NODES = 1000  # a larger feeder starts with longer steps, so that its first run is short
 _MAIN_FILE = "Name the feeder's main .dss or .glm file."

@@ -19,7 +19,7 @@ from ...solver.network import (
     Source,
 )
 from .buses import Buses, conductors, islands
-from .controls import Control, Path, Supply, Switch, Tap
+from .controls import Actuator, Path, Supply, Switch, Tap
 from .elements import Stamp
 
 # A swing bus is ideal. This admittance holds it to 1e-7 pu for each MVA that a phase supplies.
@@ -38,7 +38,7 @@ class Circuit:
         self,
         buses: Buses,
         stamps: Sequence[Stamp],
-        controls: Sequence[Control],
+        controls: Sequence[Actuator],
         devices: Devices,
         v: Complexes,
     ) -> None:
@@ -127,17 +127,17 @@ class Circuit:
         )
 
     def _regulators(self, currents: Sparse) -> Regulators:
-        row_of = {self._controls[k].name: row for row, k in enumerate(self._owner)}
+        row_of = {self._controls[k].control.name: row for row, k in enumerate(self._owner)}
         free = [(c, c.band) for c in self._controls if isinstance(c, Tap) and c.band]
         stops = np.array([tap.position(stop) for tap, _ in free for stop in tap.limits])
         sensed = self._rows([([band.node], [band.volts]) for _, band in free])
         through = currents[np.array([row_of[band.current_of] for _, band in free], np.int64)]
         drop = through.multiply(np.array([band.ohms for _, band in free], complex)[:, None])
         return Regulators(
-            names=tuple(tap.name.removeprefix("tap.") for tap, _ in free),
+            names=tuple(tap.device for tap, _ in free),
             rows=sp.csr_array((sensed - drop) @ self._volts),
             half_band=np.array([band.half_width for _, band in free]),
-            taps=tuple(tap.name for tap, _ in free),
+            taps=tuple(tap.control.name for tap, _ in free),
             stops=stops.reshape(-1, 2),
         )
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from ..controls import Control
 from .buses import Buses, Link, conductors
 from .classes import SWITCHES, driven
 from .glm import Document
@@ -34,7 +35,7 @@ class Band:
 class Switch:
     """A switch, fuse or capacitor step. Its position is 1 when closed."""
 
-    name: str
+    control: Control
     reading: Property
     paths: tuple[Path, ...]
     words: tuple[str, str] = ("OPEN", "CLOSED")
@@ -53,13 +54,19 @@ class Switch:
 class Tap:
     """One phase of a regulator. Its position is the ratio of output to input voltage."""
 
-    name: str
+    device: str
     reading: Property
     path: Path
     step: float
     type_a: bool
     limits: tuple[int, int]
     band: Band | None  # None under manual control
+    dwell_s: float
+
+    @property
+    def control(self) -> Control:
+        steps = range(self.limits[0], self.limits[1] + 1)
+        return Control("tap", self.device, tuple(map(self.position, steps)), self.dwell_s)
 
     def position(self, value: complex) -> float:
         return 1 + value.real * self.step if self.type_a else 1 / (1 - value.real * self.step)
@@ -73,7 +80,7 @@ class Tap:
 class Supply:
     """One phase of a swing bus that the model itself moves. Its position is in per unit."""
 
-    name: str
+    control: Control
     reading: Property
     node: int
     base_v: float
@@ -82,11 +89,11 @@ class Supply:
         return round(abs(value) / self.base_v, 9)
 
 
-Control = Switch | Tap | Supply
+Actuator = Switch | Tap | Supply
 
 
-def find_controls(document: Document, simulator: Simulator, buses: Buses) -> list[Control]:
-    controls: list[Control] = []
+def find_controls(document: Document, simulator: Simulator, buses: Buses) -> list[Actuator]:
+    controls: list[Actuator] = []
     simulator.prefetch(document.of_kind("fuse"), "fuse_resistance")
     switches = [item for item in document.of_kind(*SWITCHES) if item.kind != "fuse"]
     simulator.prefetch(switches, "switch_impedance", "operating_mode")
@@ -100,8 +107,8 @@ def find_controls(document: Document, simulator: Simulator, buses: Buses) -> lis
         if any("voltage" in key for key in driven(document, bus)):
             wires = conductors(buses.phases[bus.name])
             for wire, node in zip(wires, buses.at(bus.name, wires), strict=True):
-                name, base = f"tap.{bus.name}.{wire.lower()}", buses.base_v[bus.name]
-                controls.append(Supply(name, buses.voltages[node], node, base))
+                control = Control("tap", f"{bus.name}.{wire.lower()}", positions=())
+                controls.append(Supply(control, buses.voltages[node], node, buses.base_v[bus.name]))
     return controls
 
 
@@ -120,9 +127,9 @@ def _switches(simulator: Simulator, buses: Buses, link: Link) -> list[Switch]:
     banked = not fuse and simulator.text(name, "operating_mode") == "BANKED"
     if banked or len(letters) == 1:
         also = (*keys[1:], "status") if banked else ()
-        return [Switch(f"switch.{name}", (name, keys[0]), tuple(paths), words, link, also)]
+        return [Switch(Control("switch", name), (name, keys[0]), tuple(paths), words, link, also)]
     return [
-        Switch(f"switch.{name}.{letter.lower()}", (name, key), (path,), words, link)
+        Switch(Control("switch", f"{name}.{letter.lower()}"), (name, key), (path,), words, link)
         for letter, key, path in zip(letters, keys, paths, strict=True)
     ]
 
@@ -132,30 +139,35 @@ def _capacitors(document: Document, simulator: Simulator, buses: Buses) -> list[
     for item in document.of_kind("capacitor"):
         bus, name = buses.name_of(item), item.name
         connected = simulator.text(name, "phases_connected")
-        volts, nominal = simulator.reals(name, "cap_nominal_voltage", "nominal_voltage")
+        volts, nominal, lockout_s = simulator.reals(
+            name, "cap_nominal_voltage", "nominal_voltage", "lockout_time"
+        )
         for wire in conductors(connected):
             (var,) = simulator.reals(name, f"capacitor_{wire}")
             terminal = _DELTA[wire] if "D" in connected else wire
             if var and buses.has(bus, terminal):
                 path = Path(*buses.ends(bus, terminal), 1j * var / (volts or nominal) ** 2)
-                control = f"capacitor.{name}.{wire.lower()}"
+                control = Control("capacitor", f"{name}.{wire.lower()}", dwell_s=lockout_s)
                 steps.append(Switch(control, (name, f"switch{wire}"), (path,)))
     return steps
 
 
 def _taps(document: Document, simulator: Simulator, buses: Buses, link: Link) -> list[Tap]:
     name, settings = link.item.name, link.configuration
-    regulation, up, down = simulator.reals(settings, "regulation", "raise_taps", "lower_taps")
+    regulation, up, down, delay_s = simulator.reals(
+        settings, "regulation", "raise_taps", "lower_taps", "time_delay"
+    )
     (ohms,) = simulator.numbers(name, "regulator_resistance")
     return [
         Tap(
-            name=f"tap.{name}.{wire.lower()}",
+            device=f"{name}.{wire.lower()}",
             reading=(name, f"tap_{wire}"),
             path=path,
             step=regulation / up,
             type_a=simulator.text(settings, "Type") == "A",
             limits=(-round(down), round(up)),
             band=_band(document, simulator, buses, link, wire),
+            dwell_s=delay_s,
         )
         for wire, path in zip(link.conductors, _paths(buses, link, ohms), strict=True)
     ]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats
 from ...solver.network import Network
+from ..controls import Controls
 from ..feeder import FeederSource, Geometry
 from ..signals import Measurement
 from . import pv, staging
@@ -35,7 +36,7 @@ class GridlabdModel:
             session.simulator.close()
         self._circuit = session.circuit
         self.network = self._solved.network
-        self.controls = tuple(control.name for control in self.moving)
+        self.controls = Controls(actuator.control for actuator in self.moving)
         self.notices = (
             *staging.notices(self.document),
             *self.layout.buses.notices,

@@ -95,7 +95,7 @@ class GridlabdPlant:
     def _target(self, event: Event, blame: Path) -> int:
         if event.action != "set":
             return index_of(event.element, self._inverters.names, "inverter", blame)
-        index = index_of(event.element, self.model.controls, "control", blame)
+        index = index_of(event.element, self.model.controls.names, "control", blame)
         if isinstance(self.model.moving[index], Supply):
             problem = "the model's own player or schedule moves this source"
             raise InputError(blame, f"control {event.element!r}", problem, "Change it there.")

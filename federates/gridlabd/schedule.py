@@ -8,7 +8,7 @@ from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
 from ..assignment import assign, index_of, steady_sun
 from ..feeder import PlantSettings
-from ..profiles.series import Profile
+from ..series import Profile
 from .classes import LINES, driven
 from .glm import GlmObject
 from .loads import Part, knob_of

@@ -7,22 +7,39 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats, Ints
 from ...solver.network import GROUND, Nodes, Regulators
+from ..controls import Control, Kind
 from .engine import CONTROLS_OFF, Engine, each, enabled, number, volts
 from .grid import PHASES, Element, Grid, sparse_rows
 
 
 @dataclass(frozen=True)
-class Control:
-    """A tap's position is its ratio. A switch or a capacitor step is 1 closed and 0 open.
+class Actuator:
+    """Reads and moves one control in the engine.
 
     A switch with some phases open lies between: its closed phases as a binary number, first
     phase lowest, over the number with all closed.
     """
 
-    kind: str  # "tap", "capacitor" or "switch"
-    name: str
+    kind: Kind
+    device: str
     element: str  # as "class.name"
     index: int = 0  # the winding, or the step
+
+    def describe(self, dss: Engine) -> Control:
+        """With its positions, and the delay of the control that the model gives it."""
+        if self.kind == "switch":
+            return Control(self.kind, self.device)
+        name = self.element.partition(".")[2]
+        if self.kind == "capacitor":
+            local = dss.CapControls
+            waits = [local.DeadTime() for _ in each(local) if local.Capacitor().lower() == name]
+            return Control(self.kind, self.device, dwell_s=max(waits, default=0.0))
+        local = dss.RegControls
+        waits = [local.TapDelay() for _ in each(local) if local.Transformer().lower() == name]
+        self._activate(dss)
+        low, high, steps = (number(dss, key) for key in ("mintap", "maxtap", "numtaps"))
+        ratios = np.linspace(low, high, max(round(steps), 0) + 1).round(12)
+        return Control(self.kind, self.device, tuple(ratios.tolist()), max(waits, default=0.0))
 
     def read(self, dss: Engine) -> float:
         element = self._activate(dss)
@@ -72,12 +89,12 @@ class Control:
         return dss.CktElement
 
 
-def find_controls(dss: Engine, grid: Grid) -> tuple[Control, ...]:
-    controls: dict[str, Control] = {}
+def find_controls(dss: Engine, grid: Grid) -> tuple[Actuator, ...]:
+    controls: dict[tuple[Kind, str], Actuator] = {}
 
-    def add(kind: str, name: str, element: str, index: int = 0) -> None:
+    def add(kind: Kind, name: str, element: str, index: int = 0) -> None:
         if element in grid.elements:
-            controls.setdefault(f"{kind}.{name}", Control(kind, f"{kind}.{name}", element, index))
+            controls.setdefault((kind, name), Actuator(kind, name, element, index))
 
     for name in dss.RegControls.AllNames() if dss.RegControls.Count() else ():
         dss.RegControls.Name(name)
@@ -139,7 +156,7 @@ def read_sensing(dss: Engine, grid: Grid) -> tuple[Sensing, ...]:
             phase = min(int(chosen), element.phases) - 1
         weights = np.array([1, -1], complex) / (ratio * set_v)
         conductor = winding * element.nodes.shape[1] + phase
-        Control("tap", name, key, control.TapWinding()).read(dss)  # selects the tapped winding
+        Actuator("tap", name, key, control.TapWinding()).read(dss)  # selects the tapped winding
         stops = number(dss, "mintap"), number(dss, "maxtap")
         settings = compensation / set_v, half_band / set_v, stops
         found.append(Sensing(name, key, ends[phase], weights, conductor, *settings))

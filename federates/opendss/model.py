@@ -8,6 +8,7 @@ from dss import DSSException
 from ...solver.arrays import Bools, Complexes, Floats
 from ...solver.errors import InputError
 from ...solver.network import Network
+from ..controls import Controls
 from ..feeder import FeederSource, Geometry
 from ..probes import build_probes
 from ..signals import Measurement
@@ -64,7 +65,7 @@ class OpenDSSModel:
         self._voltages = engine.volts(dss) / base_v * (1.0 if self.tolerance else np.nan)
         self.demands, self.panels = read_demands(dss, base_v), read_panels(dss, base_v)
         self.movable = find_controls(dss, self.grid)
-        self.controls = tuple(control.name for control in self.movable)
+        self.controls = Controls(actuator.describe(dss) for actuator in self.movable)
         self._sensing = read_sensing(dss, self.grid)
         self.network = self._first_network()
         self.state = self._read_state()

@@ -114,7 +114,7 @@ class OpenDSSPlant:
 
     def _target(self, event: Event, blame: Path) -> int:
         if event.action == "set":
-            return index_of(event.element, self.model.controls, "control", blame)
+            return index_of(event.element, self.model.controls.names, "control", blame)
         return index_of(event.element, self._inverters.names, "inverter", blame)
 
     def advance(self, time_s: float) -> Measurement:

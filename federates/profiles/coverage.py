@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...solver.arrays import Bools, Floats, Ints
+from ..series import Profile
 from .clock import DAY_S, Span, clock_text
-from .series import Profile
 from .settings import ProfileSource
 from .table import Table
 

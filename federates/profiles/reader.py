@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from ..series import Profile
 from .alignment import run_times
 from .clock import Span
 from .coverage import Timeline, covering
 from .formats import open_table
 from .numbers import looks_numeric, read_numbers
-from .series import Profile
 from .settings import ProfileSource, Quantity
 from .table import Table
 from .times import TimeColumns

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from opendss_judge import Judge
 
-from voltpursuit.agent.check import check
+from voltpursuit.agent.commands.check import check
 from voltpursuit.agent.scenario import load_scenario
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
 from voltpursuit.configs.synthetic import synthetic_day
-from voltpursuit.federates.feeder import FeederSource, open_model, open_plant
-from voltpursuit.solver.feeder import FeederSolver
+from voltpursuit.federates.feeder import FeederSource
+from voltpursuit.solver.opf.feeder import FeederSolver
 from voltpursuit.solver.problem import Conditions
 
 STUDIES = [f"paper37_{phases}_{hour}pm" for phases in ("single", "three") for hour in (1, 7)]

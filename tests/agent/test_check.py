@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 from opendss_circuits import write
 
-from voltpursuit.agent import check as module
-from voltpursuit.agent.check import check
+from voltpursuit.agent.commands import check as module
+from voltpursuit.agent.commands.check import check
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.solver.errors import InputError
 

@@ -7,7 +7,7 @@ import pytest
 from running import complete, write_scenario
 
 import voltpursuit.agent
-from voltpursuit.agent.runtime.summary import describe
+from voltpursuit.agent.record.summary import describe
 
 HEAVY = {"numpy", "scipy", "pydantic", "helics", "pyarrow", "matplotlib", "numba", "rich"}
 

@@ -10,7 +10,7 @@ from browser import chromium, visit
 from compose_rig import VOLTPURSUIT
 
 from voltpursuit.agent import InputError, compare_controllers, read_run, write_report
-from voltpursuit.agent.runtime.summary import describe
+from voltpursuit.agent.record.summary import describe
 
 # Noon with little load, then an evening that no inverter can help.
 ROWS = [(0, 0.1, 1000), (1740, 0.1, 1000), (1800, 1.0, 0), (3600, 1.0, 0)]

@@ -19,7 +19,7 @@ from benchmarks.studies import (
 )
 from voltpursuit.agent import load_scenario
 from voltpursuit.agent.control.controller import Controller
-from voltpursuit.federates.feeder import open_model, open_plant
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
 from voltpursuit.solver.reduced.pool import Pool
 
 pytestmark = pytest.mark.usefixtures("shared")

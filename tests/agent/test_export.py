@@ -13,13 +13,13 @@ import pytest
 from peer_rig import FEEDER, helics_program, python_m
 from running import PATIENCE_S, complete, write_scenario
 
-from voltpursuit.agent.export import export_federation
+from voltpursuit.agent.commands.export import export_federation
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.addresses import LOOPBACK, claim_ports
-from voltpursuit.federates.broker import Broker
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.helics.addresses import LOOPBACK, claim_ports
+from voltpursuit.federates.helics.broker import Broker
 from voltpursuit.solver.errors import InputError
-from voltpursuit.solver.feeder import FeederSolver
+from voltpursuit.solver.opf.feeder import FeederSolver
 from voltpursuit.solver.problem import Conditions
 
 MAPPED = """

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from voltpursuit.agent.runtime.fallback import Fallback
-from voltpursuit.agent.runtime.settings import Safety
+from voltpursuit.agent.loop.fallback import Fallback
+from voltpursuit.agent.scenario.operation import Safety
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.network import Inverters
 

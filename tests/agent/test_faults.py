@@ -15,12 +15,12 @@ import pytest
 from running import Command, complete, fetch, recorded, until, write_scenario
 
 from voltpursuit.agent import load_scenario, read_run, replay
-from voltpursuit.federates.addresses import LOOPBACK, claim_ports
-from voltpursuit.federates.agent_link import NativeLink
-from voltpursuit.federates.broker import Broker
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.helics.addresses import LOOPBACK, claim_ports
+from voltpursuit.federates.helics.agent_link import NativeLink
+from voltpursuit.federates.helics.broker import Broker
+from voltpursuit.federates.helics.plant_link import PlantLink
 from voltpursuit.federates.link import Terms
-from voltpursuit.federates.plant_link import PlantLink
 from voltpursuit.federates.signals import Setpoints
 
 NOON_S = 43200.0

@@ -7,10 +7,10 @@ import pytest
 from running import write_scenario
 
 from voltpursuit.agent import InputError, load_scenario, read_run
-from voltpursuit.agent.runtime import tables
-from voltpursuit.agent.runtime.folder import claim_folder, concluded
-from voltpursuit.agent.runtime.plant import run_without_agent
-from voltpursuit.agent.runtime.replay import replay
+from voltpursuit.agent.commands.replay import replay
+from voltpursuit.agent.loop.plant import run_without_agent
+from voltpursuit.agent.record import tables
+from voltpursuit.agent.record.folder import claim_folder, concluded
 
 
 def rows(first, count):

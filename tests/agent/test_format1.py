@@ -12,9 +12,9 @@ import pytest
 from pydantic import create_model
 
 from voltpursuit.agent import InputError, load_scenario, read_run, replay, run, write_report
-from voltpursuit.agent.runtime import checkpoint
-from voltpursuit.agent.runtime.summary import describe
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.record import checkpoint
+from voltpursuit.agent.record.summary import describe
+from voltpursuit.agent.scenario.simulators import open_model
 
 STORED = Path(__file__).with_name("format1")
 WARM = Path(__file__).with_name("format1_warm")

@@ -13,13 +13,13 @@ from browser import chromium, visit
 from PIL import Image
 from synthetic_run import DAY_S, write_run
 
+from voltpursuit.agent.record.folder import read_run
+from voltpursuit.agent.record.tables import Parts, make_table
 from voltpursuit.agent.report import write_report
 from voltpursuit.agent.report.alarms import read_alarms
 from voltpursuit.agent.report.study import read_study
 from voltpursuit.agent.report.timeline import Timeline
 from voltpursuit.agent.report.totals import comparison_table, share
-from voltpursuit.agent.runtime.folder import read_run
-from voltpursuit.agent.runtime.tables import Parts, make_table
 from voltpursuit.solver.errors import InputError
 
 FIGURES = ["envelope", "power", "curtailment", "alarms", "profile", "map", "solve-times"]
@@ -148,7 +148,7 @@ def test_a_folder_with_no_run_or_a_damaged_one_is_refused(tmp_path):
 
 
 def test_alarms_add_up_across_parts_and_no_kind_is_crowded_out(tmp_path, monkeypatch):
-    monkeypatch.setattr("voltpursuit.agent.runtime.tables.PART_BYTES", 1)
+    monkeypatch.setattr("voltpursuit.agent.record.tables.PART_BYTES", 1)
     write_run(tmp_path, BUSES, sides="p")
     parts = Parts(tmp_path, "slacks")
     for time_s, values in ((900, [0.03, 0.02, 1e-3]), (1800, [0.04, 0.01, 1e-3])):

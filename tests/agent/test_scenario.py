@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from voltpursuit.agent.scenario import Scenario, built_in_scenarios, load_scenario
+from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.agent.scenario.validation import known_keys
-from voltpursuit.federates.feeder import open_model
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.problem import Price
 
@@ -332,9 +332,17 @@ def test_a_bare_model_and_built_in_names(folder):
         load_scenario("dmeo")
 
 
-def test_the_acceptance_scenarios_load(shared):
-    steps = {path.stem: load_scenario(path).time.steps for path in shared.glob("scenarios/*.toml")}
-    assert (steps["ieee37_day"], steps["ieee123_regulated"]) == (1440, 8640)
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [
+        ("ieee37_day", 1440),
+        ("ieee123_cloud", 2880),
+        ("ieee123_regulated", 8640),
+        ("ieee8500_hour", 60),
+    ],
+)
+def test_the_acceptance_scenarios_load(shared, name, steps):
+    assert load_scenario(shared / f"scenarios/{name}.toml").time.steps == steps
 
 
 def test_loading_leaves_heavy_libraries_alone():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from running import write_scenario
 
-from voltpursuit.agent.runtime.screen import Screen, SunUnit
+from voltpursuit.agent.loop.screen import Screen, SunUnit
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.federates.link import SIGNALS, Reading
 
 STALE_S = 150.0

@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 from opendss_judge import Judge
 
-from voltpursuit.agent.solve import solve_file
+from voltpursuit.agent.commands.solve.point import solve_file
 from voltpursuit.solver.driver import Budget
 from voltpursuit.solver.errors import InputError
 
@@ -105,7 +105,7 @@ def test_fair_curtailment_shows_its_price(shared, tmp_path):
 
 
 def test_the_scenario_s_method_applies_unless_another_is_given(shared, tmp_path, monkeypatch):
-    from voltpursuit.solver.full.paper import PaperFeederSolver
+    from voltpursuit.solver.paper.method import PaperFeederSolver
 
     def refuse(*_):
         raise LookupError("the paper's method was chosen")
@@ -185,7 +185,7 @@ def test_past_collapse_the_load_to_shed_is_named(shared, tmp_path):
 
 
 def test_a_point_that_is_infeasible_only_for_the_paper_s_method_says_so(tmp_path, monkeypatch):
-    from voltpursuit.solver.full import paper
+    from voltpursuit.solver.paper import method as paper
 
     monkeypatch.setattr(paper, "solve_case", partial(paper.solve_case, budget=Budget(1)))
     result = solve_file(three_buses(tmp_path), method="paper")

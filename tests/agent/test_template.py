@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from voltpursuit.agent.scenario import load_scenario
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
 from voltpursuit.agent.scenario.template import write_scenario
-from voltpursuit.federates.feeder import open_model, open_plant
 from voltpursuit.solver.errors import InputError
 
 FEEDER = """

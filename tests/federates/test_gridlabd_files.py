@@ -12,7 +12,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from voltpursuit.federates.feeder import FeederSource, PlantSettings, open_model, open_plant
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
+from voltpursuit.federates.feeder import FeederSource, PlantSettings
 from voltpursuit.federates.gridlabd import simulator
 from voltpursuit.federates.gridlabd.glm import Document
 from voltpursuit.federates.gridlabd.players import player_text

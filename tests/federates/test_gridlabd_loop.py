@@ -11,7 +11,7 @@ import pytest
 
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.feeder import open_plant
+from voltpursuit.agent.scenario.simulators import open_plant
 
 pytestmark = pytest.mark.usefixtures("gridlabd")
 

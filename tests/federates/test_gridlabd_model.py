@@ -4,7 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from voltpursuit.federates.feeder import AddedPV, FeederSource, open_model
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.feeder import AddedPV, FeederSource
 from voltpursuit.federates.gridlabd import elements
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
@@ -123,7 +124,7 @@ def test_a_settled_regulator_is_inside_its_band(primary):
     regulators = primary.network.regulators
     assert regulators.names == ("ldc.a", "ldc.b", "ldc.c")
     assert (abs(abs(regulators.rows @ primary.node_voltages()) - 1) <= regulators.half_band).all()
-    assert by_name(primary.controls, primary.state.positions)["tap.ldc.a"] > 1.02
+    assert by_name(primary.controls.names, primary.state.positions)["tap.ldc.a"] > 1.02
 
 
 def test_line_currents_are_held_against_their_ratings(tmp_path):

@@ -4,10 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from voltpursuit.federates.feeder import AddedPV, Event, FeederSource, PlantSettings, open_plant
+from voltpursuit.agent.scenario.simulators import open_plant
+from voltpursuit.federates.feeder import AddedPV, Event, FeederSource, PlantSettings
 from voltpursuit.federates.gridlabd.simulator import SimulatorError
 from voltpursuit.federates.inverters import volt_var_setpoints
-from voltpursuit.federates.profiles.series import Profile
+from voltpursuit.federates.series import Profile
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
@@ -55,7 +56,7 @@ def demand(plant, measured, name):
 
 
 def position(plant, measured, name):
-    return measured.positions[plant.model.controls.index(name)]
+    return measured.positions[plant.model.controls.names.index(name)]
 
 
 def voltage(plant, measured, name):

@@ -7,14 +7,8 @@ import numpy as np
 import pytest
 from opendss_circuits import HEAD, error_pu
 
-from voltpursuit.federates.feeder import (
-    AddedPV,
-    Event,
-    FeederSource,
-    PlantSettings,
-    open_model,
-    open_plant,
-)
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
+from voltpursuit.federates.feeder import AddedPV, Event, FeederSource, PlantSettings
 from voltpursuit.federates.opendss import scout
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError

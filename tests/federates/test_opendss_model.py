@@ -3,7 +3,8 @@ import pytest
 from opendss_circuits import error_pu, limited, our_voltages, read, write
 from opendss_judge import Judge
 
-from voltpursuit.federates.feeder import AddedPV, FeederSource, open_model
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.feeder import AddedPV, FeederSource
 from voltpursuit.solver.errors import InputError
 
 FEEDERS = [
@@ -274,7 +275,7 @@ def test_dead_buses_are_left_out_with_a_notice(tmp_path):
 def test_network_at_other_positions(tmp_path, control, position, commands):
     model = read(tmp_path, SWITCHED, end="Solve\nSet ControlMode=Off")
     positions = model.state.positions.copy()
-    positions[model.controls.index(control)] = position
+    positions[model.controls.names.index(control)] = position
     network = model.network_at(positions)
     voltages = np.abs(network.probes.rows @ our_voltages(network, model.state))
     ours = limited(network, np.where(network.live_rows(network.probes.rows), voltages, np.nan))
@@ -290,7 +291,7 @@ def test_an_open_switch_can_close(tmp_path, opened):
     New Line.tie bus1=b bus2=c switch=yes
     New Load.c bus1=c kv=4.16 kw=300"""
     model = read(tmp_path, f"{body}\n{opened}")
-    assert dict(zip(model.controls, model.state.positions, strict=True)) == {"switch.tie": 0}
+    assert dict(zip(model.controls.names, model.state.positions, strict=True)) == {"switch.tie": 0}
     network = model.network_at(np.ones(1))
     ours = limited(network, np.abs(network.probes.rows @ our_voltages(network, model.state)))
     assert ours == pytest.approx(Judge(write(tmp_path, body)).voltages(), abs=1e-6)
@@ -326,7 +327,7 @@ def test_other_ways_of_sensing_rest_in_band(tmp_path, setting):
 )
 def test_a_held_regulator_is_a_control_but_not_free(tmp_path, held):
     model = read(tmp_path, REGULATOR, end=held)
-    assert (model.controls, model.network.regulators.names) == (("tap.reg",), ())
+    assert (model.controls.names, model.network.regulators.names) == (("tap.reg",), ())
 
 
 def test_line_rows_give_the_current_over_the_rating(tmp_path):

@@ -6,9 +6,10 @@ from opendss_circuits import limited, our_voltages, write
 from opendss_judge import Judge
 
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.feeder import Event, FeederSource, PlantSettings, open_plant
+from voltpursuit.agent.scenario.simulators import open_plant
+from voltpursuit.federates.feeder import Event, FeederSource, PlantSettings
 from voltpursuit.federates.inverters import volt_var_setpoints
-from voltpursuit.federates.profiles.series import Profile
+from voltpursuit.federates.series import Profile
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 
@@ -193,7 +194,7 @@ def test_events_move_taps_capacitors_and_switches(tmp_path):
     plant = plant_of(tmp_path, REGULATED, "Set ControlMode=Off", events=events)
     for k, (name, value) in enumerate(moves):
         measurement = plant.advance(60 * k)
-        assert measurement.positions[plant.model.controls.index(name)] == value
+        assert measurement.positions[plant.model.controls.names.index(name)] == value
         assert measurement.pv_kw == pytest.approx([0 if k == 2 else 100])
         assert_consistent(plant, measurement)
     judge = Judge(tmp_path / "small.dss", "transformer.reg.wdg=2 tap=1.0125", "open capacitor.bank")
@@ -219,7 +220,11 @@ def test_a_capacitor_control_is_followed(tmp_path):
     control = "New CapControl.c capacitor=bank element=line.trunk type=kvar on=700 off=-400"
     plant = plant_of(tmp_path, REGULATED + control, load=series(1, 0.1, 1))
     steps = [plant.advance(60 * k) for k in range(3)]
-    assert [m.positions[plant.model.controls.index("capacitor.bank")] for m in steps] == [1, 0, 1]
+    assert [m.positions[plant.model.controls.names.index("capacitor.bank")] for m in steps] == [
+        1,
+        0,
+        1,
+    ]
     for measurement in steps:
         assert_consistent(plant, measurement)
 
@@ -227,7 +232,7 @@ def test_a_capacitor_control_is_followed(tmp_path):
 def test_a_capacitor_control_takes_over_again_after_an_event(tmp_path):
     control = "New CapControl.c capacitor=bank element=line.trunk type=kvar on=700 off=-400"
     plant = plant_of(tmp_path, REGULATED + control, events=(Event(0, "set", "capacitor.bank", 0),))
-    assert plant.advance(0).positions[plant.model.controls.index("capacitor.bank")] == 1
+    assert plant.advance(0).positions[plant.model.controls.names.index("capacitor.bank")] == 1
 
 
 def test_impedance_scale_acts_on_the_plant_alone(tmp_path):

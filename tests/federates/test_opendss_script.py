@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from opendss_circuits import BASES, HEAD, error_pu, read
 
-from voltpursuit.federates.feeder import FeederSource, open_model
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.feeder import FeederSource
 from voltpursuit.solver.errors import InputError
 
 TOP = HEAD.format(pu=1.0)

@@ -14,16 +14,16 @@ import numpy as np
 import pytest
 from peer_rig import PATIENT
 
-from voltpursuit.agent.export import export_federation
+from voltpursuit.agent.commands.export import export_federation
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.broker import Broker
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.federates.gridlabd.glm import Document
 from voltpursuit.federates.gridlabd.simulator import Simulator
 from voltpursuit.federates.gridlabd.staging import Edits
 from voltpursuit.federates.gridlabd.worker import number
+from voltpursuit.federates.helics.broker import Broker
+from voltpursuit.federates.helics.peers.link import open_link
 from voltpursuit.federates.link import Terms
-from voltpursuit.federates.peers.link import open_link
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
@@ -165,7 +165,7 @@ def test_gridlabd_follows_the_setpoints_and_we_follow_its_state(tmp_path, text):
     assert first.pv_kw[0] == pytest.approx(first.available_kw[0], rel=1e-3)
     assert second.demand_kva[0] == pytest.approx(50 + 5j)
     assert second.pv_kw + 1j * second.pv_kvar == pytest.approx([100 - 60j, 20 + 9j], abs=0.01)
-    positions = dict(zip(model.controls, second.positions, strict=True))
+    positions = dict(zip(model.controls.names, second.positions, strict=True))
     assert (positions["tap.reg.a"], positions["capacitor.bank.a"]) == pytest.approx((1 / 0.975, 1))
     # With limits above the sun, both give all of it, and the reactive power too.
     sun = [third.available_kw[0], 50 * 60 / 0.3048**2 / 1000]

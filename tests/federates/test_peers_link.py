@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from peer_rig import FEEDER, PATIENT, START_S, Peer, federation
 
-from voltpursuit.federates.broker import Broker
-from voltpursuit.federates.feeder import FeederSource, open_model
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.feeder import FeederSource
+from voltpursuit.federates.helics.broker import Broker
+from voltpursuit.federates.helics.peers.link import open_link
+from voltpursuit.federates.helics.peers.settings import Topics
 from voltpursuit.federates.link import Terms
-from voltpursuit.federates.peers.link import open_link
-from voltpursuit.federates.peers.settings import Topics
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 
@@ -129,7 +130,7 @@ def test_sun_output_voltage_and_positions(model):
     metered = np.flatnonzero(np.isfinite(reading.voltage_pu))
     assert [model.network.probes.names[i] for i in metered] == ["far.b"]
     assert reading.voltage_pu[metered] == approx(2500 * math.sqrt(3) / 4160)
-    assert dict(zip(model.controls, reading.positions, strict=True)) == approx(
+    assert dict(zip(model.controls.names, reading.positions, strict=True)) == approx(
         {"tap.reg": 0.975, "capacitor.bank": 0}
     )
     assert reading.demand_kva == approx(model.state.demand_kva)

@@ -11,7 +11,7 @@ from peer_rig import Peer, federation
 
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
@@ -87,7 +87,7 @@ def test_the_recorded_step_gives_commands_that_hold_the_band_in_opendss(model, m
         decision = controller.decide(measurement)
         link.send(decision.setpoints, decision.status, 0.0)
     assert decision.status == "optimal"
-    positions = zip(model.controls, measurement.positions, strict=True)
+    positions = zip(model.controls.names, measurement.positions, strict=True)
     solve = as_recorded(master, messages, {k: x for k, x in positions if k.startswith("tap.")})
     assert solve().extremes()[1] > 1.049
     commands = json.loads(peer.heard[1][COMMANDS])
@@ -105,7 +105,7 @@ def test_the_recorded_voltages_follow_from_the_reading(model, messages):
     with replay(model, messages) as (link, _):
         link.join()
         reading = link.receive(START_S).measurement
-    taps = np.array([name.startswith("tap.") for name in model.controls])
+    taps = model.controls.of_kind("tap")
     steps = (reading.positions[taps] - 1) / 0.00625
     assert steps == pytest.approx(steps.round(), abs=0.01)
     assert abs(reading.positions - model.state.positions)[taps].max() > 0.03

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from voltpursuit.federates.peers.settings import Topics
-from voltpursuit.federates.peers.text import parse_text
-from voltpursuit.federates.peers.units import unit_name
+from voltpursuit.federates.helics.peers.settings import Topics
+from voltpursuit.federates.helics.peers.text import parse_text
+from voltpursuit.federates.helics.peers.units import unit_name
 
 
 @pytest.mark.parametrize(

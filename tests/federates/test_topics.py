@@ -10,15 +10,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from voltpursuit.federates.addresses import split_address
-from voltpursuit.federates.agent_link import NativeLink, plant_names
-from voltpursuit.federates.broker import Broker
-from voltpursuit.federates.federate import Federate, core_options
+from voltpursuit.federates.helics.addresses import split_address
+from voltpursuit.federates.helics.agent_link import NativeLink, plant_names
+from voltpursuit.federates.helics.broker import Broker
+from voltpursuit.federates.helics.federate import Federate, core_options
+from voltpursuit.federates.helics.plant_link import PlantLink
+from voltpursuit.federates.helics.topics import PLANT_VECTORS, Order, Outbox
 from voltpursuit.federates.link import FederationError, PeerLeft, Terms
-from voltpursuit.federates.plant_link import PlantLink
 from voltpursuit.federates.settings import Federation
 from voltpursuit.federates.signals import Measurement, Setpoints
-from voltpursuit.federates.topics import PLANT_VECTORS, Order, Outbox
 from voltpursuit.solver.errors import InputError
 
 START_S = 3600.0
@@ -163,7 +163,9 @@ def test_each_side_notices_at_once_that_the_other_has_left(monkeypatch):
 
 def test_a_leaving_is_noticed_under_a_broker_that_keeps_the_time(monkeypatch):
     options = f"{core_options(PATIENT, broker=True)} --globaltime"
-    monkeypatch.setattr("voltpursuit.federates.broker.core_options", lambda *_, **__: options)
+    monkeypatch.setattr(
+        "voltpursuit.federates.helics.broker.core_options", lambda *_, **__: options
+    )
     gone = threading.Event()
 
     def leaver(terms):

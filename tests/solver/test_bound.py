@@ -15,10 +15,10 @@ from paper_rig import (
     two_buses,
 )
 
-from voltpursuit.solver.feeder import FeederSolver
-from voltpursuit.solver.full import bound_sdp
-from voltpursuit.solver.full.bound import NotCovered, case_bound, feeder_bound
-from voltpursuit.solver.full.bound_sdp import chordal_cliques
+from voltpursuit.solver.bound import sdp as bound_sdp
+from voltpursuit.solver.bound.proof import NotCovered, case_bound, feeder_bound
+from voltpursuit.solver.bound.sdp import chordal_cliques
+from voltpursuit.solver.opf.feeder import FeederSolver
 
 
 @pytest.mark.parametrize(

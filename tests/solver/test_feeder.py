@@ -10,10 +10,10 @@ from random_feeders import write_random_feeder
 
 from benchmarks.speed_cases import profile_intervals, under_cloud
 from voltpursuit.agent import load_scenario
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.solver.driver import Budget
-from voltpursuit.solver.fair import solve_fairly
-from voltpursuit.solver.feeder import FeederSolver
+from voltpursuit.solver.opf.fair import solve_fairly
+from voltpursuit.solver.opf.feeder import FeederSolver
 from voltpursuit.solver.problem import Conditions, Cost, Generator, Price, Window
 
 BEST_COSTS = {"ieee13": 19662.6, "ieee37": 27967.5, "ieee123": 13874.1, "ieee8500": 3960.29}

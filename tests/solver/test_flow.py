@@ -3,7 +3,8 @@ import pytest
 from opendss_judge import Judge
 from random_feeders import write_random_feeder
 
-from voltpursuit.federates.feeder import FeederSource, open_model
+from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.feeder import FeederSource
 from voltpursuit.solver import flow as module
 from voltpursuit.solver.flow import PowerFlow, mismatch_mva
 from voltpursuit.solver.law import EXPONENT_P, EXPONENT_Q, as_polynomials, law_factors, voltage_law

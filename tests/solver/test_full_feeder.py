@@ -9,10 +9,10 @@ import pytest
 from opendss_judge import Judge
 
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.feeder import open_model
+from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.solver.driver import Budget
-from voltpursuit.solver.feeder import FeederSolver
 from voltpursuit.solver.full.feeder import FullFeederSolver
+from voltpursuit.solver.opf.feeder import FeederSolver
 from voltpursuit.solver.problem import Conditions, Cost, Generator, Price, Window
 
 CONSTANT_POWER = "batchedit load..* model=1 vminpu=0 vlowpu=0"

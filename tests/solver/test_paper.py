@@ -16,13 +16,14 @@ from paper_rig import (
 
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario import load_scenario
-from voltpursuit.federates.feeder import open_model, open_plant
+from voltpursuit.agent.scenario.simulators import open_model, open_plant
 from voltpursuit.solver.driver import Budget
-from voltpursuit.solver.feeder import FeederSolver
-from voltpursuit.solver.full import paper, paper_socp
 from voltpursuit.solver.full.case_form import case_qcqp
-from voltpursuit.solver.full.paper import PaperFeederSolver, solve_case
-from voltpursuit.solver.full.paper_socp import Objective, Subproblem
+from voltpursuit.solver.opf.feeder import FeederSolver
+from voltpursuit.solver.paper import method as paper
+from voltpursuit.solver.paper import socp as paper_socp
+from voltpursuit.solver.paper.method import PaperFeederSolver, solve_case
+from voltpursuit.solver.paper.socp import Objective, Subproblem
 from voltpursuit.solver.problem import Conditions, Window
 
 

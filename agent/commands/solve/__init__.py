@@ -1,0 +1,1 @@
+"""`solve`: one operating point, and why it is infeasible if it is."""

@@ -1,0 +1,97 @@
+"""Always an answer: the controller's if it has a sound one, else the fallback."""
+
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...federates.feeder import FeederModel
+from ...federates.inverters import delivered
+from ...federates.signals import Measurement, Setpoints
+from ...solver.arrays import Floats
+from ...solver.driver import Budget
+from ..control.controller import Controller
+from ..control.decision import Decision
+from ..scenario import Scenario
+from .fallback import Fallback
+
+LOG = logging.getLogger("voltpursuit.agent")
+ROUND_OFF = 1e-3  # a setpoint beyond a rating by this share is clipped; one further out is a fault
+
+
+class Reply(NamedTuple):
+    """What goes out for one interval."""
+
+    setpoints: Setpoints
+    available_kw: Floats
+    decision: Decision | None
+    fallback: str = ""  # "hold" or "safe" when the setpoints are not the decision's
+    cause: str = ""  # "solver_failure", "stale_input" or "overdue"
+
+    @property
+    def status(self) -> str:
+        return "failed" if self.fallback or self.decision is None else self.decision.status
+
+    @property
+    def largest_slack_pu(self) -> float:
+        return self.decision.slacks[0].per_unit if self.decision and self.decision.slacks else 0.0
+
+
+class Dispatcher:
+    """The part of the agent that a replay runs again. The same calls give the same replies."""
+
+    def __init__(self, scenario: Scenario, model: FeederModel) -> None:
+        self._model, self.problem = model, scenario.problem(model)
+        self.controller = Controller(model, self.problem, scenario.control_settings())
+        self._inverters = model.network.inverters
+        self._full_sun = np.full(len(self._inverters.kva), np.inf)
+        self._fallback = Fallback(
+            scenario.safety,
+            scenario.time.interval_s,
+            self._inverters,
+            self.problem.min_power_factor,
+        )
+        self._faults: set[type[Exception]] = set()
+
+    def answer(self, measurement: Measurement, skipped: str, budget: Budget | None) -> Reply:
+        """`skipped` is the cause, if there is one, for which no solve is to be tried."""
+        decision = None if skipped else self._decide(measurement, budget)
+        if decision is not None and decision.status != "failed":
+            self._fallback.renew(measurement.time_s, decision.setpoints)
+            return Reply(decision.setpoints, decision.available_kw, decision)
+        stage, setpoints = self._fallback.at(measurement.time_s)
+        self.controller.override(setpoints)
+        from_sun = self._model.available_kw(np.nan_to_num(measurement.irradiance_w_m2))
+        given = measurement.available_kw
+        available_kw = np.where(np.isnan(given), from_sun, given)
+        return Reply(setpoints, available_kw, decision, stage, skipped or "solver_failure")
+
+    def _decide(self, measurement: Measurement, budget: Budget | None) -> Decision | None:
+        try:
+            decision = self.controller.decide(measurement, budget)
+        except Exception as error:  # whatever it was, the inverters still need setpoints
+            if type(error) not in self._faults:
+                self._faults.add(type(error))
+                LOG.error("The solver failed: %s: %s", type(error).__name__, error)
+                LOG.debug("Its traceback:", exc_info=True)
+            return None
+        if decision.status == "failed" or self._within(decision.setpoints, 1e-9):
+            return decision
+        if not self._within(decision.setpoints, ROUND_OFF):
+            return replace(decision, status="failed", slacks=())
+        setpoints = decision.setpoints
+        p_kw, q_kvar = delivered(self._inverters, setpoints.p_kw, setpoints.q_kvar, self._full_sun)
+        return replace(decision, setpoints=replace(setpoints, p_kw=p_kw, q_kvar=q_kvar))
+
+    def _within(self, setpoints: Setpoints, tolerance: float) -> bool:
+        """Whether each setpoint is a number within its inverter's ratings."""
+        ratings, margin = self._inverters, tolerance * (1 + self._inverters.kva)
+        p_kw, q_kvar = setpoints.p_kw, setpoints.q_kvar
+        within = (
+            (p_kw >= -margin)
+            & (np.hypot(p_kw, q_kvar) <= ratings.kva + margin)
+            & (q_kvar <= ratings.inject_kvar + margin)
+            & (-q_kvar <= ratings.absorb_kvar + margin)
+        )
+        return bool(within.all() and np.isfinite(setpoints.generator_kva).all())

@@ -1,0 +1,35 @@
+"""What the inverters do without a fresh answer: hold the last one, then go to the safe state."""
+
+import math
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ...federates.inverters import delivered
+from ...federates.signals import Setpoints
+from ...solver.network import Inverters
+from ..scenario.operation import Safety
+
+Stage: TypeAlias = Literal["hold", "safe"]
+
+
+class Fallback:
+    """The agent follows this rule when it cannot decide, and the plant when the agent is silent."""
+
+    def __init__(
+        self, safety: Safety, interval_s: float, inverters: Inverters, min_power_factor: float
+    ) -> None:
+        self._valid_s = interval_s + safety.hold_s
+        # Reactive power comes first: P gives way, so that the state is inside the kVA circle.
+        share = min(safety.safe_p_ratio, math.sqrt(1 - safety.safe_q_ratio**2))
+        p_kw, q_kvar = share * inverters.kva, safety.safe_q_ratio * inverters.kva
+        sun_kw = np.maximum(inverters.kva, inverters.vars_from_kw)
+        self.safe = Setpoints(*delivered(inverters, p_kw, q_kvar, sun_kw, min_power_factor))
+        self._last, self._until_s = self.safe, -math.inf
+
+    def renew(self, time_s: float, setpoints: Setpoints) -> None:
+        """Take note of setpoints that were computed for `time_s`."""
+        self._last, self._until_s = setpoints, time_s + self._valid_s
+
+    def at(self, time_s: float) -> tuple[Stage, Setpoints]:
+        return ("hold", self._last) if time_s < self._until_s - 1e-6 else ("safe", self.safe)

@@ -1,0 +1,184 @@
+"""Rejects bad measurements, one value at a time, and fills in what control needs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...federates.controls import TAP_RATIO
+from ...federates.feeder import FeederModel
+from ...federates.link import SIGNALS, Reading, Signal, clock_time
+from ...federates.profiles.settings import MOST_KW_M2
+from ...federates.signals import Measurement
+from ...solver.arrays import Bools, Floats
+
+IRRADIANCE_W_M2 = (-100.0, 2000.0)  # pyranometers read a little below zero at night
+VOLTAGE_PU = (0.3, 1.7)
+MIDDAY_S = (9 * 3600, 15 * 3600)
+
+
+class Rejection(NamedTuple):
+    signal: Signal
+    reason: str  # "not_a_number", "out_of_range" or "stale"
+    elements: int
+    first: str  # the name of the first of them
+
+
+class Screened(NamedTuple):
+    measurement: Measurement
+    rejections: tuple[Rejection, ...]
+    stale: tuple[Signal, ...]  # the loads, the sun: those of which over half is too old to act on
+    age_s: float  # of the newest good value
+
+
+class _Meter:
+    """One signal, with the time at which each element was last good.
+
+    A `needed` signal keeps its last good value, starting from the model's own. In any other a
+    rejected value becomes NaN, "not measured": an old voltage or output, held against the present
+    loads and sun, would pass for an error of the model or an inverter that disobeys.
+    """
+
+    def __init__(
+        self, names: Sequence[str], low: Any, high: Any, needed: Any = None, least: Any = None
+    ) -> None:
+        self.names, self._low, self._high, self._least = names, low, high, least
+        self._needed = needed is not None
+        self.value = np.full(len(names), np.nan) if needed is None else needed
+        self.good_s: Floats = np.full(len(names), -math.inf)
+        self.offered: Bools = np.zeros(len(names), bool)
+        self.all_good = False
+
+    def take(self, values: Any, measured_s: Any, oldest_s: float) -> list[tuple[str, Bools]]:
+        """Keep what is good. Returns which elements were rejected, by reason."""
+        size = np.abs(values) if np.iscomplexobj(values) else values
+        plausible = (size >= self._low) & (size <= self._high)
+        good = plausible & (measured_s >= oldest_s)
+        if self._least is not None:
+            values = np.maximum(values, self._least)
+        self.all_good = bool(good.all())
+        if self.all_good:
+            self.value, self.offered = values, good
+            self.good_s = np.zeros(len(good)) + measured_s
+            return []
+        measured_s = np.zeros(len(good)) + measured_s
+        self.offered = ~np.isnan(measured_s)
+        usable = plausible & (measured_s > -math.inf)  # a stale value still beats an older one
+        self.good_s = np.where(usable, measured_s, self.good_s)
+        if self._needed:
+            self.value = np.where(usable, values, self.value)
+        else:
+            self.value = np.where(good, values, np.nan)
+        arrived, blank = measured_s > -math.inf, np.isnan(size)
+        # NaN from a meter that has never given a number says only that there is no meter.
+        expected = self._needed | (self.good_s > -math.inf)
+        return [
+            ("not_a_number", arrived & blank & expected),
+            ("out_of_range", arrived & ~blank & ~plausible),
+            ("stale", usable & ~good),
+        ]
+
+
+class Screen:
+    def __init__(self, model: FeederModel, stale_s: float, max_load_kva: float | None) -> None:
+        network, state = model.network, model.state
+        inverters = network.inverters
+        names, rating = inverters.names, 2 * np.maximum(inverters.kva, inverters.pmpp_kw) + 1
+        nominal = np.abs(state.demand_kva)
+        feeder_kva = max(2 * (nominal.sum() + inverters.kva.sum()), 100.0)
+        tap = model.controls.of_kind("tap")
+        self._model, self._stale_s = model, stale_s
+        self._switches = model.controls.of_kind("switch")
+        self._live = state.positions[self._switches], network.live_rows(network.probes.rows)
+        self._meters: dict[Signal, _Meter] = {
+            "demand_kva": _Meter(
+                network.loads.names,
+                0.0,
+                max_load_kva or np.maximum(100 * nominal, feeder_kva),
+                needed=state.demand_kva,
+            ),
+            "irradiance_w_m2": _Meter(names, *IRRADIANCE_W_M2, least=0.0),
+            "available_kw": _Meter(names, -0.05 * rating, rating, least=0.0),
+            "pv_kw": _Meter(names, -rating, rating),
+            "pv_kvar": _Meter(names, -rating, rating),
+            "voltage_pu": _Meter(network.probes.names, *VOLTAGE_PU),
+            "positions": _Meter(
+                model.controls.names,
+                np.where(tap, TAP_RATIO[0], 0.0),
+                np.where(tap, TAP_RATIO[1], 1.0),
+                needed=state.positions,
+            ),
+        }
+        # What an inverter whose meters have all failed is taken to have: the last that was known.
+        self._sun = state.irradiance_w_m2, state.available_kw
+
+    def check(self, reading: Reading, time_s: float) -> Screened:
+        oldest_s, meters = time_s - self._stale_s, self._meters
+        refused = []
+        for signal, meter in meters.items():
+            values = getattr(reading.measurement, signal)
+            if values.shape != meter.value.shape:
+                values = np.full_like(meter.value, np.nan)
+            measured_s = reading.measured_s.get(signal, math.nan)
+            refused += [(signal, *found) for found in meter.take(values, measured_s, oldest_s)]
+        rejections = []
+        for signal, reason, which in refused:
+            if signal == "voltage_pu" and which.any():
+                which = which & self._live_probes()  # no meter is at fault on a dead bus
+            if which.any():
+                first = meters[signal].names[int(which.argmax())]
+                rejections.append(Rejection(signal, reason, int(which.sum()), first))
+        values = {signal: meters[signal].value for signal in SIGNALS}
+        load, sky, power = meters["demand_kva"], meters["irradiance_w_m2"], meters["available_kw"]
+        sun_s = np.maximum(sky.good_s, power.good_s)
+        self._sun = (sky.value, power.value) if power.all_good else self._best_sun(sky, power)
+        values["irradiance_w_m2"], values["available_kw"] = self._sun
+        stale: tuple[Signal, ...] = ()
+        if _mostly_old(load.good_s, load.offered, oldest_s):
+            stale += ("demand_kva",)
+        if _mostly_old(sun_s, sky.offered | power.offered, oldest_s):
+            stale += ("irradiance_w_m2",)
+        newest_s = max(load.good_s.max(initial=-math.inf), sun_s.max(initial=-math.inf))
+        if newest_s == -math.inf:
+            newest_s = meters["voltage_pu"].good_s.max(initial=-math.inf)
+        measurement = Measurement(time_s, **values)
+        return Screened(measurement, tuple(rejections), stale, float(time_s - newest_s))
+
+    def _live_probes(self) -> Bools:
+        switches = self._meters["positions"].value[self._switches]
+        if not np.array_equal(switches, self._live[0]):
+            network = self._model.network_at(self._meters["positions"].value)
+            self._live = switches, network.live_rows(network.probes.rows)
+        return self._live[1]
+
+    def _best_sun(self, sky: _Meter, power: _Meter) -> tuple[Floats, Floats]:
+        """For each inverter, the fresher of its irradiance and its available power."""
+        available = np.where(power.good_s >= sky.good_s, power.value, np.nan)
+        blind = np.isnan(available) & np.isnan(sky.value)
+        return np.where(blind, self._sun[0], sky.value), np.where(blind, self._sun[1], available)
+
+
+class SunUnit:
+    """Says once if the irradiance is in kW/m² by its looks. One reading alone may be of dusk."""
+
+    def __init__(self) -> None:
+        self._decided = False
+
+    def doubts(self, measurement: Measurement) -> tuple[str, ...]:
+        if self._decided:
+            return ()
+        brightest = float(np.fmax.reduce(measurement.irradiance_w_m2, initial=0.0))
+        midday = MIDDAY_S[0] <= measurement.time_s % 86400 <= MIDDAY_S[1]
+        doubtful = midday and 0 < brightest <= MOST_KW_M2
+        self._decided = doubtful or brightest > MOST_KW_M2
+        if not doubtful:
+            return ()
+        return (
+            f"The irradiance at {clock_time(measurement.time_s)} is {brightest:g} at most, which"
+            " looks like kW/m², not W/m². Check the topic's unit: the limits on P follow the sun.",
+        )
+
+
+def _mostly_old(good_s: Floats, offered: Bools, oldest_s: float) -> bool:
+    return bool(2 * np.count_nonzero(offered & (good_s < oldest_s)) > np.count_nonzero(offered))

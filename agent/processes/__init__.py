@@ -1,0 +1,1 @@
+"""What belongs to a process: launching, child processes and signals."""

@@ -1,0 +1,242 @@
+"""A run's folder: claiming one, and reading one, finished or not."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from ...solver.errors import InputError
+from ..processes.interrupts import shielded
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+SIDES = ("agent", "plant")  # each writes its own totals; the plant's are the truth, and win
+_STATES = ("finished", "running", "interrupted", "failed")  # the last one present is the run's
+_OWN = {
+    "agent": (
+        *(f"{table}.parquet" for table in ("setpoints", "intervals", "slacks", "events", "inputs")),
+        *("metrics.prom", "checkpoint.npz", "start.npz", "agent.json"),
+    ),
+    "plant": ("plant.parquet", "inverters.parquet", "plant.json"),
+}
+_OURS = (*_OWN["agent"], *_OWN["plant"], "feeder.json", "extremes.json", "report.html", SUMMARY)
+_BLANK = {
+    "format_version": FORMAT_VERSION,
+    "name": "",
+    "controller": "agent",
+    "state": "running",
+    "error": None,
+    "notices": [],
+    "intervals": 0,
+    "infeasible_intervals": 0,
+    "fallback_intervals": 0,
+    "missed_deadlines": 0,
+    "rejected_inputs": 0,
+    "available_kwh": 0.0,
+    "curtailed_kwh": 0.0,
+    "v_min_pu": None,
+    "v_max_pu": None,
+    "alarms": [],
+    "inverters": {},
+}
+_made: set[Path] = set()  # a folder that the user made stays, even if the run gives it up
+
+
+class Interrupted(KeyboardInterrupt):
+    """A run was stopped by a signal. `folder` holds what it had recorded, if anything."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.folder = folder
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run's record. docs/run-folder.md lists the keys and columns."""
+
+    folder: Path
+    summary: dict[str, Any] = field(repr=False)
+
+    def table(self, name: str, columns: Sequence[str] | None = None) -> Any:
+        """A `pyarrow.Table`, such as "setpoints". It is empty if the run did not write it."""
+        from .tables import read_parts
+
+        return read_parts(self.folder, name, [columns] if isinstance(columns, str) else columns)
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
+    @property
+    def feeder(self) -> dict[str, Any]:
+        """Probes with their limits and distances, inverters, coordinates and edges."""
+        return read_json(self.folder / "feeder.json")
+
+    @property
+    def extremes(self) -> dict[str, Any]:
+        """Every probe's voltage at the steps with the "highest" and the "lowest" one."""
+        return read_json(self.folder / "extremes.json")
+
+
+def read_run(folder: str | os.PathLike[str]) -> Run:
+    """Open the folder of a run that has ended, was killed, or is still going."""
+    path = Path(folder)
+    summary = _merged(path)
+    if "controllers" in summary:
+        cure = f"Give one of its runs, such as {path / 'agent'}."
+        raise InputError(path, "", "it holds a comparison of several runs", cure)
+    if "scenario" not in summary:
+        problem = "it holds no run" if path.is_dir() else "there is no such folder"
+        raise InputError(path, "", problem, "Give a folder that `voltpursuit run` wrote.")
+    if summary["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            path / SUMMARY,
+            "format_version",
+            f"format {summary['format_version']} is not one that this version reads",
+            "Upgrade Voltpursuit.",
+        )
+    return Run(path, summary)
+
+
+def claim_folder(out: str | os.PathLike[str] | None, name: str, side: str | None = None) -> Path:
+    """A folder that holds no earlier run and that no other run can take: `out`, or a new one.
+
+    A lone agent and a lone plant, each giving its `side`, may share the one that `out` names.
+    """
+    if out == "":  # as from a shell variable that is not set
+        raise InputError("--out", "", "it is empty", "Name a folder, or leave the option out.")
+    if out is not None:
+        folder = Path(out).absolute()
+        if not _claim(folder, side):
+            cure = "An earlier run is never overwritten: choose another --out."
+            raise InputError(out, "", "it already holds a run", cure)
+        return folder
+    stem = re.sub(r"[^\w.-]+", "_", name)[:80].lstrip(".") + time.strftime("-%Y%m%d-%H%M%S")
+    names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
+    return next(filter(_claim, (Path("runs", name).absolute() for name in names)))
+
+
+@contextlib.contextmanager
+def concluded(folder: Path, side: str | None = None) -> Iterator[None]:
+    """If the body fails or is interrupted, say so in the summary, and say where the record is.
+
+    A run that recorded nothing gives up its folder, so that the same --out works again.
+    """
+    try:
+        yield
+    except BaseException as error:
+        stopped = isinstance(error, KeyboardInterrupt)
+        totals = _merged(folder)
+        with shielded(), contextlib.suppress(OSError):
+            if totals["intervals"] or totals.get("steps"):
+                if not stopped:
+                    error.add_note(f"The record so far is in {folder}")
+                state, cause = ("interrupted", None) if stopped else ("failed", str(error))
+                write_summary(folder, state=state, error=cause)
+            else:
+                _release(folder, side)
+        if stopped:
+            raise Interrupted(folder) from None
+        raise
+
+
+def write_summary(folder: Path, **verdict: Any) -> None:
+    """Join the sides' totals. A `verdict` is the launcher's word on `state` and `error`."""
+    written = None
+    for _ in range(3):  # the other side may finish between our reading and our writing
+        summary = _merged(folder) | verdict | ({"verdict": verdict} if verdict else {})
+        if summary == written:
+            return
+        write_file(folder / SUMMARY, to_json(summary))
+        written = summary
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Replace a file in one step: a reader, or a crash, finds the old or the new, never a part."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")  # pyarrow passes over dot files
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
+
+
+def to_json(content: Any) -> bytes:
+    return json.dumps(content, indent=1).encode()
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A JSON object; empty if the file is absent or holds none."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def _merged(folder: Path) -> dict[str, Any]:
+    stored = read_json(folder / SUMMARY)
+    sides = list(filter(None, (read_json(folder / f"{side}.json") for side in SIDES)))
+    summary: dict[str, Any] = _BLANK | stored
+    for side in sides:
+        summary |= side
+    if sides:
+        states = [side.get("state") for side in sides]
+        summary["state"] = next((s for s in reversed(_STATES) if s in states), "running")
+        summary["error"] = next(filter(None, (side.get("error") for side in sides)), None)
+        notices = (notice for side in sides for notice in side.get("notices", []))
+        summary["notices"] = list(dict.fromkeys(notices))
+    return summary | dict(stored.get("verdict", {}))
+
+
+def _release(folder: Path, side: str | None) -> None:
+    def remove(names: Sequence[str]) -> None:
+        for name in names:
+            if (folder / name).is_dir():
+                shutil.rmtree(folder / name)
+            (folder / name).unlink(missing_ok=True)
+
+    if side is not None:
+        remove(_OWN[side])
+        if _partner(folder, side).exists():
+            return
+    remove(_OURS)
+    if folder in _made:
+        folder.rmdir()
+
+
+def _partner(folder: Path, side: str) -> Path:
+    return folder / ("plant.json" if side == "agent" else "agent.json")
+
+
+def _claim(folder: Path, side: str | None = None) -> bool:
+    try:
+        if not folder.exists():
+            _made.add(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(os.path.lexists(folder / name) for name in _OURS):
+            if side is None or not _partner(folder, side).exists():
+                return False
+            so_far = _merged(folder)  # a partner that waits for us has recorded nothing
+            if so_far["state"] != "running" or so_far["intervals"] or so_far.get("steps"):
+                return False
+        try:
+            with (folder / (SUMMARY if side is None else f"{side}.json")).open("xb") as file:
+                file.write(to_json(_BLANK if side is None else {"state": "running"}))
+        except FileExistsError:
+            return False
+    except OSError as error:
+        cause = "a file has this name" if isinstance(error, FileExistsError) else error.strerror
+        problem = f"the run's folder cannot be written ({cause})"
+        raise InputError(folder, "", problem, "Choose another with --out.") from None
+    return True

@@ -1,0 +1,107 @@
+"""The scenario's [profiles] table, and what a plant plays from it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator, Field
+
+from ...federates.feeder import FeederModel, PlantSettings
+from ...federates.profiles.settings import (
+    MAX_IRRADIANCE,
+    MAX_MULTIPLIER,
+    MOST_KW_M2,
+    POWER_UNITS,
+    UNITS,
+    ProfileSource,
+    Quantity,
+)
+from ...federates.section import Section
+from ...federates.series import Profile
+from .document import Document, Key
+from .names import Names
+from .timing import Time
+
+
+def _plausible_sun(source: ProfileSource) -> ProfileSource:
+    if source.value and not MOST_KW_M2 < source.value <= MAX_IRRADIANCE:
+        raise ValueError(f"{source.value:g} is not an irradiance in W/m². Write 1000 for full sun.")
+    return source
+
+
+def _plausible_load(source: ProfileSource) -> ProfileSource:
+    if source.value and abs(source.value) > MAX_MULTIPLIER:
+        raise ValueError(
+            f"{source.value:g} looks like kW or percent, not a multiplier."
+            " Write 0.3 for 30% of the model's load."
+        )
+    known = (*UNITS["load"], *POWER_UNITS)
+    if source.unit not in (None, *known):
+        raise ValueError(f"{source.unit} is not a unit of load. Write one of {', '.join(known)}.")
+    return source
+
+
+Irradiance = Annotated[ProfileSource, AfterValidator(_plausible_sun)]
+Load = Annotated[ProfileSource, AfterValidator(_plausible_load)]
+
+
+class Profiles(Section):
+    """Sun and load over time. Names and glob patterns give devices a profile of their own."""
+
+    irradiance: Irradiance | None = None
+    load: Load | None = None
+    inverters: dict[str, Irradiance] = Field(default_factory=dict)
+    loads: dict[str, Load] = Field(default_factory=dict)
+
+    def sources(self) -> Iterator[tuple[Key, ProfileSource, Quantity]]:
+        if self.irradiance is not None:
+            yield ("profiles", "irradiance"), self.irradiance, "irradiance"
+        if self.load is not None:
+            yield ("profiles", "load"), self.load, "load"
+        for name, source in self.inverters.items():
+            yield ("profiles", "inverters", name), source, "irradiance"
+        for name, source in self.loads.items():
+            yield ("profiles", "loads", name), source, "load"
+
+    def play(
+        self, document: Document, time: Time, model: FeederModel | None, owner: str
+    ) -> PlantSettings:
+        """Read the files for the run's times. Given a model, check the devices' names too."""
+        if model is not None:
+            self._check_patterns(document, model, owner)
+        series = self._read(document, time)
+        return PlantSettings(
+            start_s=time.start_s,
+            stop_s=time.stop_s,
+            step_s=time.step_s,
+            date=time.date,
+            load=series.get(("profiles", "load")),
+            irradiance=series.get(("profiles", "irradiance")),
+            loads={name: series["profiles", "loads", name] for name in self.loads},
+            inverters={name: series["profiles", "inverters", name] for name in self.inverters},
+            notices=tuple(text for profile in series.values() for text in profile.notices),
+        )
+
+    def _check_patterns(self, document: Document, model: FeederModel, owner: str) -> None:
+        loads = Names("load", model.network.loads.names, document, owner)
+        for pattern in self.loads:
+            loads.matching(pattern, ("profiles", "loads", pattern))
+        inverters = Names("inverter", model.network.inverters.names, document, owner)
+        for pattern in self.inverters:
+            inverters.matching(pattern, ("profiles", "inverters", pattern))
+
+    def _read(self, document: Document, time: Time) -> dict[Key, Profile]:
+        from ...federates.profiles.reader import read_profiles
+
+        series: dict[Key, Profile] = {}
+        by_file: dict[Path, dict[Key, tuple[ProfileSource, Quantity]]] = {}
+        for key, source, quantity in self.sources():
+            if source.file is None:
+                series[key] = Profile(np.zeros(1), np.array([source.value]))
+            else:
+                by_file.setdefault(document.file(key, source.file), {})[key] = source, quantity
+        for path, wanted in by_file.items():
+            profiles = read_profiles(path, list(wanted.values()), time.span)
+            series.update(zip(wanted, profiles, strict=True))
+        return series

@@ -1,0 +1,1 @@
+"""HELICS: the federate, the broker, our topics and both their ends, and peers."""

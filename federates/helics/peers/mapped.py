@@ -1,0 +1,68 @@
+"""A peer whose topics the scenario's tables describe."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...feeder import FeederModel
+from ...inverters import delivered
+from ...link import Reading, Terms
+from ...signals import Setpoints
+from ..values import Subscription
+from .channels import Table
+from .guest import Directory
+from .inputs import MappedInputs
+from .outputs import MappedOutputs
+from .settings import Topics
+
+
+class MappedDialect:
+    # Asking for a moment after t shows all that was published at t, even by peers that do not
+    # iterate. HELICS's own flag for that can be held by only one federate.
+    lag = 1e-6
+
+    def __init__(self, tables: list[Table], topics: Topics, terms: Terms, model: FeederModel):
+        self._topics, self._terms, self._model = topics, terms, model
+        self._measured = [table for table in tables if table.quantity != "setpoint"]
+        self._outputs = MappedOutputs(
+            [table for table in tables if table.quantity == "setpoint"],
+            model.network.inverters.names + terms.generators,
+        )
+        self.outlets, self.notices = self._outputs.outlets, self._outputs.notices()
+        self.time_unit_s = topics.time_unit_s or 1.0
+        self._available_kw = model.state.available_kw
+
+    def subscribe(
+        self, directory: Directory, subscribe: Callable[[str], Subscription]
+    ) -> list[str]:
+        self._inputs = MappedInputs(
+            self._measured, self._model, directory, subscribe, self._topics.period_s
+        )
+        return self._inputs.notices() + self.notices
+
+    def collect(self, time_s: float) -> bool:
+        return self._inputs.collect(time_s)
+
+    def reading(self, time_s: float) -> Reading:
+        reading = self._inputs.reading(time_s)
+        if self._topics.clip_setpoints:
+            sun, given = reading.measurement.irradiance_w_m2, reading.measurement.available_kw
+            lit = np.isfinite(sun)
+            from_sun = self._model.available_kw(np.where(lit, sun, 0.0).clip(0.0))
+            last = np.where(lit, from_sun, self._available_kw)
+            self._available_kw = np.where(np.isfinite(given), given, last)
+        return reading
+
+    def messages(self, setpoints: Setpoints) -> Iterable[tuple[str, Any]]:
+        if self._topics.clip_setpoints:
+            p_kw, q_kvar = delivered(
+                self._model.network.inverters,
+                setpoints.p_kw,
+                setpoints.q_kvar,
+                self._available_kw,
+                self._terms.min_power_factor,
+            )
+            setpoints = replace(setpoints, p_kw=p_kw, q_kvar=q_kvar)
+        return self._outputs.messages(setpoints)

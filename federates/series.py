@@ -1,0 +1,23 @@
+"""A time series, interpolated linearly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..solver.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Values at increasing times, counted from midnight of the run's first day."""
+
+    times_s: Floats
+    values: Floats
+    period_s: float | None = None  # the series starts again this long after its first time
+    notices: tuple[str, ...] = ()  # what was mended in reading it
+
+    def at(self, time_s: float) -> float:
+        if self.period_s is not None:
+            first = self.times_s[0]
+            time_s = first + (time_s - first) % self.period_s
+        return float(np.interp(time_s, self.times_s, self.values))

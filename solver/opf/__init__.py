@@ -1,0 +1,1 @@
+"""A feeder's optimal power flow, by whichever surrogate is asked for."""

@@ -1,0 +1,218 @@
+"""The optimal power flow of a feeder, interval after interval."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Complexes, Floats
+from ..driver import Budget, Outcome, fpp_sca
+from ..flow import TIGHT_PU
+from ..problem import Conditions, Problem
+from ..reduced.dual import P_HIGH, Q_HIGH, nearest
+from ..reduced.iterate import FEASIBLE_PU, FLOW_PU, Evaluator, Iterate
+from ..reduced.rows import mend_rows
+from ..reduced.subproblem import QP
+from ..reduced.surrogate import ReducedSurrogate
+from ..solution import Solution, Status, failed_solution
+
+if TYPE_CHECKING:
+    from ..full.feeder import FullFeederSolver
+    from ..paper.method import PaperFeederSolver
+
+# A solve ends when the cost can fall by no more than this share.
+COLD_GAP, WARM_GAP = 1e-6, 1e-4
+SECOND_FLOW_PU = 2e-5  # by which a second power flow of the same setpoints may pass a limit
+
+
+class Voltages(NamedTuple):
+    state: Complexes
+    magnitudes: Floats  # of the probes, then of what the regulators sense
+
+
+class FeederSolver:
+    """Each solve starts from the last one's setpoints, voltages, rows and multipliers.
+
+    Where no setpoints give a power flow, the full surrogate says which loads cannot be served.
+    """
+
+    def __init__(
+        self, problem: Problem, method: Literal["fast", "paper"] = "fast", qp: QP = "dual"
+    ) -> None:
+        self.problem, self._method, self._qp = problem, method, qp
+        self._model = Evaluator(problem)
+        # Rows differ with whether the taps follow, so each case keeps its own.
+        self._surrogates: dict[bool, ReducedSurrogate] = {}
+        self._other: FullFeederSolver | PaperFeederSolver | None = None
+        self._state: Complexes | None = None
+        self._offset: Floats | None = None  # of the last setpoints from all sun and no vars
+
+    def update(self, problem: Problem) -> None:
+        """Go on, still warm, with the same feeder at other tap, capacitor or switch positions."""
+        before, after = self.problem.network.nodes, problem.network.nodes
+        if not np.array_equal(before.energised, after.energised):
+            self._state = None
+        self.problem, self._model, self._other = problem, Evaluator(problem), None
+        for surrogate in self._surrogates.values():
+            surrogate.adopt(self._model)
+
+    def solve(self, conditions: Conditions, budget: Budget | None = None) -> Solution:
+        began, budget = time.perf_counter(), budget or Budget()
+        model, cold = self._model, self._offset is None
+        start = None
+        if self._method == "fast":
+            model.enter(conditions)
+            for x, guess in self._starts():
+                if (start := model.at(x, guess)) is not None:
+                    break
+        if start is None:
+            self._state = None
+            if conditions.optional and self._method == "fast":
+                return failed_solution(self.problem)
+            return self._solver_with_voltages().solve(conditions, budget)
+        spent, bounds = budget.iterations, model.limits.bounds
+        surrogate = self._surrogate(conditions.tap_response is not None)
+        outcome = fpp_sca(surrogate, surrogate.begin(start, COLD_GAP if cold else WARM_GAP), budget)
+        if outcome.status != "infeasible":
+            outcome = self._clear_of_jumps(outcome, surrogate, budget)
+        point, status = outcome.point, outcome.status
+        self._offset, self._state = point.x - model.ideal, point.state
+        if cold or (status == "infeasible" and not conditions.optional):
+            model.limits.bounds = bounds
+            point, status = self._confirm(point, status)
+        count, units = model.units.inverters, point.x.view(complex)
+        return Solution(
+            status=status,
+            cost=point.cost,
+            iterations=budget.iterations - spent,
+            seconds=time.perf_counter() - began,
+            p_kw=units.real[:count].copy(),
+            q_kvar=units.imag[:count].copy(),
+            generator_kva=units[count:],
+            voltages=point.phasors[: model.limits.probes],
+            node_voltages=point.state[:-1],
+            slacks=() if point.feasible else model.limits.slacks(point.excess, FEASIBLE_PU),
+            stopped_early=budget.exhausted,
+        )
+
+    def warm_up(self) -> None:
+        """Run each compiled kernel once, on a problem that leaves the warm state alone."""
+        model, network = self._model, self.problem.network
+        idle, beyond = (
+            np.zeros(len(network.loads.names), complex),
+            np.full(model.limits.probes, 2.0),
+        )
+        model.enter(Conditions(idle, 0.01 * network.inverters.kva, v_min=beyond))
+        if (point := model.at(nearest(model.regions, model.ideal), None)) is not None:
+            surrogate = ReducedSurrogate(model, self._qp)
+            surrogate.pursue(surrogate.begin(point, WARM_GAP))
+            mend_rows(surrogate.pool, point, point)
+            surrogate.pool.unused_worth(point.excess, 0.0)
+            model.flow.other_guesses(point.state)
+            model.flow.jumps_between(point.state, point.state)
+
+    def assess(
+        self, conditions: Conditions, units_kva: Complexes, guess: Complexes | None = None
+    ) -> Iterate | None:
+        """The operating point at given outputs of the inverters, then the generators."""
+        self._model.enter(conditions, with_regions=False)
+        return self._model.at(units_kva.view(float), self._state if guess is None else guess)
+
+    def judged(self, solution: Solution, conditions: Conditions) -> Solution | None:
+        """A solution that was found under wider limits, with its slacks under these."""
+        units_kva = np.concatenate([solution.p_kw + 1j * solution.q_kvar, solution.generator_kva])
+        point = self.assess(conditions, units_kva, np.append(solution.node_voltages, 0.0))
+        if point is None:
+            return None
+        slacks = self._model.limits.slacks(point.excess, FEASIBLE_PU)
+        return replace(solution, status="infeasible" if slacks else "feasible", slacks=slacks)
+
+    def voltages(
+        self,
+        demand_kva: Complexes,
+        units_kva: Complexes,
+        guess: Complexes | None = None,
+        tolerance: float = FLOW_PU,
+    ) -> Voltages | None:
+        """Like `assess`, without the cost and the limits."""
+        model = self._model
+        power = model.units.drawn_kva(demand_kva, units_kva.view(float))
+        state = model.flow.settle(power, self._state if guess is None else guess, tolerance)
+        return None if state is None else Voltages(state, model.limits.magnitudes(state))
+
+    def checkpoint(self) -> dict[str, NDArray[Any]]:
+        """The warm state, less what power flows can rebuild. Its names are a stored format."""
+        saved: dict[str, NDArray[Any]] = {}
+        if self._offset is not None:
+            saved["offset"] = self._offset.copy()
+        for taps_follow, surrogate in self._surrogates.items():
+            pool, kind = surrogate.pool, "regulated" if taps_follow else "held"
+            binding = np.flatnonzero(pool.y)
+            saved[f"{kind}_limits"], saved[f"{kind}_y"] = pool.limits[binding], pool.y[binding]
+        return saved
+
+    def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
+        if "offset" not in saved or saved["offset"].shape != self._model.units.ratings.shape:
+            return
+        self._offset = np.array(saved["offset"], float)
+        for taps_follow, kind in ((False, "held"), (True, "regulated")):
+            if f"{kind}_limits" in saved:
+                self._surrogate(taps_follow).resume(saved[f"{kind}_limits"], saved[f"{kind}_y"])
+
+    def _surrogate(self, taps_follow: bool) -> ReducedSurrogate:
+        if taps_follow not in self._surrogates:
+            self._surrogates[taps_follow] = ReducedSurrogate(self._model, self._qp)
+        return self._surrogates[taps_follow]
+
+    def _starts(self) -> Iterator[tuple[Floats, Complexes | None]]:
+        """Setpoints to try for a power flow: the last ones, all sun, none, then all support."""
+        ideal, regions = self._model.ideal, self._model.regions
+        if self._offset is not None:
+            yield nearest(regions, ideal + self._offset), self._state
+        targets = ideal, 0.0 * ideal, regions[:, [P_HIGH, Q_HIGH]].ravel()
+        distinct = {x.tobytes(): x for x in (nearest(regions, t) + 0.0 for t in targets)}
+        yield from ((x, None) for x in distinct.values())
+
+    def _clear_of_jumps(
+        self, outcome: Outcome[Iterate], surrogate: ReducedSurrogate, budget: Budget
+    ) -> Outcome[Iterate]:
+        """Near a load law's jump, setpoints can have two power flows. Hold the limits in both."""
+        model = self._model
+        for _ in range(3):
+            point = outcome.point
+            if not (guesses := model.flow.other_guesses(point.state)):
+                break
+            others = (model.at(point.x, guess) for guess in guesses)
+            other = next((o for o in others if o and o.excess.max() > SECOND_FLOW_PU), None)
+            if other is None:
+                break
+            model.limits.bounds = model.limits.bounds - np.maximum(other.excess - point.excess, 0)
+            start = model.at(point.x, point.state) or point
+            safer = fpp_sca(surrogate, surrogate.begin(start, WARM_GAP), budget)
+            if safer.status == "infeasible":
+                break
+            outcome = safer
+        return outcome
+
+    def _confirm(self, point: Iterate, status: Status) -> tuple[Iterate, Status]:
+        """Solve the last power flow to round-off, and judge it against the limits as given."""
+        exact = self._model.at(point.x, point.state, TIGHT_PU) or point
+        if status != "infeasible":
+            return exact if exact.feasible else point, status
+        return exact, "feasible" if exact.feasible else status
+
+    def _solver_with_voltages(self) -> "FullFeederSolver | PaperFeederSolver":
+        if self._other is not None:
+            return self._other
+        if self._method == "paper":
+            from ..paper.method import PaperFeederSolver
+
+            self._other = PaperFeederSolver(self.problem)
+        else:
+            from ..full.feeder import FullFeederSolver
+
+            self._other = FullFeederSolver(self.problem)
+        return self._other

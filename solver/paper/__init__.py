@@ -1,0 +1,1 @@
+"""FPP-SCA as its paper gives it."""
