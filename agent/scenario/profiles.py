@@ -64,6 +64,11 @@ class Profiles(Section):
         for name, source in self.loads.items():
             yield ("profiles", "loads", name), source, "load"
 
+    @property
+    def needs_model(self) -> bool:
+        """Whether `play` must know the model's loads."""
+        return False
+
     def play(
         self, document: Document, time: Time, model: FeederModel | None, owner: str
     ) -> PlantSettings:
