@@ -6,10 +6,11 @@ its own file. Kernels use plain loops: array expressions and slices take long to
 
 import logging
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import cpu, event
+from numba.core import compiler, cpu
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,32 +24,28 @@ _OPTIONS = {
 _UNCOUNTED = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Says once why the process waits. numba sends no event for code that it finds on disk."""
-
-    given = False
-
-    def on_start(self, compiling: Any) -> None:
-        ours = compiling.data["dispatcher"].py_func.__module__.startswith(f"{__package__}.")
-        if ours and not self.given:
-            self.given = True
-            logging.getLogger(__name__).info(
-                "Compiling the solver for this machine, which takes about 10 s the first time."
-            )
-
-    def on_end(self, compiling: Any) -> None:
-        pass
+@cache
+def _announce_once() -> None:
+    logging.getLogger(__name__).info(
+        "Compiling the solver for this machine, which takes about 10 s the first time."
+    )
 
 
-event.register("numba:compile", _Notice())
+class _AnnouncingCompiler(compiler.Compiler):  # type: ignore[misc]
+    """Says why the process waits. numba makes no compiler for a kernel that it finds on disk."""
+
+    def define_pipelines(self) -> Any:
+        _announce_once()
+        return super().define_pipelines()
 
 
 def kernel(function: F) -> F:
     """Compile a function on its first call, and keep the result on disk where that is allowed."""
+    options = {"pipeline_class": _AnnouncingCompiler, **_OPTIONS}
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(**options)(function))
 
 
 def inner(function: F) -> F:
