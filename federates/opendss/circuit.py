@@ -20,6 +20,7 @@ from .engine import (
     terminals,
 )
 from .refusals import refuse_unusable
+from .reuse import Stamp
 from .scout import Step
 from .script import NAME_THE_MASTER, Script
 
@@ -27,8 +28,10 @@ SPECK_KVA = 1e-9
 _ADMITTANCE_MODEL = 2
 
 
-def compile_circuit(dss: Engine, path: Path, inverter_controls: bool, step: Step) -> list[str]:
-    """Run the files and fill in what they leave out. Returns the notices."""
+def compile_circuit(
+    dss: Engine, path: Path, inverter_controls: bool, step: Step
+) -> tuple[list[str], dict[Path, Stamp]]:
+    """Run the files and fill in what they leave out. Returns the notices and the files read."""
     silenced = () if inverter_controls else INVERTER_CONTROLS
     with tempfile.TemporaryDirectory(prefix="voltpursuit-") as scratch:
         script = Script(dss, Path(scratch), step, silenced)
@@ -43,7 +46,7 @@ def compile_circuit(dss: Engine, path: Path, inverter_controls: bool, step: Step
     dss.Text.Command("makebuslist")
     _open_disabled_switches(dss)
     _anchor_loose_nodes(dss)
-    return notices + _fill_voltage_bases(dss, script.lists_bases)
+    return notices + _fill_voltage_bases(dss, script.lists_bases), script.files
 
 
 def _idle_unrated_pv(dss: Engine) -> list[str]:

@@ -1,10 +1,9 @@
-"""A private OpenDSS engine, and the few ways in which it is solved and read."""
+"""The few ways in which an OpenDSS engine is solved and read."""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
-import opendssdirect
 from dss import DSSException
 
 from ...solver.arrays import Complexes, Ints
@@ -23,17 +22,6 @@ TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5)
 MIN_ITERATIONS = 200
 _CONTROLS_HUNT = 485
 _WHOLE_MATRIX = 2
-
-
-def new_engine() -> Engine:
-    """An engine that shares no circuit with any other, and leaves the process as it is."""
-    opendssdirect.Basic.AllowChangeDir(False)  # or making an engine changes the working directory
-    dss = opendssdirect.NewContext()
-    dss.Basic.AllowChangeDir(False)
-    dss.Basic.AllowEditor(False)
-    dss.Basic.AllowDOScmd(False)
-    dss.Basic.AllowForms(False)
-    return dss
 
 
 def message(error: Any) -> str:
@@ -111,6 +99,12 @@ def enabled(dss: Engine, *kinds: str) -> list[str]:
         dss.Circuit.SetActiveClass(kind)
         names += [f"{kind}.{name}" for name in each(dss.ActiveClass) if dss.CktElement.Enabled()]
     return names
+
+
+def count(dss: Engine, kind: str) -> int:
+    """How many objects a class has, enabled or not."""
+    dss.Circuit.SetActiveClass(kind)
+    return int(dss.ActiveClass.Count())
 
 
 def disable(dss: Engine, *kinds: str) -> None:

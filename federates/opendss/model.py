@@ -1,18 +1,19 @@
 """A feeder as OpenDSS reads it."""
 
+import weakref
 from dataclasses import replace
 
 import numpy as np
 from dss import DSSException
 
 from ...solver.arrays import Bools, Complexes, Floats
-from ...solver.errors import InputError
+from ...solver.errors import InputError, VoltpursuitError
 from ...solver.network import Network
 from ..controls import Controls
 from ..feeder import FeederSource, Geometry
 from ..probes import build_probes
 from ..signals import Measurement
-from . import engine, grid
+from . import engine, grid, reuse
 from .added import add_pv
 from .bases import fit_bases
 from .circuit import compile_circuit
@@ -21,7 +22,7 @@ from .devices import injected_kva, read_demands, read_panels
 from .geometry import read_geometry
 from .notices import review
 from .refusals import singular
-from .scout import CrashError, scouted
+from .scout import CrashError, scouted, unscouted
 from .shapes import read_shapes, shaped_demand
 
 
@@ -32,7 +33,9 @@ class OpenDSSModel:
     """
 
     def __init__(self, source: FeederSource, inverter_controls: bool = True) -> None:
-        self.dss = engine.new_engine()
+        self._dss = reuse.take_engine()
+        self._lease = weakref.finalize(self, reuse.return_engine, self._dss)
+        self._lease.atexit = False
         self._path = source.path
         try:
             self._read(source, inverter_controls)
@@ -41,16 +44,21 @@ class OpenDSSModel:
             problem = f"OpenDSS cannot solve it: {engine.message(error)}"
             raise InputError(source.path, "", problem, "Correct the model.") from None
         except CrashError:
+            self._lease.detach()
             raise
         except InputError:
             self.close()
             raise
 
+    @property
+    def dss(self) -> engine.Engine:
+        if not self._lease.alive:  # the engine may hold another's circuit by now
+            raise VoltpursuitError(f"The model {self._path} is closed.")
+        return self._dss
+
     def _read(self, source: FeederSource, inverter_controls: bool) -> None:
         dss = self.dss
-        with scouted(source.path, self.close) as step:
-            notices = compile_circuit(dss, source.path, inverter_controls, step)
-            at_rest = self._settle()
+        notices, at_rest = self._compile(inverter_controls)
         self.grid, refitted = fit_bases(dss, grid.read_grid(dss))
         notices += refitted
         if source.added_pv:
@@ -71,6 +79,18 @@ class OpenDSSModel:
         self.state = self._read_state()
         self.notices = (*notices, *review(dss, self.network, self.state))
         self._geometry = read_geometry(dss, self.grid)
+
+    def _compile(self, inverter_controls: bool) -> tuple[list[str], bool]:
+        """Read and solve the files, behind a scout unless they are known to be safe."""
+        path, dss = self._path.absolute(), self.dss
+        known = reuse.has_survived(path) or reuse.has_survived((path, inverter_controls))
+        with unscouted() if known else scouted(self._path, self.close) as step:
+            notices, files = compile_circuit(dss, self._path, inverter_controls, step)
+            at_rest = self._settle()
+        if not known:
+            either_way = not any(engine.count(dss, kind) for kind in engine.INVERTER_CONTROLS)
+            reuse.note_survival(path if either_way else (path, inverter_controls), files)
+        return notices, at_rest
 
     def _settle(self) -> bool:
         """Solve, and leave finite voltages even where no power flow exists."""
@@ -190,4 +210,4 @@ class OpenDSSModel:
         return self._geometry
 
     def close(self) -> None:
-        self.dss.Basic.ClearAll()
+        self._lease()

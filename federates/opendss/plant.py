@@ -43,9 +43,13 @@ class OpenDSSPlant:
             self.close()
             raise
 
+    @property
+    def _dss(self) -> engine.Engine:
+        return self.model.dss
+
     def _prepare(self, settings: PlantSettings, blame: Path) -> None:
         model, dss = self.model, self.model.dss
-        self._dss, self._settings, self._inverters = dss, settings, model.network.inverters
+        self._settings, self._inverters = settings, model.network.inverters
         self._schedule = Schedule(model, settings, blame)
         self.notices = self._schedule.notices
         self._events = deque(

@@ -35,6 +35,11 @@ class CrashError(InputError):
 
 
 @contextlib.contextmanager
+def unscouted() -> Iterator[Step]:
+    yield lambda file, place: None
+
+
+@contextlib.contextmanager
 def scouted(path: Path, finish: Callable[[], None]) -> Iterator[Step]:
     """Run the body behind a scout, which then calls `finish`. Without fork, just run it."""
     with tempfile.TemporaryDirectory(prefix="voltpursuit-") as scratch:

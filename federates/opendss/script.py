@@ -9,6 +9,7 @@ from dss import DSSException
 from ...solver.errors import InputError
 from ..text import did_you_mean, find_file, missing_file_cure, read_bytes, read_text
 from .engine import TIME_MODES, Engine, disable, message, solve_with_controls
+from .reuse import Stamp, stamp
 from .scout import Step
 from .syntax import slip, with_current_names
 
@@ -53,6 +54,7 @@ class Script:
     def __init__(self, dss: Engine, scratch: Path, step: Step, silenced: tuple[str, ...]) -> None:
         self.notices: list[str] = []
         self.lists_bases = False
+        self.files: dict[Path, Stamp] = {}  # each as it was just before it was read
         self._dss, self._scratch, self._step = dss, scratch, step
         self._silenced = silenced  # classes of controls that must never act
         count = dss.Executive.NumCommands()
@@ -65,6 +67,7 @@ class Script:
         dss.Basic.DataPath(str(scratch))
 
     def run(self, path: Path) -> None:
+        self._note(path)
         text = read_text(path)
         self._open.append(path)
         self._folder = path.absolute().parent
@@ -223,9 +226,13 @@ class Script:
         return self._copies[path]
 
     def _require(self, path: Path) -> Path:
+        self._note(path)
         if not path.is_file():
             raise self._error(f"there is no file {path}", missing_file_cure(path))
         return path
+
+    def _note(self, path: Path) -> None:
+        self.files.setdefault(path.absolute(), stamp(path))
 
     def _explain(self, error: Any, line: str) -> InputError:
         text, cure = message(error), ""
