@@ -27,7 +27,7 @@ REFINEMENTS = 3
 class _Point(NamedTuple):
     block: Complexes  # W
     dual: Complexes  # the multiplier of W >= 0
-    gaps: Floats  # of each real variable above its lower bound, and below its upper one
+    slacks: Floats  # of each real variable above its lower bound, and below its upper one
     prices: Floats  # the multipliers of those bounds
     y: Floats  # the multipliers of the rows
 
@@ -35,7 +35,7 @@ class _Point(NamedTuple):
         return _Point(*(here + length * change for here, change in zip(self, step, strict=True)))
 
     def gap(self) -> float:
-        return float(np.vdot(self.block, self.dual).real + np.vdot(self.gaps, self.prices))
+        return float(np.vdot(self.block, self.dual).real + np.vdot(self.slacks, self.prices))
 
 
 class DenseRelaxation:
@@ -44,16 +44,16 @@ class DenseRelaxation:
     def __init__(self, lifted: Lifted) -> None:
         left, right, linear = lifted.left, lifted.right, lifted.linear.real
         widest = np.maximum(abs(lifted.t_min), abs(lifted.t_max))
-        most = (abs(left) @ lifted.reach) * (abs(right) @ lifted.reach) + abs(linear) @ widest
+        most = (abs(left) @ lifted.w_max) * (abs(right) @ lifted.w_max) + abs(linear) @ widest
         self._row_scale = 1 / np.where(most > 0, most, 1.0)
         lower = np.maximum(lifted.lower, np.minimum(lifted.upper, 0) - 2 * most)
         upper = np.minimum(lifted.upper, np.maximum(lifted.lower, 0) + 2 * most)
         low, high = np.append(lifted.t_min, lower), np.append(lifted.t_max, upper)
         scaled, free = sp.diags_array(self._row_scale), high - low > 1e-12 * abs(high)
         linear = sp.csc_array(scaled @ sp.hstack([linear, -sp.eye_array(len(most))]))
-        self._curved = np.flatnonzero(abs(left).sum(axis=1))
-        self._left = (scaled @ left)[self._curved].toarray()
-        self._right = right[self._curved].toarray()
+        self._bilinear = np.flatnonzero(abs(left).sum(axis=1))
+        self._left = (scaled @ left)[self._bilinear].toarray()
+        self._right = right[self._bilinear].toarray()
         # From here on z counts from its lower bound, in units of its range.
         span = (high - low)[free]
         self._linear, self._target = linear[:, free] @ sp.diags_array(span), -(linear @ low)
@@ -82,46 +82,50 @@ class DenseRelaxation:
                 return
 
     def _advanced(self, point: _Point) -> _Point:
-        block, dual, gaps, prices, y = point
+        """A predictor-corrector step to ``W @ dual = mu * I`` and ``slacks * prices = mu``."""
+        block, dual, slacks, prices, y = point
         inverse, sides = np.asarray(np.linalg.inv(dual), complex), np.array([[1.0], [-1.0]])
-        curvature = 2 * self._quadratic + (prices / gaps).sum(axis=0)
+        curvature = 2 * self._quadratic + (prices / slacks).sum(axis=0)
         schur = (self._linear @ sp.diags_array(1 / curvature) @ self._linear.T).toarray()
-        schur[np.ix_(self._curved, self._curved)] += self._schur(block, inverse)
+        schur[np.ix_(self._bilinear, self._bilinear)] += self._schur(block, inverse)
         factors = _factored(schur)
-        slope = self._price + 2 * self._quadratic * gaps[0] + self._linear.T @ y
-        dual_residual, residual = self._weighted(y) - dual, self._residual(point)
+        lagrangian_gradient = self._price + 2 * self._quadratic * slacks[0] + self._linear.T @ y
+        dual_residual, residual = self._adjoint(y) - dual, self._residual(point)
 
-        def towards(product: Complexes, products: Floats) -> _Point:
-            """Newton's step to ``block @ dual = product`` and ``gaps * prices = products``."""
-            pull = (sides * products / gaps).sum(axis=0) - slope
+        def newton_step(product: Complexes, products: Floats) -> _Point:
+            """Newton's step to ``block @ dual = product`` and ``slacks * prices = products``."""
+            rhs = (sides * products / slacks).sum(axis=0) - lagrangian_gradient
             d_block = _hermitian((product - block @ dual_residual) @ inverse) - block
-            dz, dy = pull / curvature, 0 * y
+            dz, dy = rhs / curvature, 0 * y
             for _ in range(REFINEMENTS):
                 more = cho_solve(factors, self._rows(d_block) + self._linear @ dz - residual)
-                d_block -= _hermitian(block @ self._weighted(more) @ inverse)
+                d_block -= _hermitian(block @ self._adjoint(more) @ inverse)
                 dz, dy = dz - self._linear.T @ more / curvature, dy + more
-            d_gaps, d_dual = sides * dz, self._weighted(dy)
-            d_prices = (products - prices * d_gaps) / gaps - prices
-            return _Point(d_block, d_dual + dual_residual, d_gaps, d_prices, dy)
+            d_slacks, d_dual = sides * dz, self._adjoint(dy)
+            d_prices = (products - prices * d_slacks) / slacks - prices
+            return _Point(d_block, d_dual + dual_residual, d_slacks, d_prices, dy)
 
-        guess = towards(0 * block, 0 * gaps)
-        shrink = point.moved(guess, min(_room(point, guess), 1.0)).gap() / point.gap()
-        aim = min(max(shrink**2, 1e-3), 1.0) * point.gap() / (len(block) + gaps.size)
-        step = towards(
-            aim * np.eye(len(block)) - guess.block @ guess.dual, aim - guess.gaps * guess.prices
+        predictor = newton_step(0 * block, 0 * slacks)
+        shrink = point.moved(predictor, min(_max_step(point, predictor), 1.0)).gap() / point.gap()
+        mu = min(max(shrink**2, 1e-3), 1.0) * point.gap() / (len(block) + slacks.size)
+        step = newton_step(
+            mu * np.eye(len(block)) - predictor.block @ predictor.dual,
+            mu - predictor.slacks * predictor.prices,
         )
-        return point.moved(step, min(TO_BOUNDARY * _room(point, step), 1.0))
+        return point.moved(step, min(TO_BOUNDARY * _max_step(point, step), 1.0))
 
     def _residual(self, point: _Point) -> Floats:
-        return np.asarray(self._target - self._rows(point.block) - self._linear @ point.gaps[0])
+        return np.asarray(self._target - self._rows(point.block) - self._linear @ point.slacks[0])
 
     def _rows(self, block: Complexes) -> Floats:
+        """``trace(A[i] @ block)`` for the Hermitian matrix A[i] of each row."""
         values = np.zeros(len(self._target))
-        values[self._curved] = ((self._left @ block) * self._right.conj()).real.sum(axis=1)
+        values[self._bilinear] = ((self._left @ block) * self._right.conj()).real.sum(axis=1)
         return values
 
-    def _weighted(self, y: Floats) -> Complexes:
-        return _hermitian((self._right.conj().T * y[self._curved]) @ self._left)
+    def _adjoint(self, y: Floats) -> Complexes:
+        """``sum(y[i] * A[i])``."""
+        return _hermitian((self._right.conj().T * y[self._bilinear]) @ self._left)
 
     def _schur(self, block: Complexes, inverse: Complexes) -> Floats:
         """``trace(A[i] @ block @ A[j] @ inverse)`` for the matrices A of every two rows."""
@@ -145,9 +149,12 @@ def _hermitian(matrix: Complexes) -> Complexes:
     return np.asarray((matrix + matrix.conj().T) / 2)
 
 
-def _room(point: _Point, step: _Point) -> float:
+def _max_step(point: _Point, step: _Point) -> float:
     """The longest step that stays within the cones."""
-    rates = [(step.gaps / point.gaps).min(initial=0), (step.prices / point.prices).min(initial=0)]
+    rates = [
+        (step.slacks / point.slacks).min(initial=0),
+        (step.prices / point.prices).min(initial=0),
+    ]
     for change, here in (step.block, point.block), (step.dual, point.dual):
         rates.append(eigh(change, here, eigvals_only=True, subset_by_index=(0, 0))[0])
     return float(1 / max(-min(rates), 1e-9))

@@ -25,7 +25,7 @@ class Devices:
     branches: Branches
     demand_pu: Complexes  # per branch of a given load, at rated voltage
     unit: Ints  # per dispatched branch: its inverter or, counting on, its generator
-    most_output: Floats  # per dispatched branch
+    max_output: Floats  # per dispatched branch
 
     def drawn(self, low: Floats, high: Floats) -> tuple[Floats, Complexes]:
         """Samples of each load's voltage and power, some on both sides of its law's thresholds."""
@@ -34,10 +34,11 @@ class Devices:
         demand = self.demand_pu[:, None]
         return at, np.asarray(demand.real * on_p + 1j * demand.imag * on_q, complex)
 
-    def most_current(self, low: Floats, high: Floats) -> Floats:
+    def max_current(self, low: Floats, high: Floats) -> Floats:
+        """The greatest ``abs(S) / abs(u)`` of each branch, in pu, for ``low <= abs(u) <= high``."""
         at, power = self.drawn(low, high)
         loads = (abs(power) / at).max(axis=1)
-        return np.concatenate([loads, self.most_output / low[len(at) :]]) * (1 + 1e-5)
+        return np.concatenate([loads, self.max_output / low[len(at) :]]) * (1 + 1e-5)
 
     def can_miss_setpoints(self, low: Floats, high: Floats) -> bool:
         """Whether a dispatched branch can leave the voltages at which its power is constant."""
@@ -104,6 +105,6 @@ def voltage_ranges(
     if not np.all(low > 1e-3):
         raise NotCovered("the bound does not cover devices that have no voltage across them")
     for _ in range(4):
-        drop = abs(across[:, 1:]) @ devices.most_current(low, high)
+        drop = abs(across[:, 1:]) @ devices.max_current(low, high)
         low, high = np.clip(unloaded - drop, low, high), np.clip(unloaded + drop, low, high)
     return low, high, assumed

@@ -47,10 +47,10 @@ def lifted_feeder(problem: Problem, conditions: Conditions) -> tuple[Lifted, str
     low, high, assumed = voltage_ranges(devices, limits, incidence, incidence @ v)
 
     # The phasors are a one, the currents and the setpoints, each over its largest size.
-    most = devices.most_current(low, high)
+    most = devices.max_current(low, high)
     moving = qcqp.x_max[columns] > qcqp.x_min[columns]
-    reach = np.concatenate([[1.0], most, widest[moving]])
-    terms, phasors = Terms(len(reach)), np.diag(reach) + 0j
+    w_max = np.concatenate([[1.0], most, widest[moving]])
+    terms, phasors = Terms(len(w_max)), np.diag(w_max) + 0j
     one, i, v = phasors[:1], phasors[1 : 1 + len(most)], v @ phasors[: 1 + len(most)]
     u = incidence @ v
     terms.product(one, one, 1.0, 1.0)
@@ -96,7 +96,7 @@ def _check_covered(problem: Problem, devices: Devices, limits: int) -> None:
 
 
 def _node_voltages(network: Network, incidence: Sparse) -> Complexes:
-    """The matrix that gives them from a one and the currents."""
+    """``v = inv(Y) @ (source current - incidence.T @ i)`` in pu, as a matrix on ``[1, i]``."""
     live = np.flatnonzero(network.nodes.energised)
     injected = np.column_stack([network.source.current, -incidence.T.toarray()])
     factors = splu(sp.csc_array(sp.csr_array(network.admittance)[live][:, live], dtype=complex))
@@ -129,7 +129,7 @@ def _range(samples: Floats) -> tuple[Floats, Floats]:
 def _add_setpoints(
     terms: Terms, qcqp: QCQP, columns: Ints, one: Complexes, phasors: Complexes
 ) -> tuple[Ints, Ints]:
-    """The setpoints and their squares, which carry the quadratic prices."""
+    """The setpoints x in pu, and their squares x2 under the chord, which carry the prices."""
     low, high = qcqp.x_min[columns], qcqp.x_max[columns]
     moving, widest = high > low, np.maximum(low**2, high**2)
     x, x2 = terms.variables(low, high), terms.variables(np.where(moving, 0.0, widest), widest)
@@ -137,12 +137,13 @@ def _add_setpoints(
     terms.define(x2[moving], phasors, phasors)
     low, high = low[moving], high[moving]
     terms.relate(-np.inf, -low * high, (x2[moving], 1.0), (x[moving], -low - high))
-    terms.charge(x, 0.0, qcqp.price[columns])
-    terms.charge(x2, 0.0, qcqp.quadratic[columns])
+    terms.add_cost(x, 0.0, qcqp.price[columns])
+    terms.add_cost(x2, 0.0, qcqp.quadratic[columns])
     return x, x2
 
 
 def _add_regions(terms: Terms, problem: Problem, x: Ints, x2: Ints) -> None:
+    """The inverters' region (1): ``P**2 + Q**2 <= S**2`` and ``abs(Q) <= q_per_p * P``, in pu."""
     kva = problem.network.inverters.kva
     (p, q), (p2, q2) = (each.reshape(2, -1)[:, : len(kva)] for each in (x, x2))
     terms.relate(-np.inf, (kva / BASE_KVA) ** 2, (p2, 1.0), (q2, 1.0))
@@ -152,16 +153,16 @@ def _add_regions(terms: Terms, problem: Problem, x: Ints, x2: Ints) -> None:
 
 
 def _add_network_costs(terms: Terms, problem: Problem, v: Complexes, drawn: Ints) -> None:
-    """Losses are what the source supplies less what the devices draw."""
+    """The cost (6) of the source's power, and of losses, as in `feeder_qcqp`."""
     cost, source = problem.cost, problem.network.source
     if cost.losses or cost.generation.quadratic or cost.generation.linear:
         supply = -(source.admittance @ v)
         supply[:, 0] += source.current
         supplied, price = terms.product(v[source.nodes], supply[source.nodes]), cost.generation
-        terms.charge(
+        terms.add_cost(
             supplied, price.quadratic * BASE_KVA**2, (price.linear + cost.losses) * BASE_KVA
         )
-        terms.charge(drawn, 0.0, -cost.losses * BASE_KVA)
+        terms.add_cost(drawn, 0.0, -cost.losses * BASE_KVA)
 
 
 def _assumptions(unlimited: bool, can_miss_setpoints: bool) -> str:

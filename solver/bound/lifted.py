@@ -19,10 +19,10 @@ class NotCovered(VoltpursuitError):
 
 @dataclass(frozen=True, eq=False)
 class Lifted:
-    """A problem in complex phasors w, with ``abs(w) <= reach``, and real variables t.
+    """A problem in complex phasors w, with ``abs(w) <= w_max``, and real variables t.
 
     A row is ``(left @ w) * conj(right @ w) + linear @ t``. Its real part lies between `lower` and
-    `upper` or, for a disc, its magnitude is at most `upper`. The rows imply `reach`.
+    `upper` or, for a disc, its magnitude is at most `upper`. The rows imply `w_max`.
     """
 
     left: Sparse
@@ -32,17 +32,17 @@ class Lifted:
     upper: Floats
     disc: Bools
     tolerance: float  # by which a point that is called feasible may miss a row
-    reach: Floats
+    w_max: Floats
     t_min: Floats
     t_max: Floats
-    t_reach: Floats  # bounds abs(t) where `t_min` or `t_max` is infinite
+    t_abs_max: Floats  # bounds abs(t) where `t_min` or `t_max` is infinite
     quadratic: Floats
     price: Floats
     constant: float
 
 
 def proved_bound(lifted: Lifted, multipliers: Complexes) -> float:
-    """The least value of the Lagrangian, which no feasible point's cost can be below.
+    """The minimum of ``cost + multipliers @ (rows - limits)``, which no feasible cost is below.
 
     Weak duality holds for any multipliers, so an inexact solver loosens this bound but cannot
     make it wrong: a negative eigenvalue is charged in full at the largest phasors there can be.
@@ -68,7 +68,8 @@ def proves_infeasible(lifted: Lifted, multipliers: Complexes) -> bool:
 
 
 def _least_over_phasors(lifted: Lifted, weights: Complexes) -> float:
-    scale, size = sp.diags_array(lifted.reach), len(lifted.reach)
+    """``w.conj() @ A @ w >= len(w) * min(least eigenvalue of D @ A @ D, 0)``, D = diag(w_max)."""
+    scale, size = sp.diags_array(lifted.w_max), len(lifted.w_max)
     form = (lifted.right @ scale).conj().T @ sp.diags_array(weights) @ lifted.left @ scale
     form = (form + form.conj().T) / 2
     least = eigvalsh(form.toarray(), subset_by_index=(0, 0), overwrite_a=True)[0]
@@ -77,9 +78,10 @@ def _least_over_phasors(lifted: Lifted, weights: Complexes) -> float:
 
 
 def _least_over_reals(lifted: Lifted, added_price: Floats) -> Floats:
+    """The minimum of each ``quadratic * t**2 + (price + added_price) * t`` within t's bounds."""
     price, quadratic = lifted.price + added_price, lifted.quadratic
-    low = np.where(np.isinf(lifted.t_min), -lifted.t_reach, lifted.t_min)
-    high = np.where(np.isinf(lifted.t_max), lifted.t_reach, lifted.t_max)
+    low = np.where(np.isinf(lifted.t_min), -lifted.t_abs_max, lifted.t_min)
+    high = np.where(np.isinf(lifted.t_max), lifted.t_abs_max, lifted.t_max)
     best = np.divide(-price, 2 * quadratic, where=quadratic > 0, out=np.where(price > 0, low, high))
     best = np.clip(best, low, high)
     return np.asarray(quadratic * best**2 + price * best)
@@ -103,7 +105,7 @@ class Terms:
     def narrow(self, variables: Ints, low: Floats, high: Floats) -> None:
         self._variables[:2, variables] = low, high
 
-    def charge(self, variables: Ints, quadratic: Numbers, linear: Numbers) -> None:
+    def add_cost(self, variables: Ints, quadratic: Numbers, linear: Numbers) -> None:
         self._variables[2, variables] += quadratic
         self._variables[3, variables] += linear
 
@@ -149,10 +151,10 @@ class Terms:
             upper=upper,
             disc=np.zeros(self._count, bool),
             tolerance=0.0,
-            reach=np.ones(self._phasors),
+            w_max=np.ones(self._phasors),
             t_min=t_min,
             t_max=t_max,
-            t_reach=0 * price,
+            t_abs_max=0 * price,
             quadratic=quadratic,
             price=price,
             constant=constant,

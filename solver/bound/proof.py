@@ -1,4 +1,4 @@
-"""A proved lower bound on the cost, from the semidefinite relaxation."""
+"""The bound of a case or a feeder: solve the relaxation, then prove it from the multipliers."""
 
 import math
 import time
@@ -105,10 +105,10 @@ def _lifted_case(case: Case) -> Lifted:
     if qcqp.left.matrix[:, reals].count_nonzero():
         raise NotCovered("the bound does not cover concave costs, or those above the second degree")
     left, right = qcqp.left.matrix[:, :buses], qcqp.right.matrix[:, :buses]
-    reach = np.sqrt(case.buses.v_max**2 + CASE_TOLERANCE_PU)
+    w_max = np.sqrt(case.buses.v_max**2 + CASE_TOLERANCE_PU)
     # No unit need give more than the network can carry and the other units and the loads can take.
     limits = np.concatenate([qcqp.x_min, qcqp.x_max, qcqp.upper[: 2 * buses]])
-    carried = ((abs(left) @ reach) * (abs(right) @ reach)).max()
+    carried = ((abs(left) @ w_max) * (abs(right) @ w_max)).max()
     return Lifted(
         left=left,
         right=right,
@@ -117,10 +117,10 @@ def _lifted_case(case: Case) -> Lifted:
         upper=qcqp.upper,
         disc=qcqp.disc,
         tolerance=CASE_TOLERANCE_PU,
-        reach=reach,
+        w_max=w_max,
         t_min=qcqp.x_min[reals],
         t_max=qcqp.x_max[reals],
-        t_reach=abs(qcqp.start[reals]) + 2 * (carried + abs(limits[np.isfinite(limits)]).sum()),
+        t_abs_max=abs(qcqp.start[reals]) + 2 * (carried + abs(limits[np.isfinite(limits)]).sum()),
         quadratic=qcqp.quadratic[reals],
         price=qcqp.price[reals],
         constant=qcqp.constant,

@@ -23,8 +23,10 @@ SOLVER = {
 
 
 class Relaxation:
+    """Minimise the cost of a `Lifted`, whose rows are linear in W and t, over ``W >= 0``."""
+
     def __init__(self, lifted: Lifted) -> None:
-        self._lifted, size = lifted, len(lifted.reach)
+        self._lifted, size = lifted, len(lifted.w_max)
         row, first, second, weight = _products(lifted.left, lifted.right)
         self._cliques = chordal_cliques(size, first, second)
         entries = _Entries(size, self._cliques)
@@ -59,16 +61,16 @@ class Relaxation:
         lifted, x = self._lifted, self._x
         real, imaginary = self._rows.real, self._rows.imag
         exact = (lifted.lower == lifted.upper) & isinstance(slack, np.ndarray)
-        held: list[tuple[Any, Ints, int]] = []
+        limits: list[tuple[Any, Ints, int]] = []
         if len(rows := np.flatnonzero(exact)):
-            held.append((real[rows] @ x == lifted.upper[rows], rows, 1))
+            limits.append((real[rows] @ x == lifted.upper[rows], rows, 1))
         for limit, side in (lifted.lower, -1), (lifted.upper, 1):
             if len(rows := np.flatnonzero(np.isfinite(limit) & ~exact & ~lifted.disc)):
-                held.append((side * (real[rows] @ x - limit[rows]) <= slack[rows], rows, side))
+                limits.append((side * (real[rows] @ x - limit[rows]) <= slack[rows], rows, side))
         if len(rows := np.flatnonzero(lifted.disc)):
             parts = cp.vstack([real[rows] @ x, imaginary[rows] @ x])
-            held.append((cp.SOC(lifted.upper[rows] + slack[rows], parts), rows, 0))
-        problem = cp.Problem(cp.Minimize(objective), self._cones + [each[0] for each in held])
+            limits.append((cp.SOC(lifted.upper[rows] + slack[rows], parts), rows, 0))
+        problem = cp.Problem(cp.Minimize(objective), self._cones + [each[0] for each in limits])
         try:
             with warnings.catch_warnings(action="ignore"):  # the proof judges the accuracy
                 problem.solve(**SOLVER)
@@ -77,7 +79,7 @@ class Relaxation:
         if problem.status not in cp.settings.SOLUTION_PRESENT:
             return None
         multipliers = np.zeros(len(exact), complex)
-        for constraint, rows, side in held:
+        for constraint, rows, side in limits:
             dual = constraint.dual_value
             multipliers[rows] += side * dual if side else [-1, -1j] @ np.reshape(dual[1], (2, -1))
         return (multipliers, float(problem.value)) if np.isfinite(multipliers).all() else None

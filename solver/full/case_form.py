@@ -15,7 +15,7 @@ from .qcqp import QCQP, Builder, Forms, Label
 WIDEST_ANGLE_DEG = 90.0
 # Voltages stay this near their limits. Otherwise a collapsed voltage, whose slack is at most one,
 # would be the cheap way out of the large mismatches that taps and phase shifts give a flat start.
-CORRIDOR_PU = 0.1
+VOLTAGE_MARGIN_PU = 0.1
 SMALLEST_VOLTAGE_PU = 0.01  # so that every bus has an angle
 
 
@@ -26,11 +26,11 @@ def case_qcqp(case: Case, tie_pu: float = 0.0) -> QCQP:
     across it would swamp its flow.
     """
     builder, base, units = Builder(), case.base_mva, case.units
-    held = np.zeros(case.size, bool)
-    held[case.islands()[1]] = True
+    ref = np.zeros(case.size, bool)
+    ref[case.islands()[1]] = True
     flat = np.clip(1.0, case.buses.v_min, case.buses.v_max)
-    real = builder.variables(flat, np.where(held, SMALLEST_VOLTAGE_PU, -np.inf))
-    imaginary = builder.variables(0 * flat, np.where(held, 0, -np.inf), np.where(held, 0, np.inf))
+    real = builder.variables(flat, np.where(ref, SMALLEST_VOLTAGE_PU, -np.inf))
+    imaginary = builder.variables(0 * flat, np.where(ref, 0, -np.inf), np.where(ref, 0, np.inf))
     v = builder.sum(real, imaginary.times(1j))
     p = builder.variables(_shared_demand(case), units.p_min_mw / base, units.p_max_mw / base)
     tied, ratio = _power_factors(case)
@@ -45,16 +45,16 @@ def case_qcqp(case: Case, tie_pu: float = 0.0) -> QCQP:
     builder.rows(0.0, 0.0, linear=builder.sum(q, p.times(-ratio)).take(tied))
     _add_costs(builder, units.cost, p, base)
     _add_costs(builder, units.reactive_cost, q, base)
-    lowest = np.maximum(case.buses.v_min - CORRIDOR_PU, SMALLEST_VOLTAGE_PU)
-    corridor = np.array([lowest, case.buses.v_max + CORRIDOR_PU])
-    return replace(builder.build(v, dispatch, buses=case.size), corridor=corridor)
+    lowest = np.maximum(case.buses.v_min - VOLTAGE_MARGIN_PU, SMALLEST_VOLTAGE_PU)
+    magnitude_bounds = np.array([lowest, case.buses.v_max + VOLTAGE_MARGIN_PU])
+    return replace(builder.build(v, dispatch, buses=case.size), magnitude_bounds=magnitude_bounds)
 
 
 def case_point(case: Case, qcqp: QCQP, voltages: Complexes, output_mva: Complexes) -> Floats:
     """The variables for given bus voltages and units' output. All others are as at the start."""
-    island, held = case.islands()
+    island, ref = case.islands()
     v, output = (
-        voltages * np.exp(-1j * np.angle(voltages[held]))[island],
+        voltages * np.exp(-1j * np.angle(voltages[ref]))[island],
         output_mva / case.base_mva,
     )
     known = np.concatenate([v.real, v.imag, output.real, output.imag])
@@ -71,8 +71,8 @@ def case_solution(
     stopped_early: bool = False,
 ) -> Solution:
     """The point `x` in the case's own terms. `generator_kva` follows its units."""
-    island, held = case.islands()
-    angle = np.where(case.buses.reference, case.buses.angle_deg, 0.0)[held][island]
+    island, ref = case.islands()
+    angle = np.where(case.buses.reference, case.buses.angle_deg, 0.0)[ref][island]
     voltages = qcqp.voltages(x) * np.exp(1j * np.radians(angle))
     return Solution(
         status=status,
@@ -92,9 +92,9 @@ def case_solution(
 def _shared_demand(case: Case) -> Floats:
     """A first dispatch, in per unit: every unit at the same share of its range."""
     demand = case.buses.demand_mva.real.sum()
-    reach = abs(demand) + case.base_mva
-    low = np.where(np.isfinite(case.units.p_min_mw), case.units.p_min_mw, -reach)
-    span = np.clip(case.units.p_max_mw - low, 0.0, 2 * reach)
+    largest = abs(demand) + case.base_mva
+    low = np.where(np.isfinite(case.units.p_min_mw), case.units.p_min_mw, -largest)
+    span = np.clip(case.units.p_max_mw - low, 0.0, 2 * largest)
     share = (demand - low.sum()) / span.sum() if span.sum() > 0 else 0.0
     return np.asarray((low + share * span) / case.base_mva)
 
@@ -122,16 +122,19 @@ def _currents(
 
 
 def _add_buses(builder: Builder, case: Case, v: Forms, current: Forms, dispatch: Forms) -> None:
+    """``v * conj(i) = generation - demand`` (5b, 5c) and limits on ``abs(v)**2`` (15e), in pu."""
     base, buses = case.base_mva, case.buses
     names = [str(number) for number in buses.number]
-    taken = builder.sum(
+    net_load = builder.sum(
         builder.constants(buses.demand_mva / base),
         dispatch.mapped(-case.at_buses(case.units.bus).T),
     )
     active = [Label("active_balance", name, "", "MW", base) for name in names]
     reactive = [Label("reactive_balance", name, "", "MVAr", base) for name in names]
-    builder.rows(0.0, 0.0, product=(v, current), linear=taken, labels=active)
-    builder.rows(0.0, 0.0, product=(v, current.times(1j)), linear=taken.times(-1j), labels=reactive)
+    builder.rows(0.0, 0.0, product=(v, current), linear=net_load, labels=active)
+    builder.rows(
+        0.0, 0.0, product=(v, current.times(1j)), linear=net_load.times(-1j), labels=reactive
+    )
     lowest = np.where(buses.v_min > 0, buses.v_min**2, -np.inf)
     builder.rows(
         lowest, buses.v_max**2, product=(v, v), labels=[Label("voltage", n) for n in names]
@@ -141,6 +144,7 @@ def _add_buses(builder: Builder, case: Case, v: Forms, current: Forms, dispatch:
 def _add_circuits(
     builder: Builder, case: Case, v: Forms, into_start: Forms, into_end: Forms
 ) -> None:
+    """``abs(v * conj(i)) <= rating`` at both ends, in pu, and limits on the angle across."""
     circuits, base, names = case.circuits, case.base_mva, case.circuit_names()
     rated = np.flatnonzero(np.isfinite(circuits.rating_mva))
     for bus, into in (circuits.start, into_start), (circuits.end, into_end):
@@ -154,11 +158,11 @@ def _add_circuits(
     # Each row is the sine of the angle beyond the limit, times both magnitudes.
     for limit, side in (circuits.angle_max_deg, 1j), (circuits.angle_min_deg, -1j):
         kept = np.flatnonzero(abs(limit) <= WIDEST_ANGLE_DEG)
-        turned = v.take(circuits.end[kept]).times(side * np.exp(1j * np.radians(limit[kept])))
+        rotated = v.take(circuits.end[kept]).times(side * np.exp(1j * np.radians(limit[kept])))
         builder.rows(
             -np.inf,
             0.0,
-            product=(v.take(circuits.start[kept]), turned),
+            product=(v.take(circuits.start[kept]), rotated),
             labels=[Label("angle", names[k], "", "deg", math.degrees(1)) for k in kept],
         )
 
@@ -175,6 +179,7 @@ def _power_factors(case: Case) -> tuple[Bools, Floats]:
 
 
 def _add_costs(builder: Builder, curves: tuple[Curve, ...], power: Forms, base: float) -> None:
+    """The generation cost (6), per hour, with `power` in per unit of `base` MVA."""
     quadratic, linear = np.zeros(len(power)), np.zeros(len(power))
     for unit, curve in enumerate(curves):
         if isinstance(curve, Piecewise):
@@ -188,25 +193,25 @@ def _add_costs(builder: Builder, curves: tuple[Curve, ...], power: Forms, base: 
             quadratic[unit] = terms[2]
         else:
             _add_powers(builder, terms[2:], power.take(np.array([unit])))
-    builder.charge(power, quadratic, linear)
+    builder.add_cost(power, quadratic, linear)
 
 
 def _add_piecewise(builder: Builder, curve: Piecewise, power: Forms, base: float) -> None:
-    """A variable that lies above every piece, scaled to move about as far as the power does."""
+    """Epigraph form: ``cost >= slope * power + intercept``, scaled to the size of the power."""
     slope, intercept = curve.lines()
     scale = max(float(abs(slope).max()) * base, 1.0)
     each = np.zeros(len(slope), np.int64)
     pieces = builder.sum(power.take(each).times(slope * base), builder.constants(intercept))
-    height = builder.variables(np.array([builder.at_start(pieces).real.max() / scale]))
-    builder.rows(0.0, np.inf, linear=builder.sum(height.take(each), pieces.times(-1 / scale)))
-    builder.charge(height, 0.0, scale)
+    epigraph = builder.variables(np.array([builder.at_start(pieces).real.max() / scale]))
+    builder.rows(0.0, np.inf, linear=builder.sum(epigraph.take(each), pieces.times(-1 / scale)))
+    builder.add_cost(epigraph, 0.0, scale)
 
 
 def _add_powers(builder: Builder, coefficients: Floats, power: Forms) -> None:
-    """A variable for each of the second, third and higher powers."""
+    """``y[n] = y[n - 1] * power``: a variable for the second and each higher power."""
     lower = power
     for coefficient in coefficients:
         higher = builder.variables((builder.at_start(lower) * builder.at_start(power)).real)
         builder.rows(0.0, 0.0, product=(lower, power), linear=higher.times(-1))
-        builder.charge(higher, 0.0, coefficient)
+        builder.add_cost(higher, 0.0, coefficient)
         lower = higher

@@ -1,4 +1,4 @@
-"""The few limits of a case that must give way for it to have a feasible point."""
+"""The few limits of a case that must be relaxed for it to have a feasible point."""
 
 from dataclasses import replace
 
@@ -14,10 +14,10 @@ from .qcqp import QCQP, Forms
 from .surrogate import FullSurrogate
 from .transmission import TIE_PU, step_metric
 
-# The price of a per-unit slack: limits give way before generators do, and those before demand.
+# The price of a per-unit slack: limits are relaxed first, then generators, then demand.
 VOLTAGE_PRICE, FLOW_PRICE, ANGLE_PRICE, UNIT_PRICE = 1.0, 0.5, 0.5, 2.0
 SHED_PRICE, ADDED_DEMAND_PRICE = 20.0, 60.0
-VOLTAGE_REACH = 0.2  # the largest slack on a squared voltage: about 0.1 pu
+LARGEST_VOLTAGE_SLACK = 0.2  # on a squared voltage: about 0.1 pu
 MAX_SUBPROBLEMS = 40
 
 
@@ -42,7 +42,7 @@ def _slack_columns(case: Case, qcqp: QCQP) -> tuple[Ints, Floats, Floats, Floats
     price[qcqp.disc] = FLOW_PRICE / qcqp.upper[qcqp.disc]
     has_unit = np.tile(np.isin(np.arange(case.size), case.units.bus), 2)
     price[: 2 * case.size] = np.where(has_unit, UNIT_PRICE, ADDED_DEMAND_PRICE)
-    reach = np.where(voltage, VOLTAGE_REACH, np.inf)
+    s_max = np.where(voltage, LARGEST_VOLTAGE_SLACK, np.inf)
     upper, lower = (np.flatnonzero(qcqp.soft & np.isfinite(b)) for b in (qcqp.upper, qcqp.lower))
     demand = np.concatenate([case.buses.demand_mva.real, case.buses.demand_mva.imag])
     shed = np.flatnonzero((demand != 0) & ~has_unit)
@@ -50,16 +50,17 @@ def _slack_columns(case: Case, qcqp: QCQP) -> tuple[Ints, Floats, Floats, Floats
         np.concatenate([upper, lower, shed]),
         np.concatenate([np.ones(len(upper)), -np.ones(len(lower)), np.sign(demand[shed])]),
         np.concatenate([price[upper], price[lower], np.full(len(shed), SHED_PRICE)]),
-        np.concatenate([reach[upper], reach[lower], abs(demand[shed]) / case.base_mva]),
+        np.concatenate([s_max[upper], s_max[lower], abs(demand[shed]) / case.base_mva]),
     )
 
 
 def _with_slack_variables(
-    qcqp: QCQP, x: Floats, rows: Ints, sides: Floats, price: Floats, reach: Floats
+    qcqp: QCQP, x: Floats, rows: Ints, sides: Floats, price: Floats, s_max: Floats
 ) -> QCQP:
+    """Minimise ``price @ s``, with ``row - side * s`` within limits and ``0 <= s <= s_max``."""
     count = len(rows)
     columns = sp.csr_array((-sides, (rows, np.arange(count))), shape=(len(qcqp.soft), count))
-    slacks = np.clip(sides * qcqp.excess(qcqp.values(x))[rows], 0.0, reach) * (price != SHED_PRICE)
+    slacks = np.clip(sides * qcqp.excess(qcqp.values(x))[rows], 0.0, s_max) * (price != SHED_PRICE)
 
     def beside(matrix: Sparse, more: Sparse) -> Sparse:
         return sp.csr_array(sp.hstack([matrix, more]))
@@ -73,7 +74,7 @@ def _with_slack_variables(
         right=widened(qcqp.right),
         linear=beside(qcqp.linear, columns),
         x_min=np.append(qcqp.x_min, np.zeros(count)),
-        x_max=np.append(qcqp.x_max, reach),
+        x_max=np.append(qcqp.x_max, s_max),
         quadratic=np.zeros(len(x) + count),
         price=np.append(np.zeros(len(x)), price),
         start=np.append(x, slacks),

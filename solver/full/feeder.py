@@ -33,7 +33,7 @@ class FullFeederSolver:
             return failed_solution(self.problem)
         spent, qcqp = budget.iterations, feeder_qcqp(self.problem, conditions)
         weight = _weights(self.problem, conditions, qcqp)
-        metric = _metric(qcqp, _whole_pu(conditions))
+        metric = _metric(qcqp, _total_power_pu(conditions))
         surrogate = FullSurrogate(qcqp, metric, weight, deadline=budget.deadline)
         outcome = fpp_sca(surrogate, surrogate.at(qcqp.start), budget)
         x, steps = outcome.point.x, budget.iterations - spent
@@ -41,11 +41,11 @@ class FullFeederSolver:
             self.problem, conditions, qcqp, x, outcome.status, steps, 0.0, budget.exhausted
         )
         if time.monotonic() < budget.deadline:
-            solution = as_flowing(self._flow, self.problem, conditions, qcqp, x, solution)
+            solution = at_power_flow(self._flow, self.problem, conditions, qcqp, x, solution)
         return replace(solution, seconds=time.perf_counter() - began)
 
 
-def as_flowing(
+def at_power_flow(
     flow: PowerFlow,
     problem: Problem,
     conditions: Conditions,
@@ -72,7 +72,7 @@ def as_flowing(
     )
 
 
-def _whole_pu(conditions: Conditions) -> float:
+def _total_power_pu(conditions: Conditions) -> float:
     return float(abs(conditions.demand_kva).sum() + conditions.available_kw.sum()) / BASE_KVA or 1.0
 
 
@@ -84,7 +84,7 @@ def _weights(problem: Problem, conditions: Conditions, qcqp: QCQP) -> Floats:
     """
     loads = drawing_branches(problem)
     demand = conditions.demand_kva[loads.device] * loads.share / BASE_KVA
-    total = _whole_pu(conditions)
+    total = _total_power_pu(conditions)
     parts = np.concatenate(
         [demand.real * np.cos(np.angle(demand)), demand.imag * np.sin(np.angle(demand))]
     )

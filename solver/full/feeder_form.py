@@ -108,9 +108,9 @@ def _voltages(
     """
     live = np.flatnonzero(network.nodes.energised)
     spread = sp.csr_array(sp.eye_array(network.size, format="csc")[:, live])
-    steadying = _steadying(network, loads, demand_kva)
+    shunts = _floating_shunts(network, loads, demand_kva)
     lu = splu(
-        sp.csc_array(spread.T @ (network.admittance + steadying) @ spread, dtype=complex),
+        sp.csc_array(spread.T @ (network.admittance + shunts) @ spread, dtype=complex),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0.1,
     )
@@ -119,8 +119,8 @@ def _voltages(
     summed = builder.phasors(np.zeros(len(live), complex))
     v = builder.sum(change, builder.constants(unloaded)).mapped(spread)
 
-    def tie(drawn: Forms) -> None:
-        injected = builder.sum(v.mapped(steadying), drawn.times(-1))
+    def add_kirchhoff(drawn: Forms) -> None:
+        injected = builder.sum(v.mapped(shunts), drawn.times(-1))
         by_pivot = injected.take(live[np.argsort(lu.perm_r)])
         sums = builder.sum(summed.mapped(sp.csr_array(lu.L)), by_pivot.times(-1))
         drops = change.take(np.argsort(lu.perm_c)).mapped(sp.csr_array(lu.U))
@@ -129,11 +129,11 @@ def _voltages(
             builder.rows(0.0, 0.0, linear=rows)
             builder.rows(0.0, 0.0, linear=rows.times(-1j))
 
-    return v, tie
+    return v, add_kirchhoff
 
 
-def _steadying(network: Network, loads: Branches, demand_kva: Complexes) -> Sparse:
-    """The rated admittance of the loads that alone hold floating nodes."""
+def _floating_shunts(network: Network, loads: Branches, demand_kva: Complexes) -> Sparse:
+    """The rated admittance ``abs(S) / V**2``, in pu, of loads that alone hold floating nodes."""
     holding = np.isin(loads.start, network.floating) | np.isin(loads.end, network.floating)
     rated = abs(demand_kva[loads.device]) * loads.share / BASE_KVA / loads.rated_pu**2
     incidence = loads.incidence(network.size)
@@ -143,6 +143,7 @@ def _steadying(network: Network, loads: Branches, demand_kva: Complexes) -> Spar
 def _add_loads(
     builder: Builder, network: Network, loads: Branches, across: Forms, current: Forms
 ) -> None:
+    """The balances (5b, 5c) per branch, ``u * conj(i) = S(abs(u))`` in pu; `_load_law` gives S."""
     phase = network.nodes.phase
     places = [
         (network.loads.names[device], phase[start] + ("" if end == GROUND else phase[end]))
@@ -155,6 +156,7 @@ def _add_loads(
 
 
 def _load_law(loads: Branches, demand_kva: Complexes) -> Callable[[Floats], tuple[Floats, Floats]]:
+    """``-P(abs(u))`` and ``-Q(abs(u))`` in pu, and their derivatives by a forward difference."""
     count = len(loads.start)
 
     def law(magnitude: Floats) -> tuple[Floats, Floats]:
@@ -171,6 +173,7 @@ def _load_law(loads: Branches, demand_kva: Complexes) -> Callable[[Floats], tupl
 
 
 def _inverter_setpoints(builder: Builder, problem: Problem, conditions: Conditions) -> Forms:
+    """P + jQ in pu within the region (1), at the costs of curtailment (7) and vars (8)."""
     inverters, available = problem.network.inverters, conditions.available_kw
     live = problem.network.live_devices(inverters)
     available = np.where(live, np.maximum(available, 0.0), 0.0)
@@ -183,12 +186,12 @@ def _inverter_setpoints(builder: Builder, problem: Problem, conditions: Conditio
     if window is not None:
         p_max = np.clip(window.p_max_kw, 0.0, p_max)
         p_min = np.clip(window.p_min_kw, 0.0, p_max)
-        reach = np.sqrt(kva**2 - p_max**2)
+        q_limit = np.sqrt(kva**2 - p_max**2)
         if np.isfinite(problem.q_per_p):
-            reach = np.minimum(reach, problem.q_per_p * p_max)
+            q_limit = np.minimum(q_limit, problem.q_per_p * p_max)
         q_min, q_max = (
-            np.clip(window.q_min_kvar, q_min, np.minimum(q_max, reach)),
-            np.clip(window.q_max_kvar, np.maximum(q_min, -reach), q_max),
+            np.clip(window.q_min_kvar, q_min, np.minimum(q_max, q_limit)),
+            np.clip(window.q_max_kvar, np.maximum(q_min, -q_limit), q_max),
         )
     p = builder.variables(p_max / BASE_KVA, p_min / BASE_KVA, p_max / BASE_KVA)
     q = builder.variables(0 * p_max, q_min / BASE_KVA, q_max / BASE_KVA)
@@ -201,13 +204,16 @@ def _inverter_setpoints(builder: Builder, problem: Problem, conditions: Conditio
             builder.rows(-np.inf, 0.0, linear=builder.sum(q.times(side), p.times(-problem.q_per_p)))
 
     curtail_2, curtail_1, reactive_2, reactive_1 = problem.cost.inverter_prices(inverters.kva)
-    builder.charge(p, curtail_2 * BASE_KVA**2, -(2 * curtail_2 * available + curtail_1) * BASE_KVA)
+    builder.add_cost(
+        p, curtail_2 * BASE_KVA**2, -(2 * curtail_2 * available + curtail_1) * BASE_KVA
+    )
     builder.constant += float(curtail_2 @ available**2 + curtail_1 @ available)
-    builder.charge(q, reactive_2 * BASE_KVA**2, reactive_1 * BASE_KVA)
+    builder.add_cost(q, reactive_2 * BASE_KVA**2, reactive_1 * BASE_KVA)
     return setpoints
 
 
 def _generator_setpoints(builder: Builder, problem: Problem, branches: Branches) -> Forms:
+    """P + jQ in pu within the limits (5d, 5e), at the generation cost (6)."""
     units = problem.generators
     live = np.isin(np.arange(len(units)), branches.device)
     limits = [(g.p_min_kw, g.p_max_kw, g.q_min_kvar, g.q_max_kvar) for g in units]
@@ -215,11 +221,12 @@ def _generator_setpoints(builder: Builder, problem: Problem, branches: Branches)
     p = builder.variables(np.zeros(len(units)), p_min, p_max)
     q = builder.variables(np.zeros(len(units)), q_min, q_max)
     quadratic, linear = np.reshape([(g.price.quadratic, g.price.linear) for g in units], (-1, 2)).T
-    builder.charge(p, quadratic * BASE_KVA**2, linear * BASE_KVA)
+    builder.add_cost(p, quadratic * BASE_KVA**2, linear * BASE_KVA)
     return builder.sum(p, q.times(1j))
 
 
 def _add_limits(builder: Builder, problem: Problem, conditions: Conditions, v: Forms) -> None:
+    """``v_min**2 <= abs(v)**2 <= v_max**2`` in pu (15e), and ``abs(current) / rating <= 1``."""
     network = problem.network
     probes, lines = network.probes, network.lines
     v_min = problem.v_min if conditions.v_min is None else conditions.v_min
@@ -248,7 +255,7 @@ def _add_limits(builder: Builder, problem: Problem, conditions: Conditions, v: F
 def _add_network_costs(
     builder: Builder, problem: Problem, v: Forms, across: Forms, currents: Forms
 ) -> None:
-    """Losses are what the source supplies less what the devices draw."""
+    """The cost (6) of the source's power, and of losses: that power less the devices' draw."""
     cost, source = problem.cost, problem.network.source
     if not (cost.losses or cost.generation.quadratic or cost.generation.linear):
         return
@@ -257,8 +264,10 @@ def _add_network_costs(
     terminals = v.take(source.nodes), supply.take(source.nodes)
     builder.rows(0.0, 0.0, product=terminals, linear=supplied.times(-1))
     price = cost.generation
-    builder.charge(supplied, price.quadratic * BASE_KVA**2, (price.linear + cost.losses) * BASE_KVA)
+    builder.add_cost(
+        supplied, price.quadratic * BASE_KVA**2, (price.linear + cost.losses) * BASE_KVA
+    )
     if cost.losses:
         drawn = builder.variables(np.zeros(len(across)))
         builder.rows(0.0, 0.0, product=(across, currents), linear=drawn.times(-1))
-        builder.charge(drawn, 0.0, -cost.losses * BASE_KVA)
+        builder.add_cost(drawn, 0.0, -cost.losses * BASE_KVA)

@@ -1,4 +1,4 @@
-"""The one quadratically constrained form into which cases and feeders are put.
+"""The OPF (5) of a case or a feeder, as a quadratically constrained program like (15).
 
 The variables x are real and per unit. Each row has two complex affine forms of x, a and b, and is
 either ``lower <= Re(a * conj(b)) + linear @ x <= upper`` or, for a disc,
@@ -77,7 +77,7 @@ class QCQP:
     # above the second degree.
     buses: int = 0
     # The least and the greatest magnitude that a step may give each of those voltages.
-    corridor: Floats = field(default_factory=lambda: np.zeros((2, 0)))
+    magnitude_bounds: Floats = field(default_factory=lambda: np.zeros((2, 0)))
     # Loads whose power follows their voltage add a term to their rows. Given abs(a) of every row,
     # this returns that term and its derivative. `frozen` removes it.
     law: Callable[[Floats], tuple[Floats, Floats]] | None = None
@@ -91,6 +91,7 @@ class QCQP:
         return float(self.quadratic @ x**2 + self.price @ x + self.constant)
 
     def values(self, x: Floats) -> Floats:
+        """Each row at `x`, in per unit: the powers (12), (13) and squared voltages (14)."""
         a = self.left(x)
         product = a * self.right(x).conj()
         values = np.where(self.disc, abs(product), product.real) + self.linear @ x
@@ -123,6 +124,7 @@ class QCQP:
 
 
 def _slack(label: Label, value: float, excess: float, magnitude: float) -> Slack:
+    """A row's excess as a voltage, an angle or a power, in the unit of its label."""
     assert label.kind != "definition"
     size, limit = abs(float(excess)), float(value - excess)
     constraint: Constraint
@@ -178,7 +180,7 @@ class Builder:
     def at_start(self, forms: Forms) -> Complexes:
         return self._widened(forms)(np.concatenate([block[0] for block in self._variables]))
 
-    def charge(self, variables: Forms, quadratic: Floats | float, linear: Floats | float) -> None:
+    def add_cost(self, variables: Forms, quadratic: Floats | float, linear: Floats | float) -> None:
         """Add ``quadratic * variable**2 + linear * variable`` to the cost."""
         one = np.ones(len(variables))
         self._prices.append((variables, quadratic * one, linear * one))

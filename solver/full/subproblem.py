@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..arrays import Bools, Floats, Sparse
-from .expansion import Expansion, room, scaled_rows
+from .expansion import Expansion, scaled_rows, step_bounds
 
 # Weights tried in turn on the distance from the equalities, and from the limits that bind.
-STIFFNESSES = ((0.0, 0.0), (1e1, 0.0), (1e3, 0.0), (1e3, 1e0), (1e3, 1e2), (1e4, 1e4))
+AUGMENTATIONS = ((0.0, 0.0), (1e1, 0.0), (1e3, 0.0), (1e3, 1e0), (1e3, 1e2), (1e4, 1e4))
 USUAL_MULTIPLIER = 3.0
 DAMPING_GROWTH = 4.0
 LARGEST_DAMPING = 1e8
@@ -27,16 +27,15 @@ class Duals:
 
     multipliers: Floats
     binding: Bools
-    scale: float = (
-        1.0  # how much larger than usual the rows' multipliers, and so the curvature, are
-    )
+    scale: float = 1.0  # the rows' largest multiplier over the usual one, and at least one
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """Minimise ``gradient @ d + d @ hessian @ d / 2 + price @ s + weight @ s**2 / 2``.
 
-    The step is d and the slacks are s. A row with infinite weight has no slack.
+    The step d and the slacks s are per unit, and ``lower <= values + jacobian @ d - s <= upper``.
+    A row with infinite weight has no slack. This takes the place of the paper's (23) and (24).
     """
 
     expansion: Expansion
@@ -44,8 +43,8 @@ class Model:
     hessian: Sparse
     price: Floats
     weight: Floats
-    cones: Bools  # the discs that are kept round
-    flat: Bools  # the rows that are linearised; all others are left out
+    cones: Bools  # the discs that stay second-order cones
+    linearised: Bools  # rows that are neither this nor cones are left out
     last: Duals
 
 
@@ -55,35 +54,35 @@ class Step:
     values: Floats  # of the rows, as the model predicts them
     duals: Duals
     damping: float  # what it took to make the model convex, if that was more than asked
-    held: bool  # a limit stopped binding, but the convexification kept the step close to it
+    impeded: bool  # a limit stopped binding, but the convexification kept the step close to it
 
 
 def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -> Step | None:
     """The model's minimum with ``damping * metric`` added to its curvature, or None."""
     expansion, qcqp = model.expansion, model.expansion.qcqp
     size, count = len(expansion.x), len(expansion.values)
-    slacked = np.flatnonzero(np.isfinite(model.weight) & (model.flat | model.cones))
+    slacked = np.flatnonzero(np.isfinite(model.weight) & (model.linearised | model.cones))
     unit = 1 / np.sqrt(model.weight[slacked])  # of a slack variable, which then has weight one
     slacks = sp.csr_array((-unit, (slacked, np.arange(len(unit)))), shape=(count, len(unit)))
     rows = sp.block_array([[expansion.jacobian, slacks], [sp.eye_array(size), None]], format="csr")
-    least, greatest = room(qcqp, expansion.x)
+    least, greatest = step_bounds(qcqp, expansion.x)
     below = np.append(qcqp.lower - expansion.values, least)
     above = np.append(qcqp.upper - expansion.values, greatest)
-    flat = np.append(model.flat, np.ones(size, bool))
-    equal = flat & (below == above)
-    binding = flat & model.last.binding & ~equal
+    linearised = np.append(model.linearised, np.ones(size, bool))
+    equal = linearised & (below == above)
+    binding = linearised & model.last.binding & ~equal
 
     hessian = sp.block_diag([model.hessian, sp.eye_array(len(unit))], format="csr")
     metric = sp.block_diag([metric, sp.csr_array((len(unit), len(unit)))], format="csr")
     convex = _convexified(hessian, metric, damping, rows, model.last.scale, equal, binding)
     if convex is None:
         return None
-    hessian, stiffness, damping = convex
-    anchor = np.where(equal | binding, np.where(model.last.multipliers > 0, above, below), 0.0)
+    hessian, augmentation, damping = convex
+    bounds = np.where(equal | binding, np.where(model.last.multipliers > 0, above, below), 0.0)
     gradient = np.concatenate([model.gradient, model.price[slacked] * unit])
-    gradient -= rows.T @ (stiffness * anchor)
+    gradient -= rows.T @ (augmentation * bounds)
 
-    upper, lower = flat & ~equal & np.isfinite(above), flat & ~equal & np.isfinite(below)
+    upper, lower = (linearised & ~equal & np.isfinite(side) for side in (above, below))
     cone_rows, cone_sides = _cones(model, slacks)
     counts = np.cumsum([equal.sum(), upper.sum(), lower.sum()])
     solution = _solve_conic(
@@ -105,9 +104,9 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
     multipliers, binds = np.zeros(len(equal)), equal.copy()
     multipliers[equal] = duals[0]
     for side, kept, sign in (1, upper, 1.0), (2, lower, -1.0):
-        touching = duals[side] > gaps[side]
-        multipliers[kept] += sign * duals[side] * touching
-        binds[kept] |= touching
+        active = duals[side] > gaps[side]
+        multipliers[kept] += sign * duals[side] * active
+        binds[kept] |= active
     cones, (radius, *point) = np.flatnonzero(model.cones), gaps[3].reshape(-1, 3).T
     binds[cones] = duals[3][::3] > radius - np.hypot(*point)
     multipliers[cones] = duals[3][::3] * binds[cones]
@@ -115,10 +114,10 @@ def solve_model(model: Model, metric: Sparse, damping: float, deadline: float) -
     predicted = expansion.values + expansion.jacobian @ direction
     radii = abs(expansion.products + expansion.product_jacobian @ direction)
     radii += qcqp.linear @ (expansion.x + direction)
-    predicted = np.where(qcqp.disc & ~model.flat, radii, predicted)
-    held = bool((binding & ~binds & (stiffness > 0)).any())
+    predicted = np.where(qcqp.disc & ~model.linearised, radii, predicted)
+    impeded = bool((binding & ~binds & (augmentation > 0)).any())
     scale = max(float(abs(multipliers[:count]).max()) / USUAL_MULTIPLIER, 1.0)
-    return Step(direction, predicted, Duals(multipliers, binds, scale), damping, held)
+    return Step(direction, predicted, Duals(multipliers, binds, scale), damping, impeded)
 
 
 def _convexified(
@@ -130,30 +129,31 @@ def _convexified(
     equal: Bools,
     binding: Bools,
 ) -> tuple[Sparse, Floats, float] | None:
-    """Make the curvature positive while changing it least where the step is free to go.
+    """``hessian + damping * metric + rows.T @ diag(augmentation) @ rows``, positive definite.
 
-    The squared distance from an equality is zero at every solution, and that from a limit is
-    zero as long as the limit binds, so either can be added at no cost. Damping, which slows
-    every direction, comes last.
+    As in an augmented Lagrangian, the squared distance from an equality or a binding limit is
+    zero at the solution, so it can be added at no cost. Damping, which slows every direction,
+    comes last.
     """
     scale = size / np.maximum(np.sqrt(rows.multiply(rows).sum(axis=1)), 1.0)
     across, beside = (rows.T @ scaled_rows(rows, scale * kept) for kept in (equal, binding))
 
-    def stiffened(level: int) -> Sparse:
-        on_equal, on_binding = STIFFNESSES[level]
+    def augmented(level: int) -> Sparse:
+        on_equal, on_binding = AUGMENTATIONS[level]
         return hessian + damping * metric + on_equal * across + on_binding * beside
 
-    while damping <= LARGEST_DAMPING * size and not _is_positive(stiffened(-1)):
+    while damping <= LARGEST_DAMPING * size and not _is_positive(augmented(-1)):
         damping *= DAMPING_GROWTH
     if damping > LARGEST_DAMPING * size:
         return None
-    low, high = 0, len(STIFFNESSES) - 1
+    low, high = 0, len(AUGMENTATIONS) - 1
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if _is_positive(stiffened(middle)) else (middle + 1, high)
-    convex = sp.csr_array(stiffened(low))
+        low, high = (low, middle) if _is_positive(augmented(middle)) else (middle + 1, high)
+    convex = sp.csr_array(augmented(low))
     convex.eliminate_zeros()
-    return convex, scale * (STIFFNESSES[low][0] * equal + STIFFNESSES[low][1] * binding), damping
+    on_equal, on_binding = AUGMENTATIONS[low]
+    return convex, scale * (on_equal * equal + on_binding * binding), damping
 
 
 def _is_positive(matrix: Sparse) -> bool:
@@ -171,7 +171,7 @@ def _is_positive(matrix: Sparse) -> bool:
 
 
 def _cones(model: Model, slacks: Sparse) -> tuple[Sparse, Floats]:
-    """For each round disc, the rows of its radius and of the two parts of its product."""
+    """``abs(S + dS) + linear @ (x + d) - s <= upper`` for each disc, as Clarabel's three rows."""
     expansion, cones = model.expansion, np.flatnonzero(model.cones)
     jacobian, products = expansion.product_jacobian[cones], expansion.products[cones]
     linear = expansion.qcqp.linear[cones]

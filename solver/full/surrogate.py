@@ -14,16 +14,16 @@ from .qcqp import QCQP
 from .subproblem import Duals, Model, Step, solve_model
 
 TOLERANCE_PU = 1e-8  # on every row of a feasible point
-COST_TOLERANCE = 1e-7  # a step that promises less than this share of the cost ends the solve
+COST_TOLERANCE = 1e-7  # a predicted decrease below this share of the cost ends the solve
 SLACK_TOLERANCE = 1e-5  # likewise, for the sum of squared slacks
 FIRST_DAMPING = 0.1
 LEAST_DAMPING = 1e-7
 TRUSTED_DAMPING = 1e-2  # above this, a short step may be the damping's doing
 COST_PHASE_WEIGHT = 1e6  # of a squared slack, against the cost of one per-unit of power
-WATCHED_LOADING = 0.7  # a disc enters the subproblems once it has been this full
+MONITORED_LOADING = 0.7  # a disc enters the subproblems once it has been this full
 MAX_RESETS = 3
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)
-SUFFICIENT, GOOD = 0.05, 0.6  # shares of the promised decrease
+SUFFICIENT, GOOD = 0.05, 0.6  # shares of the predicted decrease
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class FullSurrogate:
         self._convex = ~qcqp.soft & (np.diff(qcqp.right.matrix.indptr) == 0)
         self._weight = weight
         self._equal = qcqp.lower == qcqp.upper
-        self._watched = ~qcqp.disc | ~qcqp.soft
+        self._monitored = ~qcqp.disc | ~qcqp.soft
         prices = abs(qcqp.price + 2 * qcqp.quadratic * qcqp.start) + 0.01 * qcqp.quadratic
         self._price = float(np.median(prices[prices > 0])) if prices.any() else 1.0
         self._penalty, self._resets = np.zeros(len(weight)), 0
@@ -74,10 +74,10 @@ class FullSurrogate:
         """Squared slacks have one minimum, so no cheaper point is left to choose."""
 
     def pursue(self, point: Iterate) -> Iterate | None:
-        """Minimise the weighted sum of squared slacks, scaled so that multipliers are near one."""
+        """Minimise ``weight @ s**2 / 2``, a weighted (24a), scaled for multipliers near one."""
         size, count = len(point.x), len(point.excess)
-        pull = abs(self._weight * point.excess)
-        scale = float(pull[self._qcqp.soft].max(initial=0.0) or pull.max())
+        slack_gradient = abs(self._weight * point.excess)
+        scale = float(slack_gradient[self._qcqp.soft].max(initial=0.0) or slack_gradient.max())
         last = self._duals(point, pursuing=True)
         last = replace(last, multipliers=last.multipliers / scale)
         expansion = self._expansion(point)
@@ -90,24 +90,26 @@ class FullSurrogate:
             hessian,
             np.zeros(count),
             weight,
-            discs & self._watched,
+            discs & self._monitored,
             ~discs,
             last,
         )
         damping = point.damping if point.pursuing else FIRST_DAMPING
         step = solve_model(model, self._metric, damping, self._deadline)
         if step is None:
-            return self._retreat(point, damping, pursuing=True)
-        left = self._violation(self._qcqp.excess(step.values) * self._watched)
-        promised = point.violation - left - scale * step.direction @ hessian @ step.direction / 2
-        give = np.where(self._convex, 1e-13, step.damping / weight)
-        following = self._search(
-            point, expansion, step, lambda trial: trial.violation, promised, give
+            return self._more_damped(point, damping, pursuing=True)
+        remaining = self._violation(self._qcqp.excess(step.values) * self._monitored)
+        predicted = (
+            point.violation - remaining - scale * step.direction @ hessian @ step.direction / 2
         )
-        if left < 0.1 * point.violation:
+        regularisation = np.where(self._convex, 1e-13, step.damping / weight)
+        following = self._line_search(
+            point, expansion, step, lambda trial: trial.violation, predicted, regularisation
+        )
+        if remaining < 0.1 * point.violation:
             projected = self._projected(following)
             following = min(following, projected, key=lambda trial: trial.violation)
-        small = _is_small(promised, step, SLACK_TOLERANCE * point.violation)
+        small = _is_small(predicted, step, SLACK_TOLERANCE * point.violation)
         return replace(
             following,
             settled=small and not following.feasible,
@@ -116,37 +118,36 @@ class FullSurrogate:
         )
 
     def improve(self, point: Iterate) -> Iterate | None:
-        """Minimise the cost. Slacks are priced at their multipliers, and heavily when squared."""
+        """Minimise the cost (5a). Slacks cost their multipliers, and much more when squared."""
         qcqp, count = self._qcqp, len(point.excess)
         last = self._duals(point, pursuing=False)
         multipliers, expansion = last.multipliers[:count], self._expansion(point)
-        flat = ~qcqp.disc | last.binding[:count]
+        linearised = ~qcqp.disc | last.binding[:count]
+        cones = ~linearised & self._monitored
         gradient = (qcqp.price + 2 * qcqp.quadratic * point.x) / self._price
-        hessian = expansion.hessian(multipliers) + expansion.rim_hessian(multipliers)
+        hessian = expansion.hessian(multipliers) + expansion.disc_hessian(multipliers)
         hessian = hessian + sp.diags_array(2 * qcqp.quadratic / self._price)
         weight = np.where(self._convex, np.inf, COST_PHASE_WEIGHT * min(last.scale, 100))
-        model = Model(
-            expansion, gradient, hessian, multipliers, weight, ~flat & self._watched, flat, last
-        )
+        model = Model(expansion, gradient, hessian, multipliers, weight, cones, linearised, last)
         damping = FIRST_DAMPING if point.pursuing else point.damping
         step = solve_model(model, self._metric, damping, self._deadline)
         if step is None:
-            return self._retreat(point, damping, pursuing=False)
+            return self._more_damped(point, damping, pursuing=False)
 
         sizes = abs(step.duals.multipliers[:count])
         self._penalty = np.maximum(2 * sizes + 1.0, (self._penalty + sizes) / 2)
         # The correction takes the step's slacks away again, at the price of their multipliers.
-        slacks = qcqp.excess(step.values) * self._watched
-        bend = max(float(step.direction @ hessian @ step.direction), 0.0)
-        change = float(gradient @ step.direction) + bend / 2
+        slacks = qcqp.excess(step.values) * self._monitored
+        curvature = max(float(step.direction @ hessian @ step.direction), 0.0)
+        change = float(gradient @ step.direction) + curvature / 2
         change += float(step.duals.multipliers[:count] @ slacks)
-        promised = float(self._penalty @ np.maximum(abs(point.excess) - abs(slacks), 0)) - change
-        following = self._search(point, expansion, step, self._merit, promised, None)
+        predicted = float(self._penalty @ np.maximum(abs(point.excess) - abs(slacks), 0)) - change
+        following = self._line_search(point, expansion, step, self._merit, predicted, None)
         tolerance = COST_TOLERANCE * max(abs(point.cost - qcqp.constant) / self._price, 0.01)
-        if abs(promised) < tolerance:
+        if abs(predicted) < tolerance:
             following = replace(following, damping=max(step.damping / 30, LEAST_DAMPING))
         elif following.x is point.x and last.scale > 1 and self._resets < MAX_RESETS:
-            # Multipliers from a wild step bend the model, and bring more like them: start afresh.
+            # Multipliers from a poor step distort the Hessian, and so the next step: reset them.
             self._penalty, self._resets = np.zeros(count), self._resets + 1
             return replace(point, duals=None, pursuing=False, damping=min(damping, 1.0) * 10)
         small = _is_small(abs(change), step, tolerance)
@@ -160,6 +161,7 @@ class FullSurrogate:
         return float(self._weight @ np.where(self._convex, 0.0, excess) ** 2 / 2)
 
     def _merit(self, point: Iterate) -> float:
+        """The exact penalty function, in pu of power: ``cost / price + penalty @ abs(excess)``."""
         return point.cost / self._price + float(self._penalty @ abs(point.excess))
 
     def _duals(self, point: Iterate, pursuing: bool) -> Duals:
@@ -170,65 +172,69 @@ class FullSurrogate:
 
     def _expansion(self, point: Iterate) -> Expansion:
         expansion = Expansion(self._qcqp, point.x)
-        self._watch(expansion.values)
+        self._monitor(expansion.values)
         return expansion
 
-    def _watch(self, values: Floats) -> None:
-        self._watched = self._watched | (values > WATCHED_LOADING * self._qcqp.upper)
+    def _monitor(self, values: Floats) -> None:
+        self._monitored = self._monitored | (values > MONITORED_LOADING * self._qcqp.upper)
 
-    def _retreat(self, point: Iterate, damping: float, pursuing: bool) -> Iterate | None:
+    def _more_damped(self, point: Iterate, damping: float, pursuing: bool) -> Iterate | None:
         """After a subproblem that could not be solved, ask for a shorter step."""
         if damping > 1e3:
             return None
         return replace(point, duals=None, pursuing=pursuing, damping=max(100 * damping, 1e-3))
 
-    def _search(
+    def _line_search(
         self,
         point: Iterate,
         expansion: Expansion,
         step: Step,
         merit: Callable[[Iterate], float],
-        promised: float,
-        give: Floats | None,
+        predicted: float,
+        regularisation: Floats | None,
     ) -> Iterate:
-        """The longest part of the step that, once corrected, keeps enough of its promise."""
+        """Backtrack until the corrected step gives `SUFFICIENT` of the predicted decrease."""
         qcqp, count = self._qcqp, len(point.excess)
-        binding, pinned = step.duals.binding[:count], step.duals.binding[count:]
+        binding, fixed = step.duals.binding[:count], step.duals.binding[count:]
         goal = step.values
-        if give is None:
-            goal, give = np.clip(goal, qcqp.lower, qcqp.upper), self._firm()
-        self._watch(step.values)
+        if regularisation is None:
+            goal = np.clip(goal, qcqp.lower, qcqp.upper)
+            regularisation = self._least_regularisation()
+        self._monitor(step.values)
         for length in STEP_LENGTHS:
             x = moved(qcqp, point.x, length * step.direction)
             targets = np.where(
                 binding, expansion.values + length * (goal - expansion.values), np.nan
             )
             targets = np.where(self._convex, np.clip(targets, qcqp.lower, qcqp.upper), targets)
-            tried = corrections(qcqp, x, targets, give, pinned, self._metric, self._deadline)
+            tried = corrections(
+                qcqp, x, targets, regularisation, fixed, self._metric, self._deadline
+            )
             trial = min(map(self.at, (x, *tried)), key=merit)
-            gain = merit(point) - merit(trial)
-            if gain >= SUFFICIENT * length * promised and gain >= 0:
-                good = length == 1 and gain > GOOD * promised
+            actual = merit(point) - merit(trial)
+            if actual >= SUFFICIENT * length * predicted and actual >= 0:
+                good = length == 1 and actual > GOOD * predicted
                 factor = 0.1 if good else 1.0 if length == 1 else 2 / length
                 return replace(trial, damping=max(factor * step.damping, LEAST_DAMPING))
         return replace(point, damping=100 * step.damping)
 
-    def _firm(self) -> Floats:
-        """How rows give way in an exact correction: a limit long before a balance."""
+    def _least_regularisation(self) -> Floats:
+        """For an exact correction. If rows conflict, a limit is missed long before a balance."""
         return np.where(self._equal, 1e-13, 1e-8)
 
     def _projected(self, point: Iterate) -> Iterate:
         """The nearest point that meets every row to round-off, if Newton's method finds it."""
-        qcqp = self._qcqp
+        qcqp, regularisation = self._qcqp, self._least_regularisation()
         targets = np.where(self._equal, qcqp.upper, np.nan)
-        pinned: Bools = (point.x == qcqp.x_min) | (point.x == qcqp.x_max)
+        fixed: Bools = (point.x == qcqp.x_min) | (point.x == qcqp.x_max)
         tried = corrections(
-            qcqp, point.x, targets, self._firm(), pinned, self._metric, self._deadline
+            qcqp, point.x, targets, regularisation, fixed, self._metric, self._deadline
         )
         best = min([point, *map(self.at, tried)], key=lambda trial: trial.violation)
         return replace(best, damping=point.damping)
 
 
-def _is_small(promised: float, step: Step, tolerance: float) -> bool:
-    doubt = max(step.damping / step.duals.scale / TRUSTED_DAMPING, 1.0) * (100 if step.held else 1)
-    return promised * doubt <= tolerance
+def _is_small(predicted: float, step: Step, tolerance: float) -> bool:
+    """The stopping test, made stricter where damping or augmentation shortened the step."""
+    uncertainty = max(step.damping / step.duals.scale / TRUSTED_DAMPING, 1.0)
+    return predicted * (uncertainty * (100 if step.impeded else 1)) <= tolerance

@@ -57,19 +57,20 @@ def solve_case(
 def _is_global(qcqp: QCQP, point: Iterate) -> bool:
     """A stationary point of a convex Lagrangian is its minimum, so no other point costs less."""
     assert point.duals is not None
-    straight = Expansion(replace(qcqp, buses=0), point.x)
-    curvature = straight.hessian(point.duals.multipliers[: len(qcqp.lower)])
+    rectangular = Expansion(replace(qcqp, buses=0), point.x)
+    curvature = rectangular.hessian(point.duals.multipliers[: len(qcqp.lower)])
     eigenvalues = np.linalg.eigvalsh(curvature.toarray())
     return bool(eigenvalues[0] >= -1e-6 * max(eigenvalues[-1], 1.0))
 
 
 def _laplacian(case: Case) -> Sparse:
+    """``A.T @ diag(1 / abs(z)) @ A`` in pu, for the circuits' incidence A and impedances z."""
     across = case.at_buses(case.circuits.start) - case.at_buses(case.circuits.end)
     return across.T @ sp.diags_array(1 / np.maximum(abs(case.circuits.impedance), TIE_PU)) @ across
 
 
 def step_metric(case: Case, qcqp: QCQP) -> Sparse:
-    """A step is long if it changes the voltage across a circuit, for that is what bends flows."""
+    """A step is long if it changes the voltages across circuits, in which flows are nonlinear."""
     laplacian, own = _laplacian(case), sp.eye_array(case.size)
     others = sp.eye_array(len(qcqp.start) - 2 * case.size)
     return sp.block_diag([laplacian + own, laplacian + 1e-3 * own, 0.01 * others], format="csr")
@@ -79,18 +80,18 @@ def _starts(case: Case, qcqp: QCQP) -> Iterator[Floats]:
     """Random dispatches, with the angles of their lossless power flows."""
     n, units = case.size, len(case.units.bus)
     random = np.random.default_rng(SEED)
-    island, held = case.islands()
+    island, ref = case.islands()
     angles = splu(sp.csc_array(_laplacian(case) + 1e-6 * sp.eye_array(n)))
     demand = case.buses.demand_mva.real / case.base_mva
     for _ in range(np.clip(RESTARTED_BUSES // n, 2, RESTARTS)):
         x = qcqp.start.copy()
         low, high = qcqp.x_min[2 * n :][:units], qcqp.x_max[2 * n :][:units]
-        reach = abs(demand).sum() + 1
-        low = np.maximum(low, -reach)
-        p = low + (np.minimum(high, low + 2 * reach) - low) * random.beta(0.5, 0.5, units)
+        largest = abs(demand).sum() + 1
+        low = np.maximum(low, -largest)
+        p = low + (np.minimum(high, low + 2 * largest) - low) * random.beta(0.5, 0.5, units)
         injected = case.at_buses(case.units.bus).T @ p - demand
         injected -= (np.bincount(island, injected) / np.bincount(island))[island]
         angle = angles.solve(injected)
-        v = x[:n] * np.exp(1j * (angle - angle[held][island]))
+        v = x[:n] * np.exp(1j * (angle - angle[ref][island]))
         x[:n], x[n : 2 * n], x[2 * n : 2 * n + units] = v.real, v.imag, p
         yield x

@@ -10,7 +10,7 @@ from ..case import Case
 from ..driver import Budget, fpp_sca
 from ..flow import PowerFlow
 from ..full.case_form import case_qcqp, case_solution
-from ..full.feeder import as_flowing
+from ..full.feeder import at_power_flow
 from ..full.feeder_form import feeder_qcqp, feeder_solution
 from ..full.qcqp import QCQP
 from ..network import BASE_KVA
@@ -20,7 +20,7 @@ from .socp import Subproblem
 from .surrogate import Iterate, PaperSurrogate
 
 MAX_ITERATIONS = 1000
-REAIMS, REAIM_PU = 3, 1e-5
+MAX_TIGHTENINGS, MARGIN_PU = 3, 1e-5
 
 
 def solve_case(case: Case, budget: Budget | None = None) -> Solution:
@@ -50,27 +50,27 @@ class PaperFeederSolver:
         qcqp = feeder_qcqp(problem, conditions)
         planned, solution = self._attempt(conditions, qcqp, qcqp, budget)
         # The true flow can differ from the planned one: a load's law jumps, or an inverter is
-        # outside its own voltage range. Then aim inside the broken limits by the difference.
+        # outside its own voltage range. Then tighten the broken limits by the difference.
         v_min = problem.v_min if conditions.v_min is None else conditions.v_min
         v_max = problem.v_max if conditions.v_max is None else conditions.v_max
         trial, low, high = solution, v_min, v_max
-        for _ in range(REAIMS):
+        for _ in range(MAX_TIGHTENINGS):
             if planned.slacks or not trial.slacks or budget.exhausted:
                 break
-            true, meant = abs(trial.voltages), abs(planned.voltages)
-            low = np.where(true < v_min, np.maximum(low, v_min + meant - true + REAIM_PU), low)
-            high = np.where(true > v_max, np.minimum(high, v_max + meant - true - REAIM_PU), high)
-            aim = feeder_qcqp(problem, replace(conditions, v_min=low, v_max=high))
-            planned, trial = self._attempt(conditions, aim, qcqp, budget)
+            true, plan = abs(trial.voltages), abs(planned.voltages)
+            low = np.where(true < v_min, np.maximum(low, v_min + plan - true + MARGIN_PU), low)
+            high = np.where(true > v_max, np.minimum(high, v_max + plan - true - MARGIN_PU), high)
+            tightened = feeder_qcqp(problem, replace(conditions, v_min=low, v_max=high))
+            planned, trial = self._attempt(conditions, tightened, qcqp, budget)
             if trial.status in ("optimal", "feasible"):
                 solution = replace(trial, status="feasible")
         seconds = time.perf_counter() - started
         return replace(solution, iterations=budget.iterations - spent, seconds=seconds)
 
     def _attempt(
-        self, conditions: Conditions, qcqp: QCQP, judge: QCQP, budget: Budget
+        self, conditions: Conditions, qcqp: QCQP, original: QCQP, budget: Budget
     ) -> tuple[Solution, Solution]:
-        """The answer to `qcqp`, and its true power flow held against the limits of `judge`."""
+        """The answer to `qcqp`, and its power flow held against the limits of `original`."""
         if self._subproblem is None or not self._subproblem.fits(qcqp):
             self._subproblem, self._warm = Subproblem(qcqp), None
         x = np.clip(qcqp.start if self._warm is None else self._warm.x, qcqp.x_min, qcqp.x_max)
@@ -84,7 +84,7 @@ class PaperFeederSolver:
         )
         if status == "failed":
             return planned, planned
-        return planned, as_flowing(self._flow, self.problem, conditions, judge, x, planned)
+        return planned, at_power_flow(self._flow, self.problem, conditions, original, x, planned)
 
     def _has_flow(self, conditions: Conditions, dispatch_kva: Complexes) -> bool:
         demand, count = conditions.demand_kva.astype(complex), len(conditions.available_kw)

@@ -2,7 +2,8 @@
 
 A row's product changes by a linear term and by ``Re(da * conj(db))``, which for any split k > 0 is
 ``abs(k * da + db / k)**2 / 4 - abs(k * da - db / k)**2 / 4``. An upper limit keeps the first,
-convex part and a lower limit the second, so each is a restriction of the true constraint.
+convex part and a lower limit the second, so each is a restriction of the true constraint: the
+paper's (17) to (21).
 """
 
 import warnings
@@ -19,35 +20,35 @@ Expression: TypeAlias = Any  # of cvxpy
 Pair: TypeAlias = tuple[Expression, Expression]  # real and imaginary parts
 
 SOLVERS = "ECOS", "CLARABEL"
-FAR = 30.0  # a limit further away than this many expected steps is brought in to here
+FARTHEST_LIMIT = 30.0  # a limit further away than this many expected steps is brought in to here
 # Compiling with parameters takes memory in proportion to their number times the variables'.
 LARGEST_COMPILED = 8e6
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The weights of one subproblem, in the step d and the slacks s.
+    """The weights of one subproblem, in the step d and the slacks s, both per unit.
 
-    It minimises ``gradient @ d + curvature @ d**2 + penalty @ s + max(shared * s) +
-    norm(each * s)``.
+    ``gradient @ d + curvature @ d**2`` is the cost (23a), ``max(max_weight * s)`` is (22a) and
+    ``norm(norm_weight * s)`` the root of (24a). Their sum is minimised, with ``penalty @ s``.
     """
 
     gradient: Floats
     curvature: Floats
     penalty: Floats
-    shared: Floats
-    each: Floats
+    max_weight: Floats
+    norm_weight: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
     change: Floats  # of the variables
     multipliers: Floats  # per row, in size
-    restriction: Floats  # per row: what its convex part took from the room to move
+    restriction: Floats  # per row: the mean size of its convex and concave parts
 
 
 class Subproblem:
-    """The paper's three programs differ only in their `Objective`, so they are compiled as one.
+    """Programs (22), (23) and (24) differ only in their `Objective`, so they are compiled as one.
 
     Steps and slacks are held in units of the expected step, so that the solver's tolerance
     shrinks as the iterates close in.
@@ -55,9 +56,9 @@ class Subproblem:
 
     def __init__(self, qcqp: QCQP) -> None:
         self._compiled_for = qcqp
-        self.curved = (row_norms(qcqp.left.matrix) > 0) & (row_norms(qcqp.right.matrix) > 0)
-        self.slackened: Bools = self.curved | qcqp.soft
-        self._slack_rows = np.flatnonzero(self.slackened)
+        self.bilinear = (row_norms(qcqp.left.matrix) > 0) & (row_norms(qcqp.right.matrix) > 0)
+        self.has_slack: Bools = self.bilinear | qcqp.soft
+        self._slack_rows = np.flatnonzero(self.has_slack)
         self._priced = np.flatnonzero(_priced(qcqp))
         self._inputs: dict[tuple[str, bytes], tuple[Expression, Ints]] = {}
         self._limits: list[tuple[Expression, int, Ints]] = []
@@ -92,8 +93,8 @@ class Subproblem:
             "gradient": objective.gradient,
             "root_curvature": np.sqrt(objective.curvature * size),
             "penalty": objective.penalty,
-            "shared": objective.shared,
-            "each": objective.each,
+            "max_weight": objective.max_weight,
+            "norm_weight": objective.norm_weight,
         }
         for (name, _), (parameter, rows) in self._inputs.items():
             parameter.value = values[name][rows]
@@ -116,7 +117,7 @@ class Subproblem:
             multipliers[rows] += side * np.ravel(constraint.dual_value)
         left, right = abs(qcqp.left.matrix @ change), abs(qcqp.right.matrix @ change)
         restriction = ((left * split) ** 2 + (right / split) ** 2) / 4
-        return Step(change, abs(multipliers), restriction * self.curved)
+        return Step(change, abs(multipliers), restriction * self.bilinear)
 
     def _input(self, name: str, rows: Ints) -> Expression:
         """A parameter that takes these rows of the named vector at each solve."""
@@ -131,8 +132,8 @@ class Subproblem:
         if len(rows):
             slack = self._slack
             total += self._input("penalty", rows) @ slack
-            total += cp.max(cp.multiply(self._input("shared", rows), slack))
-            total += cp.norm(cp.multiply(self._input("each", rows), slack))
+            total += cp.max(cp.multiply(self._input("max_weight", rows), slack))
+            total += cp.norm(cp.multiply(self._input("norm_weight", rows), slack))
         return total
 
     def _add_bounds(self, qcqp: QCQP) -> None:
@@ -142,24 +143,25 @@ class Subproblem:
             self._constraints.append(self._step[high] <= self._input("x_max", high))
 
     def _add_rows(self, qcqp: QCQP) -> None:
-        exact = ~self.slackened & (qcqp.lower == qcqp.upper)
+        """(24b) to (24g): ``+-change + convex part <= distance to the limit + slack``."""
+        exact = ~self.has_slack & (qcqp.lower == qcqp.upper)
         if len(rows := np.flatnonzero(exact)):
             self._constraints.append(self._change(qcqp, rows)[0] == self._input("upper", rows))
-        for group in self.curved, self.slackened & ~self.curved, ~self.slackened & ~exact:
+        for group in self.bilinear, self.has_slack & ~self.bilinear, ~self.has_slack & ~exact:
             for side, name, limit in (1, "upper", qcqp.upper), (-1, "lower", qcqp.lower):
                 if len(rows := np.flatnonzero(group & ~qcqp.disc & np.isfinite(limit))):
-                    reach = side * self._change(qcqp, rows)[0] + self._convex(qcqp, rows, side)
-                    self._limit(reach, side * self._input(name, rows), rows, side)
+                    lhs = side * self._change(qcqp, rows)[0] + self._convex(qcqp, rows, side)
+                    self._limit(lhs, side * self._input(name, rows), rows, side)
             if len(rows := np.flatnonzero(group & qcqp.disc)):
                 real, imaginary = self._change(qcqp, rows)
                 power = [real + self._input("real", rows), imaginary + self._input("imag", rows)]
-                reach = cp.norm(cp.vstack(power), axis=0) + self._convex(qcqp, rows, 1, -1)
-                self._limit(reach, self._input("radius", rows), rows, 1)
+                lhs = cp.norm(cp.vstack(power), axis=0) + self._convex(qcqp, rows, 1, -1)
+                self._limit(lhs, self._input("radius", rows), rows, 1)
 
-    def _limit(self, reach: Expression, room: Expression, rows: Ints, side: int) -> None:
-        if self.slackened[rows[0]]:
-            room += self._slack[np.searchsorted(self._slack_rows, rows)]
-        constraint = reach <= room
+    def _limit(self, lhs: Expression, rhs: Expression, rows: Ints, side: int) -> None:
+        if self.has_slack[rows[0]]:
+            rhs += self._slack[np.searchsorted(self._slack_rows, rows)]
+        constraint = lhs <= rhs
         self._constraints.append(constraint)
         self._limits.append((constraint, side, rows))
 
@@ -176,7 +178,7 @@ class Subproblem:
 
     def _convex(self, qcqp: QCQP, rows: Ints, *signs: int) -> Expression:
         """A bound on the sum, over `signs`, of ``abs(k * da + sign * db / k)**2 / 4``."""
-        if not self.curved[rows[0]]:
+        if not self.bilinear[rows[0]]:
             return 0
         split, inverse = self._input("split", rows), self._input("1/split", rows)
         left, right = self._mapped(qcqp.left.matrix[rows]), self._mapped(qcqp.right.matrix[rows])
@@ -211,7 +213,7 @@ def _structure(qcqp: QCQP) -> list[Any]:
 
 
 def _linearisation(qcqp: QCQP, z: Floats, size: float) -> dict[str, Floats]:
-    """The rows at `z`, with the room to each limit in units of `size`."""
+    """The rows at `z`, with the distance to each limit in units of `size`."""
     a, b, values = qcqp.left(z), qcqp.right(z), qcqp.values(z)
     product = a * b.conj()
     if qcqp.law is not None:  # a load's law adds its slope times the change of abs(a)
@@ -223,13 +225,13 @@ def _linearisation(qcqp: QCQP, z: Floats, size: float) -> dict[str, Floats]:
         "b.imag": b.imag,
         "real": product.real / size,
         "imag": product.imag / size,
-        "radius": np.minimum(qcqp.upper / size, abs(product) / size + FAR),
+        "radius": np.minimum(qcqp.upper / size, abs(product) / size + FARTHEST_LIMIT),
         "upper": np.minimum(
-            (qcqp.upper - values) / size, np.where(values < qcqp.lower, np.inf, FAR)
+            (qcqp.upper - values) / size, np.where(values < qcqp.lower, np.inf, FARTHEST_LIMIT)
         ),
         "lower": np.maximum(
-            (qcqp.lower - values) / size, -np.where(values > qcqp.upper, np.inf, FAR)
+            (qcqp.lower - values) / size, -np.where(values > qcqp.upper, np.inf, FARTHEST_LIMIT)
         ),
-        "x_min": np.maximum((qcqp.x_min - z) / size, -FAR),
-        "x_max": np.minimum((qcqp.x_max - z) / size, FAR),
+        "x_min": np.maximum((qcqp.x_min - z) / size, -FARTHEST_LIMIT),
+        "x_max": np.minimum((qcqp.x_max - z) / size, FARTHEST_LIMIT),
     }

@@ -15,7 +15,7 @@ from paper_rig import (
     two_buses,
 )
 
-from voltpursuit.solver.bound import sdp as bound_sdp
+from voltpursuit.solver.bound import sdp
 from voltpursuit.solver.bound.proof import NotCovered, case_bound, feeder_bound
 from voltpursuit.solver.bound.sdp import chordal_cliques
 from voltpursuit.solver.opf.feeder import FeederSolver
@@ -57,7 +57,7 @@ def test_a_tight_bound_is_just_below_the_cost(tmp_path, edits, cost):
 @pytest.mark.parametrize("steps", [1, 3, 6])
 def test_a_solver_stopped_early_only_loosens_the_bound(shared, monkeypatch, steps):
     case, row = published(shared, "case14Q")
-    monkeypatch.setitem(bound_sdp.SOLVER, "max_iter", steps)
+    monkeypatch.setitem(sdp.SOLVER, "max_iter", steps)
     assert 0 <= case_bound(case).value + 1e-6 < float(row["ipopt_best_cost"])
 
 

@@ -21,7 +21,7 @@ from voltpursuit.solver.driver import Budget
 from voltpursuit.solver.full.case_form import case_qcqp
 from voltpursuit.solver.opf.feeder import FeederSolver
 from voltpursuit.solver.paper import method as paper
-from voltpursuit.solver.paper import socp as paper_socp
+from voltpursuit.solver.paper import socp
 from voltpursuit.solver.paper.method import PaperFeederSolver, solve_case
 from voltpursuit.solver.paper.socp import Objective, Subproblem
 from voltpursuit.solver.problem import Conditions, Window
@@ -109,7 +109,7 @@ def test_failing_solvers_are_not_called_infeasibility(tmp_path, monkeypatch):
 
 
 def test_a_network_too_large_to_compile_once_gives_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr(paper_socp, "LARGEST_COMPILED", 0)
+    monkeypatch.setattr(socp, "LARGEST_COMPILED", 0)
     assert solve_case(two_buses(tmp_path)).cost == pytest.approx(1125, rel=1e-5)
 
 

@@ -144,7 +144,7 @@ def test_derivatives_match_differences_along_a_step(shared):
     at = Expansion(qcqp, x)
     ahead, behind = (qcqp.values(moved(qcqp, x, side * step)) for side in (1, -1))
     assert (ahead - behind) / 2 == pytest.approx(at.jacobian @ step, abs=1e-8)
-    curvature = step @ (at.hessian(weights) + at.rim_hessian(weights)) @ step
+    curvature = step @ (at.hessian(weights) + at.disc_hessian(weights)) @ step
     assert weights @ (ahead + behind - 2 * at.values) == pytest.approx(curvature, rel=1e-3)
 
 
