@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from .commands.check import check as check_scenario
     from .commands.compare import compare as compare_controllers
     from .commands.replay import replay
+    from .commands.run import run
     from .commands.solve.point import solve_file
-    from .processes.launcher import launch as run
     from .record.folder import Run, read_run
     from .report import write_report
     from .scenario import Scenario, load_scenario
@@ -40,7 +40,7 @@ _HOMES = {
     "load_scenario": (".scenario", "load_scenario"),
     "read_run": (".record.folder", "read_run"),
     "replay": (".commands.replay", "replay"),
-    "run": (".processes.launcher", "launch"),
+    "run": (".commands.run", "run"),
     "solve_file": (".commands.solve.point", "solve_file"),
     "write_report": (".report", "write_report"),
 }

@@ -78,12 +78,15 @@ def run(
     metrics_host: MetricsHost = None,
     speed: Speed = None,
     report: Annotated[bool, typer.Option(help="Write report.html at the end.")] = True,
+    direct: Annotated[
+        bool, typer.Option("--direct", help="In this one process, with no broker: faster.")
+    ] = False,
 ) -> None:
     """Run a broker, the plant and the agent on this machine."""
-    from .processes.launcher import launch
+    from .commands.run import run
 
     with _summarised() as folders, terminal.progress() as progress:
-        done = launch(
+        done = run(
             scenario,
             out,
             metrics_port=metrics_port,
@@ -91,6 +94,7 @@ def run(
             speed=speed,
             report=report,
             progress=progress,
+            direct=direct,
         )
         folders.append(done.folder)
 
@@ -111,9 +115,9 @@ def agent(
     ] = False,
 ) -> None:
     """Run the agent alone, in someone else's federation."""
-    from .loop.agent import run_agent
-    from .processes.alone import run_alone
-    from .processes.launcher import prepare
+    from .commands.alone import run_alone
+    from .processes.federate import run_agent
+    from .scenario.options import prepare
 
     loaded = prepare(scenario, metrics_port, metrics_host, speed)
     with _summarised() as folders, terminal.progress() as progress:
@@ -124,9 +128,9 @@ def agent(
 @app.command()
 def plant(scenario: Scenario, broker: Broker, out: Out = None, speed: Speed = None) -> None:
     """Run the OpenDSS or GridLAB-D federate alone."""
-    from .loop.plant import run_plant
-    from .processes.alone import run_alone
-    from .processes.launcher import prepare
+    from .commands.alone import run_alone
+    from .processes.federate import run_plant
+    from .scenario.options import prepare
 
     loaded = prepare(scenario, speed=speed)
     with _summarised() as folders, terminal.progress() as progress:

@@ -44,7 +44,7 @@ def main(word: str = "") -> None:
     for name, (base, *changes) in STUDIES.items():
         if word.lower() in name.lower():
             scenario = shared_scenario(base, *changes)  # type: ignore[arg-type]
-            free, held = study(scenario, controlled=False), study(scenario)
+            free, held = study(scenario, "none"), study(scenario)
             infeasible = sum(decision.status == "infeasible" for decision in held.decisions)
             iterations = np.median([decision.iterations for decision in held.decisions])
             print(

@@ -1,31 +1,16 @@
-"""The closed loop's speed: --help, a day on IEEE 37, a year on IEEE 123, and one step's parts.
+"""The closed loop's speed: --help, a day on IEEE 37, direct runs, and a year on IEEE 123.
 
 python -m benchmarks.loop [--days N]
 """
 
 import argparse
-import math
-import multiprocessing
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 
-from voltpursuit.agent import Scenario, load_scenario
-from voltpursuit.agent.loop.clock import times
-from voltpursuit.agent.loop.dispatcher import Dispatcher
-from voltpursuit.agent.record.agent_ledger import NO_LIMIT, AgentLedger, Interval
-from voltpursuit.agent.record.plant_ledger import PlantLedger, Step
-from voltpursuit.agent.record.recorder import Recorder
-from voltpursuit.agent.scenario.simulators import open_model, open_plant
-from voltpursuit.federates.helics.agent_link import NativeLink
-from voltpursuit.federates.helics.broker import Broker
-from voltpursuit.federates.helics.plant_link import PlantLink
-from voltpursuit.federates.link import Terms
-from voltpursuit.federates.signals import Setpoints
+import numpy as np
 
 from .watch import SCENARIOS, Watched, repeated, verdict, watch
 
@@ -39,61 +24,15 @@ def help_s() -> float:
     return time.perf_counter() - began
 
 
-def step_parts(scenario: Scenario, folder: Path) -> dict[str, float]:
-    """Mean milliseconds of each part of a step, each timed by itself on the same intervals."""
-    spent = dict.fromkeys(("plant", "HELICS", "solve", "record"), 0.0)
-
-    @contextmanager
-    def timed(part: str) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        spent[part] += time.perf_counter() - began
-
-    span = scenario.time
-    model = open_model(scenario.feeder_source())
-    plant = open_plant(scenario.plant_source(), scenario.plant_settings())
-    pilot, intervals, steps = Dispatcher(scenario, model), [], []
-    pilot.controller.warm_up()
-    for time_s in times(span.start_s, span.stop_s, span.interval_s):
-        with timed("plant"):
-            state = plant.advance(time_s)
-        with timed("solve"):
-            reply = pilot.answer(state, "", None)
-        with timed("plant"):
-            steps.append(Step(plant.apply(reply.setpoints), ""))
-        intervals.append(Interval(state, "", NO_LIMIT, reply, 0, False, 0.0))
-    for ledger, entries in (
-        (AgentLedger(scenario, model, pilot.problem, str, None), intervals),
-        (PlantLedger(scenario, model, pilot.problem), steps),
-    ):
-        recorder = Recorder(folder, scenario, ledger, print)
-        with timed("record"):
-            for entry in entries:
-                recorder.add(entry)
-            recorder.close("finished")
-    with closing(Broker(2)) as broker:
-        terms = Terms("echo", broker.address, scenario.federation, span.start_s, span.interval_s)
-        echo = multiprocessing.get_context("spawn").Process(target=_echo, args=(scenario, terms))
-        echo.start()
-        link = PlantLink(terms, model, reply.setpoints)
-        link.join()
-        following = [step.state.time_s for step in steps[1:]] + [math.inf]
-        with timed("HELICS"):
-            for (state, _), following_s in zip(steps, following, strict=True):
-                link.exchange(state.time_s, state, following_s)
-        link.leave()
-        echo.join()
-    return {part: 1000 * seconds / len(steps) for part, seconds in spent.items()}
-
-
-def _echo(scenario: Scenario, terms: Terms) -> None:
-    """An agent that answers at once."""
-    link, span = NativeLink(terms, open_model(scenario.feeder_source())), scenario.time
-    link.join()
-    for time_s in times(span.start_s, span.stop_s, span.interval_s):
-        seen = link.receive(time_s).measurement
-        link.send(Setpoints(seen.pv_kw, seen.pv_kvar), "optimal", 0.0)
-    link.leave()
+def both_ways(scenario: Path | dict) -> tuple[Watched, Watched, float]:
+    """The whole command through HELICS and direct, and the largest gap in their setpoints."""
+    runs, kva = [], []
+    for flags in ((), ("--direct",)):
+        with tempfile.TemporaryDirectory() as folder:
+            runs.append(watch(scenario, Path(folder), *flags))
+            sent = runs[-1].run.table("setpoints")
+            kva.append(sent["p_kw"].to_numpy() + 1j * sent["q_kvar"].to_numpy())
+    return runs[0], runs[1], float(np.abs(kva[0] - kva[1]).max())
 
 
 def _show(title: str, seen: Watched) -> float:
@@ -112,10 +51,6 @@ def main() -> None:
     days = parser.parse_args().days
     quickest_s = min(help_s() for _ in range(3))
     print(f"--help: {quickest_s:.2f} s. Target 0.3 s: {verdict(quickest_s <= 0.3)}")
-    # First, so that the commands below find the solver compiled.
-    with tempfile.TemporaryDirectory() as folder:
-        parts = step_parts(load_scenario(DAY), Path(folder))
-    print("A step on IEEE 37:", ", ".join(f"{part} {ms:.2f} ms" for part, ms in parts.items()))
     runs = []
     for _ in range(5):
         with tempfile.TemporaryDirectory() as folder:
@@ -124,6 +59,13 @@ def main() -> None:
     _show("A day on IEEE 37, start-up and report included; the median run", day := runs[2])
     print(f"  Five runs took {runs[0].wall_s:.1f} to {runs[-1].wall_s:.1f} s")
     print(f"  Target 10 s: {verdict(day.wall_s <= 10)}")
+    scenario = repeated("ieee123_cloud.toml", 8640, 10)
+    through, direct, gap_kva = both_ways(scenario)
+    _show("IEEE 123 through HELICS", through)
+    _show("The same, direct", direct)
+    ratio = through.wall_s / direct.wall_s
+    print(f"  {ratio:.2f} times as fast, with setpoints within {gap_kva:.1g} kVA")
+    print(f"  Target 2 times and 1e-6 kVA: {verdict(ratio >= 2 and gap_kva <= 1e-6)}")
     if days:
         scenario = repeated("ieee37_day.toml", 96 * days, 900, name="ieee123_year")
         scenario["feeder"]["model"] = str(SCENARIOS / "ieee123_pv.dss")

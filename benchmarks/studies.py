@@ -1,18 +1,16 @@
-"""Closed-loop studies in one process: the simulator, the sensors and the controller, no HELICS."""
+"""The closed-loop studies that the benchmarks and the tests of control share."""
 
+import tempfile
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from voltpursuit.agent.control.controller import Controller
+from voltpursuit.agent import Scenario, load_scenario, read_run
 from voltpursuit.agent.control.decision import Decision
-from voltpursuit.agent.scenario import Scenario, load_scenario
-from voltpursuit.agent.scenario.simulators import open_model, open_plant
-from voltpursuit.federates.sensors import Telemetry
+from voltpursuit.agent.processes.direct import run_direct, run_without_agent
+from voltpursuit.agent.processes.session import claimed
 from voltpursuit.solver.arrays import Floats
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -49,13 +47,10 @@ class Study:
 
     lowest_pu: Floats
     highest_pu: Floats
+    outside: int  # steps more than 0.001 pu beyond a limit
     curtailed: float  # as a share of the available energy
     tap_operations: int
     decisions: list[Decision]
-
-    @property
-    def outside(self) -> int:
-        return int(np.sum((self.lowest_pu < 0.949) | (self.highest_pu > 1.051)))
 
 
 def shared_scenario(name: str, *changes: Mapping[str, Any]) -> Scenario:
@@ -70,32 +65,22 @@ def shared_scenario(name: str, *changes: Mapping[str, Any]) -> Scenario:
     return load_scenario(tables)
 
 
-def study(scenario: Scenario, controlled: bool = True) -> Study:
-    model, time = open_model(scenario.feeder_source()), scenario.time
-    problem = scenario.problem(model)
-    plant = open_plant(scenario.plant_source(), scenario.plant_settings(model))
-    controller = Controller(model, problem, scenario.control_settings())
-    telemetry = Telemetry(scenario.sensors, model.network, scenario.path)
-    limited = np.isfinite(problem.v_max)
-    taps = model.controls.of_kind("tap")
-    rows, decisions, moves, positions = [], [], 0, None
-    for step in range(time.steps or 0):
-        states = [plant.advance(time.start_s + step * time.step_s)]
-        telemetry.observe(states[0])
-        due = controlled and step % round(time.interval_s / time.step_s) == 0
-        if due and (report := telemetry.report()) is not None:
-            decisions.append(controller.decide(report))
-            if telemetry.delivers():
-                states.append(plant.apply(decisions[-1].setpoints))
-        for state in states:
-            if positions is not None:
-                moves += int(np.sum(np.abs(state.positions - positions)[taps] > 1e-6))
-            positions = state.positions
-        voltages = state.voltage_pu[limited]
-        available = np.minimum(state.available_kw, model.network.inverters.kva).sum()
-        rows.append((np.nanmin(voltages), np.nanmax(voltages), available, state.pv_kw.sum()))
-    plant.close()
-    model.close()
-    lowest, highest, available_kw, pv_kw = np.array(rows).T
-    curtailed = 1.0 - pv_kw.sum() / available_kw.sum() if available_kw.any() else 0.0
-    return Study(lowest, highest, float(curtailed), moves, decisions)
+def study(scenario: Scenario, controller: str = "agent") -> Study:
+    """A direct run under "agent", "volt_var" or "none"."""
+    unserved = scenario.metrics.model_copy(update={"enabled": False})
+    scenario, entries = scenario.model_copy(update={"metrics": unserved}), []
+    with tempfile.TemporaryDirectory() as out, claimed(out, scenario.name) as folder:
+        if controller == "agent":
+            run_direct(scenario, folder, on_interval=entries.append)
+        else:
+            run_without_agent(scenario, folder, controller)
+        run = read_run(folder)
+        steps, summary = run.table("plant"), run.summary
+    return Study(
+        steps["v_min_pu"].to_numpy(),
+        steps["v_max_pu"].to_numpy(),
+        summary["steps_outside"],
+        summary["curtailed_kwh"] / (summary["available_kwh"] or 1.0),
+        summary["tap_operations"],
+        [entry.reply.decision for entry in entries if entry.reply.decision],
+    )

@@ -8,9 +8,8 @@ from typing import Literal, Protocol
 
 from ..solver.arrays import Complexes, Floats
 from ..solver.network import Network
-from .controls import Controls
 from .series import Profile
-from .signals import Measurement, Setpoints
+from .signals import Feeder, Measurement, Setpoints
 
 
 @dataclass(frozen=True)
@@ -78,20 +77,8 @@ class Geometry:
     edges: tuple[tuple[str, str], ...]
 
 
-class FeederModel(Protocol):
+class FeederModel(Feeder, Protocol):
     """A feeder as its files describe it. Every order stays the same at all positions."""
-
-    @property
-    def network(self) -> Network:
-        """The network as the files leave it, solved once."""
-
-    @property
-    def controls(self) -> Controls:
-        """The taps, capacitor steps and switches."""
-
-    @property
-    def state(self) -> Measurement:
-        """The operating point that the files leave, with the simulator's own voltages."""
 
     @property
     def notices(self) -> tuple[str, ...]:

@@ -1,21 +1,16 @@
-"""What the agent's loop needs from a federation, whoever the peers are.
+"""The protocol between a plant and the agent, whatever carries it.
 
 Times count from midnight of the first day. HELICS time 0 is `Terms.start_s`.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, Protocol, TypeAlias, get_args
+from typing import NamedTuple, Protocol
 
-from ..solver.arrays import Floats
+from ..solver.arrays import Bools, Floats
 from ..solver.errors import VoltpursuitError
 from .settings import Federation
 from .signals import Measurement, Setpoints
-
-Signal: TypeAlias = Literal[
-    "demand_kva", "irradiance_w_m2", "available_kw", "pv_kw", "pv_kvar", "voltage_pu", "positions"
-]
-SIGNALS: tuple[Signal, ...] = get_args(Signal)
 
 
 class FederationError(VoltpursuitError):
@@ -62,20 +57,50 @@ class Reading:
     """
 
     measurement: Measurement
-    measured_s: Mapping[Signal, float | Floats]
+    measured_s: Mapping[str, float | Floats]
 
 
-class AgentLink(Protocol):
-    """The agent's place in a federation. A wait that runs out raises `FederationError`."""
+@dataclass(frozen=True, eq=False)
+class Command:
+    """The agent's answer to a reading."""
+
+    setpoints: Setpoints
+    valid_s: float  # for so long they may stay in force without renewal
+    status: str = "optimal"
+    largest_slack_pu: float = 0.0
+
+
+class Answer(NamedTuple):
+    """A command as the plant takes it in."""
+
+    time_s: float  # the decision time that it answers
+    setpoints: Setpoints
+    valid_s: float | None = None  # if the link carries it; else the plant's scenario says
+
+
+class Tick(NamedTuple):
+    """One step of a plant."""
+
+    time_s: float
+    due: bool  # whether the agent decides at this step
+    decision_s: float  # the latest decision time
+    following_s: float  # the next one; infinite after the last
+
+
+class Link(Protocol):
+    """The agent's way to a plant, which does all its waiting.
+
+    A wait that runs out raises `FederationError`.
+    """
 
     def join(self) -> tuple[str, ...]:
-        """Connect and wait for the peers. Returns notices, such as names that do not match."""
+        """Connect and wait for the plant. Returns notices, such as names that do not match."""
 
     def receive(self, time_s: float) -> Reading | None:
-        """Wait for a decision time; the first is the start. None if the peers have left."""
+        """Wait for a decision time; the first is the start. None if the plant has left."""
 
-    def send(self, setpoints: Setpoints, status: str, largest_slack_pu: float) -> None:
-        """Publish the answer to the last reading."""
+    def send(self, command: Command) -> Bools:
+        """Answer the last reading. Returns which inverters accepted, as far as it can tell."""
 
     def leave(self, error: str | None = None) -> None:
         """Disconnect, in any state and within a few seconds. Never raises."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from ...federates.feeder import FeederModel
 from ...federates.link import Terms
+from ...federates.mailbox import differences
+from ...federates.signals import element_names
 from ...solver.arrays import Floats
 from ...solver.problem import Problem
 from ..scenario import Scenario, load_scenario
@@ -143,14 +145,11 @@ def _check_other_side(scenario: Scenario, model: FeederModel) -> tuple[str, ...]
     if source == scenario.feeder_source():
         settings = scenario.plant_settings(model)
     else:
-        from ...federates.helics.agent_link import plant_names
-        from ...federates.helics.topics import differences
-
         with closing(open_model(source)) as other:
             settings = scenario.plant_settings(other)
             notices = tuple(f"In the plant's model: {notice}" for notice in other.notices)
             peer = f"The plant's model {scenario.plant.model}"
-            notices += differences(plant_names(model), plant_names(other), peer)
+            notices += differences(element_names(model), element_names(other), peer)
     with closing(open_plant(source, settings)) as plant:
         notices += plant.notices
         if np.isnan(plant.advance(time.start_s).voltage_pu).all():

@@ -8,19 +8,14 @@ from pathlib import Path
 
 from ...federates.settings import Realtime
 from ...solver.errors import InputError
-from ..loop.plant import run_without_agent
-from ..processes.launcher import Progress, launch, prepare
-from ..record.folder import (
-    FORMAT_VERSION,
-    SUMMARY,
-    Run,
-    claim_folder,
-    concluded,
-    to_json,
-    write_file,
-)
+from ..processes.direct import run_without_agent
+from ..processes.session import Progress, claimed
+from ..record.files import to_json, write_file
+from ..record.folder import FORMAT_VERSION, SUMMARY, Run, read_run
 from ..report import totals, write_report
 from ..scenario.loading import Source
+from ..scenario.options import prepare
+from .run import require_own_plant, run
 
 LOG = logging.getLogger("voltpursuit.compare")
 
@@ -33,7 +28,7 @@ class Comparison:
     runs: Mapping[str, Run]
 
     def to_text(self) -> str:
-        summaries = {name: run.summary for name, run in self.runs.items()}
+        summaries = {name: one.summary for name, one in self.runs.items()}
         table = totals.comparison_table(summaries)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
@@ -55,21 +50,23 @@ def compare(
 
     `progress` follows the agent's run.
     """
-    scenario = prepare(source).model_copy(update={"realtime": Realtime()})
+    scenario = prepare(source)
+    unserved = scenario.metrics.model_copy(update={"enabled": False})
+    scenario = scenario.model_copy(update={"realtime": Realtime(), "metrics": unserved})
+    require_own_plant(scenario, "compare")
     if scenario.time.stop_s is None:
         cure = "Give a stop time."
         raise InputError(scenario.path, "time.stop", "a comparison needs an end", cure)
-    folder = claim_folder(out, f"{scenario.name}-compare")
-    with concluded(folder):
+    with claimed(out, f"{scenario.name}-compare") as folder:
         # The agent goes first, because its run checks every input.
         LOG.info("Run 1 of 3: %s", totals.CONTROLLERS["agent"])
-        agent = launch(scenario, folder / "agent", report=False, progress=progress)
-        runs = {}
+        run(scenario, folder / "agent", report=False, progress=progress, direct=True)
         for number, name in enumerate(("none", "volt_var"), 2):
             LOG.info("Run %d of 3: %s", number, totals.CONTROLLERS[name])
-            runs[name] = run_without_agent(scenario, folder / name, name == "volt_var")
-        runs["agent"] = agent
-    summaries = {name: run.summary for name, run in runs.items()}
+            with claimed(folder / name, scenario.name) as baseline:
+                run_without_agent(scenario, baseline, name)
+    runs = {name: read_run(folder / name) for name in ("none", "volt_var", "agent")}
+    summaries = {name: one.summary for name, one in runs.items()}
     summary = {"format_version": FORMAT_VERSION, "name": scenario.name, "controllers": summaries}
     write_file(folder / SUMMARY, to_json(summary))
     write_report(folder)

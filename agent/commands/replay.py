@@ -12,16 +12,22 @@ import numpy as np
 
 from ...federates.feeder import FeederModel
 from ...federates.link import clock_time
-from ...federates.signals import Measurement
+from ...federates.signals import (
+    MEASUREMENTS,
+    Measurement,
+    element_names,
+    from_vectors,
+    vector_elements,
+)
 from ...solver.driver import Budget
 from ...solver.errors import InputError
-from ..loop.dispatcher import Dispatcher, Reply
-from ..processes.launcher import prepare
+from ..loop.dispatcher import Dispatcher
 from ..record import checkpoint
-from ..record.agent_ledger import NO_LIMIT
+from ..record.entries import NO_LIMIT, Reply
 from ..record.folder import SUMMARY, Run, read_run
-from ..record.tables import INPUT_VECTORS, each_part
+from ..record.tables import each_part
 from ..scenario.loading import Source
+from ..scenario.options import prepare
 from ..scenario.simulators import open_model
 
 SAME_KVA = 1e-6
@@ -123,21 +129,22 @@ def replay(
 
 
 def _inputs(run: Run, model: FeederModel) -> Iterator[tuple[Measurement, str, int]]:
-    state = model.state
-    expected = [state.demand_kva, state.demand_kva, *(vars(state)[k] for k in INPUT_VECTORS[2:])]
+    names, vectors = element_names(model), vector_elements(MEASUREMENTS)
     for part in each_part(run.folder, "inputs"):
         if not part.num_rows:
             continue
-        matrices = [
-            np.array(part[key].combine_chunks().flatten()).reshape(part.num_rows, -1)
-            for key in INPUT_VECTORS
-        ]
-        if [matrix.shape[1] for matrix in matrices] != list(map(len, expected)):
+        matrices = {
+            key: np.array(part[key].combine_chunks().flatten()).reshape(part.num_rows, -1)
+            for key in vectors
+        }
+        if any(matrices[key].shape[1] != len(names[of]) for key, of in vectors.items()):
             problem = "the model's loads, inverters or buses are not those of the record"
             raise InputError(run.folder, "", problem, "Name the original with --scenario.")
+        fields = from_vectors(MEASUREMENTS, matrices)
         columns = (part[key].to_pylist() for key in ("time_s", "skipped", "iteration_limit"))
-        for time_s, skipped, limit, kw, kvar, *rest in zip(*columns, *matrices, strict=True):
-            yield Measurement(time_s, kw + 1j * kvar, *rest), skipped, limit
+        for row, (time_s, skipped, limit) in enumerate(zip(*columns, strict=True)):
+            values = {name: matrix[row] for name, matrix in fields.items()}
+            yield Measurement(time_s, **values), skipped, limit
 
 
 def _setpoints(folder: Path) -> Iterator[tuple[float, Any]]:

@@ -1,53 +1,54 @@
-"""The agent's loop: receive, screen, decide, publish, record."""
+"""The agent's step: screen, decide, send, record. Every link runs this one loop."""
 
 import logging
 import math
 import time
 from collections import Counter
-from contextlib import closing
+from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from ...federates.feeder import FeederModel
-from ...federates.helics.agent_link import NativeLink
-from ...federates.link import AgentLink, PeerLeft, Reading, Terms
-from ...solver.arrays import Floats
+from ...federates.link import Command, Link, PeerLeft, Reading
+from ...federates.text import listing
+from ...solver.arrays import Bools, Floats
 from ...solver.driver import Budget
 from ...solver.errors import InputError
 from ..monitoring import Monitor
-from ..processes.session import Host, give_notice, make_terms, recorded
+from ..monitoring.alarms import Fields
 from ..record import checkpoint
-from ..record.agent_ledger import NO_LIMIT, AgentLedger, Interval
+from ..record.agent_ledger import AgentLedger
+from ..record.entries import NO_LIMIT, Interval
 from ..record.recorder import Recorder
 from ..scenario import Scenario
-from ..scenario.simulators import open_model
 from .clock import Clock, times
 from .dispatcher import Dispatcher
+from .repeats import Log, log_line
 from .screen import Rejection, Screen, SunUnit
 
 LOG = logging.getLogger("voltpursuit.agent")
-ALARMS = logging.getLogger("voltpursuit.alarms")
 DEADLINE_SHARE = 0.7  # of an interval, in real time
 STALE_INTERVALS = 2.5
 
 
-def run_agent(scenario: Scenario, folder: Path, host: Host, warm: bool | Path = False) -> None:
-    """Control the feeder until the scenario's end, writing to a folder that has been claimed.
+class AgentLoop:
+    """`alone` says that no plant of ours may describe the feeder in the same folder."""
 
-    `warm` names the run whose last state to start from; True looks for one that was cut short.
-    """
-    with closing(open_model(scenario.feeder_source())) as model:
-        agent = _Agent(scenario, model, folder, host)
-        with recorded(agent.recorder, scenario, agent.leave):
-            agent.prepare(warm)
-            agent.run()
-
-
-class _Agent:
-    def __init__(self, scenario: Scenario, model: FeederModel, folder: Path, host: Host) -> None:
-        self._scenario, self._model, self._folder, self._host = scenario, model, folder, host
+    def __init__(
+        self,
+        scenario: Scenario,
+        model: FeederModel,
+        folder: Path,
+        log: Log = log_line,
+        *,
+        alone: bool = False,
+        on_interval: Callable[[Interval], None] | None = None,
+    ) -> None:
+        self._scenario, self._model, self._folder = scenario, model, folder
+        self._log, self._on_interval = log, on_interval
         safety, realtime = scenario.safety, scenario.realtime
         self._interval_s = scenario.time.interval_s
         wall_s = self._interval_s / realtime.speed if realtime.enabled else 0.0
@@ -62,59 +63,54 @@ class _Agent:
             inverters=model.network.inverters.names,
             limits_pu=(scenario.limits.v_min, scenario.limits.v_max),
             stall_s=2 * wall_s + scenario.federation.timeout_s / 2,
+            on_alarm=self._alarm,
         )
         self._ledger = AgentLedger(
             scenario,
             model,
             self._dispatcher.problem,
             self._monitor.text,
-            folder / "plant.json" if host.alone else None,
+            folder / "plant.json" if alone else None,
         )
         self.recorder = Recorder(folder, scenario, self._ledger, self._monitor.record_failing)
         self._mark = checkpoint.fingerprint(scenario, model)
-        self._link: AgentLink | None = None
+        self._link: Link | None = None
         self._time_s = scenario.time.start_s
         self._save_at = 0.0
         self._rejections: tuple[Rejection, ...] = ()
+        self._refused: tuple[str, ...] = ()
 
-    def prepare(self, warm: bool | Path) -> None:
-        ALARMS.addFilter(self._keep_alarm)
+    def start(self, warm: bool | Path = False) -> None:
+        """`warm` names the run whose last state to start from; True looks for one cut short."""
         self._monitor.start()
         if self._monitor.url:
             LOG.info("Live page at %s, metrics at %s/metrics", *[self._monitor.url] * 2)
-        give_notice(self.recorder, self._model.notices)
+        self.recorder.give_notice(self._model.notices)
         self._dispatcher.controller.warm_up()
         if warm:
             self._restore(warm)
 
-    def run(self) -> None:
-        scenario = self._scenario
-        link = self._link = self._open_link(make_terms(scenario, self._model, self._host))
-        give_notice(self.recorder, link.join())
-        clock = Clock(scenario.realtime, scenario.time.start_s)
-        for time_s in times(scenario.time.start_s, scenario.time.stop_s, self._interval_s):
+    def run(self, link: Link, progress: Callable[[float], None]) -> None:
+        """Answer every reading until the scenario's end."""
+        span, self._link = self._scenario.time, link
+        self.recorder.give_notice(link.join())
+        clock = Clock(self._scenario.realtime, span.start_s)
+        for time_s in times(span.start_s, span.stop_s, span.interval_s):
             self._time_s = time_s
             reading = link.receive(time_s)
             if reading is None:
                 raise PeerLeft("the plant")
             clock.wait(time_s)
-            self._interval(link, reading, clock)
-            self._host.progress(time_s)
+            self._step(reading, link.send, clock)
+            progress(time_s)
 
     def leave(self, error: str | None) -> None:
         self._monitor.stopping(error)
         if self._link is not None:
             self._link.leave(error)
         self._monitor.close()
-        ALARMS.removeFilter(self._keep_alarm)
 
-    def _keep_alarm(self, record: logging.LogRecord) -> bool:
-        """A filter of the alarm log that lets every line pass, and copies it into the record."""
-        event = getattr(record, "alarm", {}).get("event", "log")
-        self._ledger.events.append((self._time_s, event, record.getMessage()))
-        return True
-
-    def _interval(self, link: AgentLink, reading: Reading, clock: Clock) -> None:
+    def _step(self, reading: Reading, send: Callable[[Command], Bools], clock: Clock) -> None:
         time_s, began = self._time_s, time.monotonic()
         due, following = clock.due(time_s), clock.due(time_s + self._interval_s)
         with self._monitor.solving():
@@ -125,15 +121,17 @@ class _Agent:
             deadline = began + self._deadline_s
             budget = Budget(deadline=deadline) if deadline < math.inf else None
             reply = self._dispatcher.answer(measurement, skipped, budget)
-            link.send(reply.setpoints, reply.status, reply.largest_slack_pu)
+            valid_s = self._dispatcher.fallback.valid_s
+            accepted = send(Command(reply.setpoints, valid_s, reply.status, reply.largest_slack_pu))
         sent = time.monotonic()
         late = sent > min(deadline, following)
         limit = budget.iterations if budget is not None and budget.exhausted else NO_LIMIT
         rejected: Counter[str] = Counter()
         for rejection in rejections:
             rejected[rejection.signal] += rejection.elements
-        self._note(rejections)
-        give_notice(self.recorder, self._sun_unit.doubts(measurement))
+        self._note_rejections(rejections)
+        self._note_refusals(accepted)
+        self.recorder.give_notice(self._sun_unit.notices(measurement))
         self._monitor.interval(
             time_s,
             reply.setpoints,
@@ -146,9 +144,10 @@ class _Agent:
             violation_pu=self._violation_pu(measurement.voltage_pu),
         )
         latency_s = sent - min(due, began)
-        self.recorder.add(
-            Interval(measurement, skipped, limit, reply, rejected.total(), late, latency_s)
-        )
+        entry = Interval(measurement, skipped, limit, reply, rejected.total(), late, latency_s)
+        self.recorder.add(entry)
+        if self._on_interval is not None:
+            self._on_interval(entry)
         if sent >= self._save_at and not reply.fallback:
             self._save_at = sent + self._scenario.record.flush_s
             state = {k: np.array(v) for k, v in self._dispatcher.controller.checkpoint().items()}
@@ -160,7 +159,19 @@ class _Agent:
         beyond = np.fmax(voltage_pu - problem.v_max, problem.v_min - voltage_pu)
         return float(np.fmax.reduce(beyond, initial=0.0))
 
-    def _note(self, rejections: tuple[Rejection, ...]) -> None:
+    def _alarm(self, fields: Fields, line: str) -> None:
+        self._ledger.events.append((self._time_s, str(fields["event"]), line))
+        self._log("voltpursuit.alarms", logging.WARNING, line)
+
+    def _note_refusals(self, accepted: Bools) -> None:
+        """Record which inverters the setpoints do not reach, whenever that changes."""
+        names = self._model.network.inverters.names
+        refused = () if accepted.all() else tuple(compress(names, ~accepted))
+        if refused and refused != self._refused:
+            self._ledger.events.append((self._time_s, "not_accepted", listing(refused)))
+        self._refused = refused
+
+    def _note_rejections(self, rejections: tuple[Rejection, ...]) -> None:
         """Record which meters are bad, whenever that changes."""
         for signal, reason, elements, first in rejections:
             if (signal, reason, elements, first) not in self._rejections:
@@ -181,11 +192,4 @@ class _Agent:
         packed = checkpoint.pack(state, self._mark)
         self._dispatcher.controller.restore(state)
         self._ledger.outbox[checkpoint.AT_START] = lambda: packed
-        give_notice(self.recorder, (f"The agent starts warm, from {source}.",))
-
-    def _open_link(self, terms: Terms) -> AgentLink:
-        if not self._scenario.topics.foreign:
-            return NativeLink(terms, self._model)
-        from ...federates.helics.peers.link import open_link
-
-        return open_link(self._scenario.topics, terms, self._model, self._scenario.path)
+        self.recorder.give_notice((f"The agent starts warm, from {source}.",))

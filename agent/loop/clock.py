@@ -3,9 +3,11 @@
 import math
 import time
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, islice
 
+from ...federates.link import Tick
 from ...federates.settings import Realtime
+from ..scenario.timing import Time
 
 _ROUND_OFF_S = 1e-6
 
@@ -17,6 +19,17 @@ def times(start_s: float, stop_s: float | None, period_s: float) -> Iterator[flo
         if stop_s is not None and time_s > stop_s - _ROUND_OFF_S:
             return
         yield time_s
+
+
+def ticks(span: Time) -> Iterator[Tick]:
+    """The steps of a plant."""
+    each = round(span.interval_s / span.step_s)
+    decisions = times(span.start_s, span.stop_s, span.interval_s)
+    decision_s = following_s = next(decisions)
+    for step, time_s in enumerate(islice(times(span.start_s, None, span.step_s), span.steps)):
+        if due := step % each == 0 and following_s < math.inf:
+            decision_s, following_s = following_s, next(decisions, math.inf)
+        yield Tick(time_s, due, decision_s, following_s)
 
 
 class Clock:

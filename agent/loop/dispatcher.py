@@ -2,40 +2,21 @@
 
 import logging
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ...federates.feeder import FeederModel
 from ...federates.inverters import delivered
 from ...federates.signals import Measurement, Setpoints
-from ...solver.arrays import Floats
 from ...solver.driver import Budget
 from ..control.controller import Controller
 from ..control.decision import Decision
+from ..record.entries import Reply
 from ..scenario import Scenario
 from .fallback import Fallback
 
 LOG = logging.getLogger("voltpursuit.agent")
 ROUND_OFF = 1e-3  # a setpoint beyond a rating by this share is clipped; one further out is a fault
-
-
-class Reply(NamedTuple):
-    """What goes out for one interval."""
-
-    setpoints: Setpoints
-    available_kw: Floats
-    decision: Decision | None
-    fallback: str = ""  # "hold" or "safe" when the setpoints are not the decision's
-    cause: str = ""  # "solver_failure", "stale_input" or "overdue"
-
-    @property
-    def status(self) -> str:
-        return "failed" if self.fallback or self.decision is None else self.decision.status
-
-    @property
-    def largest_slack_pu(self) -> float:
-        return self.decision.slacks[0].per_unit if self.decision and self.decision.slacks else 0.0
 
 
 class Dispatcher:
@@ -46,7 +27,7 @@ class Dispatcher:
         self.controller = Controller(model, self.problem, scenario.control_settings())
         self._inverters = model.network.inverters
         self._full_sun = np.full(len(self._inverters.kva), np.inf)
-        self._fallback = Fallback(
+        self.fallback = Fallback(
             scenario.safety,
             scenario.time.interval_s,
             self._inverters,
@@ -58,9 +39,9 @@ class Dispatcher:
         """`skipped` is the cause, if there is one, for which no solve is to be tried."""
         decision = None if skipped else self._decide(measurement, budget)
         if decision is not None and decision.status != "failed":
-            self._fallback.renew(measurement.time_s, decision.setpoints)
+            self.fallback.renew(measurement.time_s, decision.setpoints)
             return Reply(decision.setpoints, decision.available_kw, decision)
-        stage, setpoints = self._fallback.at(measurement.time_s)
+        stage, setpoints = self.fallback.at(measurement.time_s)
         self.controller.override(setpoints)
         from_sun = self._model.available_kw(np.nan_to_num(measurement.irradiance_w_m2))
         given = measurement.available_kw

@@ -19,7 +19,7 @@ class Fallback:
     def __init__(
         self, safety: Safety, interval_s: float, inverters: Inverters, min_power_factor: float
     ) -> None:
-        self._valid_s = interval_s + safety.hold_s
+        self.valid_s = interval_s + safety.hold_s
         # Reactive power comes first: P gives way, so that the state is inside the kVA circle.
         share = min(safety.safe_p_ratio, math.sqrt(1 - safety.safe_q_ratio**2))
         p_kw, q_kvar = share * inverters.kva, safety.safe_q_ratio * inverters.kva
@@ -27,9 +27,9 @@ class Fallback:
         self.safe = Setpoints(*delivered(inverters, p_kw, q_kvar, sun_kw, min_power_factor))
         self._last, self._until_s = self.safe, -math.inf
 
-    def renew(self, time_s: float, setpoints: Setpoints) -> None:
+    def renew(self, time_s: float, setpoints: Setpoints, valid_s: float | None = None) -> None:
         """Take note of setpoints that were computed for `time_s`."""
-        self._last, self._until_s = setpoints, time_s + self._valid_s
+        self._last, self._until_s = setpoints, time_s + (valid_s or self.valid_s)
 
     def at(self, time_s: float) -> tuple[Stage, Setpoints]:
         return ("hold", self._last) if time_s < self._until_s - 1e-6 else ("safe", self.safe)

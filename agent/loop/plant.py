@@ -1,158 +1,129 @@
-"""The plant's loop: step the simulator, report to the agent, act on its answer, record."""
+"""The plant's step: move the simulator, report to the agent, act on its answer, record."""
 
 import logging
 import math
 from contextlib import closing
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...federates.feeder import Plant
-from ...federates.link import FederationError, clock_time
+from ...federates.feeder import FeederModel, PlantSettings
+from ...federates.link import Answer, Tick, clock_time
+from ...federates.mailbox import Instructions
 from ...federates.sensors import Telemetry
 from ...federates.signals import Measurement
-from ...solver.errors import InputError
-from ..processes.session import Host, give_notice, is_the_end, make_terms, recorded
-from ..record.folder import Run, claim_folder, read_run
 from ..record.plant_ledger import PlantLedger, Step
 from ..record.recorder import Recorder
 from ..scenario import Scenario
 from ..scenario.simulators import open_model, open_plant
-from .clock import Clock, times
+from .clock import ticks
 from .fallback import Fallback
-
-if TYPE_CHECKING:
-    from ...federates.helics.plant_link import Answer, PlantLink
-
-LOG = logging.getLogger("voltpursuit.plant")
+from .repeats import Log, log_line
 
 
-def run_plant(scenario: Scenario, folder: Path, host: Host) -> None:
-    """Simulate the feeder under the agent's setpoints, writing to a claimed folder."""
-    plant, recorder = _open(scenario, folder, "agent")
-    with closing(plant):
-        federate = _PlantFederate(scenario, plant, recorder)
-        with recorded(recorder, scenario, federate.leave):
-            federate.run(host)
+class PlantLoop:
+    """Each step is `advance`, then `act`. `controller` is "agent", "volt_var" or "none".
 
+    `model` spares reading the feeder again, if the agent's is open and is also the plant's.
+    """
 
-def run_without_agent(scenario: Scenario, folder: Path, volt_var: bool = False) -> Run:
-    """Simulate the feeder in this process, with no control or with IEEE 1547's local curves."""
-    time = scenario.time
-    if time.stop_s is None:
-        raise InputError(scenario.path, "time.stop", "a study needs an end", "Give a stop time.")
-    folder = claim_folder(folder, scenario.name)
-    plant, recorder = _open(scenario, folder, "volt_var" if volt_var else "none")
-    with closing(plant), recorded(recorder, scenario, lambda error: None):
-        for time_s in times(time.start_s, time.stop_s, time.step_s):
-            recorder.add(Step(plant.advance(time_s), ""))
-    return read_run(folder)
-
-
-def _open(scenario: Scenario, folder: Path, controller: str) -> tuple[Plant, Recorder[Step]]:
-    profiles = scenario.profiles
-    if profiles.loads or profiles.inverters or scenario.event or scenario.generator:
-        with closing(open_model(scenario.plant_source())) as model:  # to check those names
-            settings = scenario.plant_settings(model)
-    else:
-        settings = scenario.plant_settings()
-    settings = replace(settings, volt_var=controller == "volt_var")
-    plant = open_plant(scenario.plant_source(), settings)
-    try:
-        ledger = PlantLedger(scenario, plant.model, scenario.problem(plant.model))
-        recorder = Recorder(folder, scenario, ledger, _log_trouble, controller)
-    except BaseException:
-        plant.close()
-        raise
-    give_notice(recorder, settings.notices + plant.notices)
-    recorder.notices.extend(plant.model.notices)
-    return plant, recorder
-
-
-def _log_trouble(trouble: str | None) -> None:
-    if trouble is None:
-        LOG.warning("The plant's record is being written again.")
-    else:
-        LOG.warning("The plant's record cannot be written: %s.", trouble)
-
-
-class _PlantFederate:
-    def __init__(self, scenario: Scenario, plant: Plant, recorder: Recorder[Step]) -> None:
-        self._scenario, self._plant, self._recorder = scenario, plant, recorder
-        self._fallback = Fallback(
-            scenario.safety,
-            scenario.time.interval_s,
-            plant.model.network.inverters,
-            scenario.limits.min_power_factor,
-        )
-        self._link: PlantLink | None = None
+    def __init__(
+        self,
+        scenario: Scenario,
+        folder: Path,
+        controller: str = "agent",
+        log: Log = log_line,
+        model: FeederModel | None = None,
+    ) -> None:
+        settings = replace(_settings(scenario, model), volt_var=controller == "volt_var")
+        plant = self._plant = open_plant(scenario.plant_source(), settings)
+        self.model, self.ticks, self._log = plant.model, ticks(scenario.time), log
+        try:
+            network, problem = plant.model.network, scenario.problem(plant.model)
+            self._telemetry = Telemetry(scenario.sensors, network, scenario.path)
+            self._fallback = Fallback(
+                scenario.safety,
+                scenario.time.interval_s,
+                network.inverters,
+                problem.min_power_factor,
+            )
+            self.generators = scenario.generator_names(plant.model)
+            self.instructions = Instructions(plant.model, self.generators, self._fallback.safe)
+            ledger = PlantLedger(scenario, plant.model, problem)
+            self.recorder = Recorder(folder, scenario, ledger, self._record_failing, controller)
+        except BaseException:
+            plant.close()
+            raise
+        self.recorder.give_notice(settings.notices + plant.notices)
+        self.recorder.notices.extend(plant.model.notices)
+        self._commanded = controller == "agent"
         self._stage = ""
         self._answered_s = -math.inf
         self._solved = True
 
-    def run(self, host: Host) -> None:
-        from ...federates.helics.plant_link import PlantLink
+    def advance(self, tick: Tick) -> Measurement | None:
+        """Move to the next step. Returns what reaches the agent, if a decision is due."""
+        self._tick, self._state = tick, self._plant.advance(tick.time_s)
+        self._telemetry.observe(self._state)
+        return self._telemetry.report() if tick.due else None
 
-        scenario, plant = self._scenario, self._plant
-        time, realtime = scenario.time, scenario.realtime
-        telemetry = Telemetry(scenario.sensors, plant.model.network, scenario.path)
-        terms = make_terms(scenario, plant.model, host)
-        patience_s = time.step_s / realtime.speed if realtime.enabled else None
-        link = self._link = PlantLink(terms, plant.model, self._fallback.safe, patience_s)
-        give_notice(self._recorder, link.join())
-        clock, each = Clock(realtime, terms.start_s), round(time.interval_s / time.step_s)
-        decisions = times(terms.start_s, time.stop_s, time.interval_s)
-        decision_s = following_s = next(decisions)
-        for step, time_s in enumerate(islice(times(terms.start_s, None, time.step_s), time.steps)):
-            clock.wait(time_s)
-            state = plant.advance(time_s)
-            telemetry.observe(state)
-            try:
-                if step % each == 0 and following_s < math.inf:
-                    decision_s, following_s = following_s, next(decisions, math.inf)
-                    answer = link.exchange(decision_s, telemetry.report(), following_s)
-                else:
-                    answer = link.late_answer(following_s)
-            except FederationError as error:
-                if not is_the_end(error, scenario):
-                    self._enter("safe", time_s)
-                    self._recorder.add(Step(plant.apply(self._fallback.safe), "safe"))
-                raise
-            if self._act(answer if answer and telemetry.delivers() else None, time_s, decision_s):
-                state = plant.apply(self._fallback.at(time_s)[1])
-            self._recorder.add(Step(state, self._stage))
-            self._watch(state)
-            host.progress(time_s)
-        link.finish(decision_s)
+    def act(self, answer: Answer | None) -> None:
+        """End the step on the agent's answer, or on its absence."""
+        state = self._state
+        if answer is not None and not self._telemetry.delivers():
+            answer = None
+        if self._commanded and self._follow(answer):
+            state = self._plant.apply(self._fallback.at(self._tick.time_s)[1])
+        self.recorder.add(Step(state, self._stage))
+        self._watch(state)
 
-    def leave(self, error: str | None) -> None:
-        if self._link is not None:
-            self._link.leave()
+    def go_safe(self) -> None:
+        """End the step in the safe state, for an agent that is lost for good."""
+        self._enter("safe")
+        self.recorder.add(Step(self._plant.apply(self._fallback.safe), "safe"))
 
-    def _act(self, answer: "Answer | None", time_s: float, decision_s: float) -> bool:
-        """Follow the answer, or its absence. Returns whether the setpoints in force change."""
+    def close(self) -> None:
+        self._plant.close()
+
+    def _follow(self, answer: Answer | None) -> bool:
+        """Returns whether the setpoints in force change."""
         if answer is not None:
             self._answered_s = answer.time_s
             self._fallback.renew(*answer)
-        before = self._stage
-        self._enter("" if self._answered_s >= decision_s else self._fallback.at(time_s)[0], time_s)
+        before, fresh = self._stage, self._answered_s >= self._tick.decision_s
+        self._enter("" if fresh else self._fallback.at(self._tick.time_s)[0])
         return answer is not None or (self._stage == "safe" and before != "safe")
 
     def _watch(self, state: Measurement) -> None:
         solved = not np.isnan(state.voltage_pu).all()
         if solved != self._solved:
             found = "a power flow again" if solved else "no power flow"
-            LOG.warning("The simulator finds %s at %s.", found, clock_time(state.time_s))
+            self._warn(f"The simulator finds {found} at {clock_time(state.time_s)}.")
         self._solved = solved
 
-    def _enter(self, stage: str, time_s: float) -> None:
+    def _enter(self, stage: str) -> None:
+        time_s = self._tick.time_s
         if stage == "safe" and self._stage != "safe":
-            LOG.warning(
-                "No setpoints at %s: the inverters go to the safe state.", clock_time(time_s)
-            )
+            self._warn(f"No setpoints at {clock_time(time_s)}: the inverters go to the safe state.")
         elif stage != "safe" and self._stage == "safe":
-            LOG.warning("The inverters follow the agent again from %s.", clock_time(time_s))
+            self._warn(f"The inverters follow the agent again from {clock_time(time_s)}.")
         self._stage = stage
+
+    def _record_failing(self, trouble: str | None) -> None:
+        state = "is being written again" if trouble is None else f"cannot be written: {trouble}"
+        self._warn(f"The plant's record {state}.")
+
+    def _warn(self, text: str) -> None:
+        self._log("voltpursuit.plant", logging.WARNING, text)
+
+
+def _settings(scenario: Scenario, model: FeederModel | None) -> PlantSettings:
+    """Names in the scenario are checked against the plant's model before the plant starts."""
+    if model is not None and scenario.plant.model is None:
+        return scenario.plant_settings(model)
+    profiles = scenario.profiles
+    if profiles.loads or profiles.inverters or scenario.event or scenario.generator:
+        with closing(open_model(scenario.plant_source())) as own:
+            return scenario.plant_settings(own)
+    return scenario.plant_settings()

@@ -1,25 +1,21 @@
 """Rejects bad measurements, one value at a time, and fills in what control needs."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...federates.controls import TAP_RATIO
 from ...federates.feeder import FeederModel
-from ...federates.link import SIGNALS, Reading, Signal, clock_time
+from ...federates.link import Reading, clock_time
 from ...federates.profiles.settings import MOST_KW_M2
-from ...federates.signals import Measurement
+from ...federates.signals import MEASUREMENTS, Measurement, Signal, element_names
 from ...solver.arrays import Bools, Floats
 
-IRRADIANCE_W_M2 = (-100.0, 2000.0)  # pyranometers read a little below zero at night
-VOLTAGE_PU = (0.3, 1.7)
 MIDDAY_S = (9 * 3600, 15 * 3600)
 
 
 class Rejection(NamedTuple):
-    signal: Signal
+    signal: str
     reason: str  # "not_a_number", "out_of_range" or "stale"
     elements: int
     first: str  # the name of the first of them
@@ -28,26 +24,22 @@ class Rejection(NamedTuple):
 class Screened(NamedTuple):
     measurement: Measurement
     rejections: tuple[Rejection, ...]
-    stale: tuple[Signal, ...]  # the loads, the sun: those of which over half is too old to act on
+    stale: tuple[str, ...]  # the loads, the sun: those of which over half is too old to act on
     age_s: float  # of the newest good value
 
 
 class _Meter:
-    """One signal, with the time at which each element was last good.
+    """One signal, with the time at which each element was last good."""
 
-    A `needed` signal keeps its last good value, starting from the model's own. In any other a
-    rejected value becomes NaN, "not measured": an old voltage or output, held against the present
-    loads and sun, would pass for an error of the model or an inverter that disobeys.
-    """
-
-    def __init__(
-        self, names: Sequence[str], low: Any, high: Any, needed: Any = None, least: Any = None
-    ) -> None:
-        self.names, self._low, self._high, self._least = names, low, high, least
-        self._needed = needed is not None
-        self.value = np.full(len(names), np.nan) if needed is None else needed
-        self.good_s: Floats = np.full(len(names), -math.inf)
-        self.offered: Bools = np.zeros(len(names), bool)
+    def __init__(self, signal: Signal, model: FeederModel, most: float | None = None) -> None:
+        self.names, self._least = element_names(model)[signal.elements], signal.floor
+        self._low, high = signal.valid(model)
+        self._high, self._needed = most or high, signal.if_bad == "last_good"
+        # Until a good value comes, a signal that cannot be done without has the model's own.
+        own = getattr(model.state, signal.name)
+        self.value = own if self._needed else np.full(len(self.names), np.nan)
+        self.good_s: Floats = np.full(len(self.names), -math.inf)
+        self.offered: Bools = np.zeros(len(self.names), bool)
         self.all_good = False
 
     def take(self, values: Any, measured_s: Any, oldest_s: float) -> list[tuple[str, Bools]]:
@@ -83,33 +75,11 @@ class _Meter:
 class Screen:
     def __init__(self, model: FeederModel, stale_s: float, max_load_kva: float | None) -> None:
         network, state = model.network, model.state
-        inverters = network.inverters
-        names, rating = inverters.names, 2 * np.maximum(inverters.kva, inverters.pmpp_kw) + 1
-        nominal = np.abs(state.demand_kva)
-        feeder_kva = max(2 * (nominal.sum() + inverters.kva.sum()), 100.0)
-        tap = model.controls.of_kind("tap")
         self._model, self._stale_s = model, stale_s
         self._switches = model.controls.of_kind("switch")
         self._live = state.positions[self._switches], network.live_rows(network.probes.rows)
-        self._meters: dict[Signal, _Meter] = {
-            "demand_kva": _Meter(
-                network.loads.names,
-                0.0,
-                max_load_kva or np.maximum(100 * nominal, feeder_kva),
-                needed=state.demand_kva,
-            ),
-            "irradiance_w_m2": _Meter(names, *IRRADIANCE_W_M2, least=0.0),
-            "available_kw": _Meter(names, -0.05 * rating, rating, least=0.0),
-            "pv_kw": _Meter(names, -rating, rating),
-            "pv_kvar": _Meter(names, -rating, rating),
-            "voltage_pu": _Meter(network.probes.names, *VOLTAGE_PU),
-            "positions": _Meter(
-                model.controls.names,
-                np.where(tap, TAP_RATIO[0], 0.0),
-                np.where(tap, TAP_RATIO[1], 1.0),
-                needed=state.positions,
-            ),
-        }
+        most = {"demand_kva": max_load_kva}
+        self._meters = {one.name: _Meter(one, model, most.get(one.name)) for one in MEASUREMENTS}
         # What an inverter whose meters have all failed is taken to have: the last that was known.
         self._sun = state.irradiance_w_m2, state.available_kw
 
@@ -129,12 +99,12 @@ class Screen:
             if which.any():
                 first = meters[signal].names[int(which.argmax())]
                 rejections.append(Rejection(signal, reason, int(which.sum()), first))
-        values = {signal: meters[signal].value for signal in SIGNALS}
+        values = {signal: meter.value for signal, meter in meters.items()}
         load, sky, power = meters["demand_kva"], meters["irradiance_w_m2"], meters["available_kw"]
         sun_s = np.maximum(sky.good_s, power.good_s)
         self._sun = (sky.value, power.value) if power.all_good else self._best_sun(sky, power)
         values["irradiance_w_m2"], values["available_kw"] = self._sun
-        stale: tuple[Signal, ...] = ()
+        stale: tuple[str, ...] = ()
         if _mostly_old(load.good_s, load.offered, oldest_s):
             stale += ("demand_kva",)
         if _mostly_old(sun_s, sky.offered | power.offered, oldest_s):
@@ -165,14 +135,14 @@ class SunUnit:
     def __init__(self) -> None:
         self._decided = False
 
-    def doubts(self, measurement: Measurement) -> tuple[str, ...]:
+    def notices(self, measurement: Measurement) -> tuple[str, ...]:
         if self._decided:
             return ()
         brightest = float(np.fmax.reduce(measurement.irradiance_w_m2, initial=0.0))
         midday = MIDDAY_S[0] <= measurement.time_s % 86400 <= MIDDAY_S[1]
-        doubtful = midday and 0 < brightest <= MOST_KW_M2
-        self._decided = doubtful or brightest > MOST_KW_M2
-        if not doubtful:
+        suspect = midday and 0 < brightest <= MOST_KW_M2
+        self._decided = suspect or brightest > MOST_KW_M2
+        if not suspect:
             return ()
         return (
             f"The irradiance at {clock_time(measurement.time_s)} is {brightest:g} at most, which"

@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -21,7 +21,12 @@ BURST = 20  # lines that one alarm may write at once
 REFILL_S = 10.0  # after which it writes one line in this much wall time
 
 Fields: TypeAlias = dict[str, str | float]
+OnAlarm: TypeAlias = Callable[[Fields, str], None]  # told the fields, and their line of text
 _BARE = re.compile(r"[A-Za-z0-9_.,:+/-]+")
+
+
+def log_alarm(fields: Fields, line: str) -> None:
+    LOG.warning("%s", line, extra={"alarm": fields})
 
 
 @dataclass
@@ -38,8 +43,8 @@ class _Alarm:
 class AlarmLog:
     """Compares the present alarms with what the log last said."""
 
-    def __init__(self, feeder: str) -> None:
-        self._feeder = feeder
+    def __init__(self, feeder: str, on_alarm: OnAlarm = log_alarm) -> None:
+        self._feeder, self._on_alarm = feeder, on_alarm
         self._alarms: dict[str, _Alarm] = {}
 
     def update(self, present: Mapping[str, Fields], time_s: float, clock_s: float) -> None:
@@ -82,7 +87,7 @@ class AlarmLog:
         if alarm.changes > 1:
             fields["suppressed"] = alarm.changes - 1
         alarm.changes = 0
-        LOG.warning("%s", _logfmt(fields), extra={"alarm": fields})
+        self._on_alarm(fields, _logfmt(fields))
 
 
 def slack_alarms(slacks: tuple[Slack, ...]) -> dict[str, Fields]:

@@ -13,13 +13,14 @@ from prometheus_client.metrics_core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 from prometheus_client.samples import Sample
 
-from ...federates.link import SIGNALS
+from ...federates.signals import MEASUREMENTS
 from .state import SOLVE_BUCKETS_S, State
 
 if TYPE_CHECKING:
     from ...solver.solution import Slack
     from ..control.decision import Decision
 
+_SIGNALS = tuple(signal.name for signal in MEASUREMENTS)
 STATUSES = ("optimal", "feasible", "infeasible", "failed", "skipped")
 FALLBACKS = ("hold", "safe")
 MAX_INVERTER_SERIES = 50
@@ -210,13 +211,13 @@ class _Collector(Collector):
         yield metric(
             "input_stale",
             "1 while a signal is older than the scenario allows.",
-            _counts(SIGNALS, dict.fromkeys(last.stale if last else (), 1)),
+            _counts(_SIGNALS, dict.fromkeys(last.stale if last else (), 1)),
             "signal",
         )
         yield metric(
             "inputs_rejected_total",
             "Measured values that were replaced by the last good one.",
-            _counts(SIGNALS, state.rejected),
+            _counts(_SIGNALS, state.rejected),
             "signal",
         )
         yield metric(

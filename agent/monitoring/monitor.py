@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
-from .alarms import AlarmLog, Fields, slack_alarms
+from .alarms import AlarmLog, Fields, OnAlarm, log_alarm, slack_alarms
 from .settings import Metrics
 from .state import State
 
@@ -37,9 +37,10 @@ class Monitor:
         limits_pu: tuple[float, float] | None = None,
         stall_s: float = 180.0,
         clock: Callable[[], float] = time.monotonic,
+        on_alarm: OnAlarm = log_alarm,
     ) -> None:
         self._state = State(feeder, settings, tuple(inverters), limits_pu, stall_s, clock)
-        self._alarms = AlarmLog(feeder)
+        self._alarms = AlarmLog(feeder, on_alarm)
         self._server: Server | None = None
         self._idle = threading.Event()
         self._idle.set()

@@ -92,14 +92,15 @@ def _serve(role: str, channel: _Channel) -> None:
             channel.send("ready", broker.address)
             broker.wait()
         return
-    loop = importlib.import_module(f"..loop.{role}", __package__)
-    from .session import Host
+    importlib.import_module(f"..loop.{role}", __package__)  # while the launcher reads the scenario
+    importlib.import_module(f"...federates.helics.{role}_link", __package__)
+    from .federate import Host, run_agent, run_plant
 
-    orders = channel.order()
+    scenario, folder = channel.order()
     gc.freeze()
     gc.enable()
     host = Host(channel.broker, channel.progress, alone=False)
-    getattr(loop, f"run_{role}")(*orders, host)
+    (run_agent if role == "agent" else run_plant)(scenario, folder, host)
 
 
 def main(role: str) -> None:

@@ -1,69 +1,57 @@
-"""What the agent's loop and the plant's have in common: who they report to, and how they end."""
+"""How a run ends, however it ends: its record closed, and its summary true."""
 
-import gc
-import logging
+import contextlib
+import os
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from ...federates.feeder import FeederModel
-from ...federates.link import PeerLeft, Terms
 from ...solver.errors import VoltpursuitError
-from ..record.recorder import Recorder
-from ..scenario import Scenario
+from ..record.folder import Interrupted, claim_folder, write_summary
 from .interrupts import shielded
 
-LOG = logging.getLogger("voltpursuit")
+if TYPE_CHECKING:
+    from ..record.recorder import Recorder
+    from ..scenario import Scenario
+
+Progress: TypeAlias = Callable[[float, float | None], None]
+PROGRESS_S = 0.1
 
 
-@dataclass(frozen=True)
-class Host:
-    """The process in which a federate runs."""
+@contextlib.contextmanager
+def claimed(
+    out: str | os.PathLike[str] | None, name: str, side: str | None = None
+) -> Iterator[Path]:
+    """A folder for a run. If the body fails or is interrupted, the summary says so.
 
-    broker: Callable[[], str]  # asked for its HOST:PORT once the federate is ready to join
-    progress: Callable[[float], None] = lambda time_s: None
-    alone: bool = True  # not one of the processes of `run`
-
-
-def make_terms(scenario: Scenario, model: FeederModel, host: Host) -> Terms:
-    federation, realtime, time = scenario.federation, scenario.realtime, scenario.time
-    if realtime.enabled:  # a peer that waits for the wall clock is not stuck
-        timeout_s = federation.timeout_s + time.interval_s / realtime.speed
-        federation = federation.model_copy(update={"timeout_s": timeout_s})
-    generators = scenario.generator_names(model)
-    # What was loaded so far stays for good; without this a full collection would walk it all,
-    # in the middle of some interval.
-    gc.freeze()
-    return Terms(
-        scenario.name,
-        host.broker(),
-        federation,
-        time.start_s,
-        time.interval_s,
-        generators,
-        scenario.limits.min_power_factor,
-    )
+    A run that recorded nothing gives up its folder, so that the same --out works again.
+    """
+    claim = claim_folder(out, name, side)
+    try:
+        yield claim.folder
+    except BaseException as error:
+        stopped = isinstance(error, KeyboardInterrupt)
+        with shielded(), contextlib.suppress(OSError):
+            if claim.used:
+                if not stopped:
+                    error.add_note(f"The record so far is in {claim.folder}")
+                state, cause = ("interrupted", None) if stopped else ("failed", str(error))
+                write_summary(claim.folder, state=state, error=cause)
+            else:
+                claim.release()
+        if stopped:
+            raise Interrupted(claim.folder) from None
+        raise
 
 
-def give_notice(recorder: Recorder[Any], notices: tuple[str, ...]) -> None:
-    recorder.notices.extend(notices)
-    for notice in notices:
-        LOG.info("Note: %s", notice)
-
-
-def is_the_end(failure: BaseException, scenario: Scenario) -> bool:
-    """A peer's leaving ends a run that has no end of its own: another program's, unless stated."""
-    time = scenario.time
-    unstated = scenario.topics.foreign and "stop" not in time.model_fields_set
-    return isinstance(failure, PeerLeft) and (time.stop_s is None or unstated)
-
-
-@contextmanager
+@contextlib.contextmanager
 def recorded(
-    recorder: Recorder[Any], scenario: Scenario, leave: Callable[[str | None], None]
+    recorder: "Recorder[Any]",
+    scenario: "Scenario",
+    leave: Callable[[str | None], None] = lambda error: None,
 ) -> Iterator[None]:
-    """However the body ends, leave the federation and close the record, saying how it ended."""
+    """However the body ends, leave the link and close the record, saying how it ended."""
     state, error = "finished", None
     try:
         yield
@@ -72,7 +60,7 @@ def recorded(
         raise
     except BaseException as failure:
         if is_the_end(failure, scenario):
-            give_notice(recorder, ("The run ended because the other side left the federation.",))
+            recorder.give_notice(("The run ended because the other side left the federation.",))
             return
         named = isinstance(failure, VoltpursuitError)
         state, error = "failed", str(failure) if named else repr(failure)
@@ -85,3 +73,26 @@ def recorded(
             raise VoltpursuitError(
                 f"The run reached its end, but its record is incomplete: {recorder.trouble}."
             )
+
+
+def is_the_end(failure: BaseException, scenario: "Scenario") -> bool:
+    """A peer's leaving ends a run that has no end of its own: another program's, unless stated."""
+    from ...federates.link import PeerLeft
+
+    span = scenario.time
+    unstated = scenario.topics.foreign and "stop" not in span.model_fields_set
+    return isinstance(failure, PeerLeft) and (span.stop_s is None or unstated)
+
+
+def share_done(scenario: "Scenario", progress: Progress | None) -> Callable[[float], None]:
+    """Turns the simulated time into what `progress` is told, a few times a second."""
+    start_s, stop_s = scenario.time.start_s, scenario.time.stop_s
+    tell_at = 0.0
+
+    def update(time_s: float) -> None:
+        nonlocal tell_at
+        if progress is not None and (now := time.monotonic()) >= tell_at:
+            tell_at = now + PROGRESS_S
+            progress(time_s, None if stop_s is None else (time_s - start_s) / (stop_s - start_s))
+
+    return update

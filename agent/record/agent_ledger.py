@@ -4,22 +4,21 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...federates.feeder import FeederModel
-from ...federates.signals import Measurement
+from ...federates.signals import MEASUREMENTS, to_vectors
 from ...solver.problem import Problem
 from ...solver.solution import Slack
-from ..loop.dispatcher import Reply
 from ..scenario import Scenario
-from .folder import to_json
+from .entries import Interval
+from .files import to_json
 from .survey import Energy, Extremes, describe_feeder, plain
-from .tables import INPUT_VECTORS, make_table, per_inverter
+from .tables import make_table, per_inverter
 
 NAMED_ALARMS = 20  # in the summary; slacks.parquet has them all
-NO_LIMIT = -1
 _COUNTS = (
     "intervals",
     "infeasible_intervals",
@@ -30,16 +29,6 @@ _COUNTS = (
     "unresponsive_intervals",
 )
 _FROM_DECISION = ("cost", "v_min_pu", "v_max_pu", "model_error_pu", "margin_pu", "fairness_kw")
-
-
-class Interval(NamedTuple):
-    measurement: Measurement  # as the controller was given it
-    skipped: str
-    iteration_limit: int  # where a deadline cut the solve short, or NO_LIMIT
-    reply: Reply
-    rejected: int
-    deadline_missed: bool
-    latency_s: float
 
 
 class AgentLedger:
@@ -185,16 +174,11 @@ class AgentLedger:
 
 
 def _inputs(entries: Sequence[Interval], times_s: Any) -> Any:
-    def stack(signal: str) -> Any:
-        return np.array([getattr(entry.measurement, signal) for entry in entries])
-
-    demand_kva = stack("demand_kva")
+    rows = [to_vectors(MEASUREMENTS, entry.measurement) for entry in entries]
     return make_table(
         "inputs",
         time_s=times_s,
         skipped=[entry.skipped for entry in entries],
         iteration_limit=[entry.iteration_limit for entry in entries],
-        load_kw=demand_kva.real,
-        load_kvar=demand_kva.imag,
-        **{signal: stack(signal) for signal in INPUT_VECTORS[2:]},
+        **{key: np.array([row[key] for row in rows]) for key in rows[0]},
     )

@@ -13,7 +13,7 @@ import numpy as np
 from ...federates.feeder import FeederModel
 from ...federates.section import Section
 from ..scenario import Scenario
-from .folder import read_json
+from .files import read_json
 
 LATEST, AT_START = "checkpoint.npz", "start.npz"
 _KEY = "_fingerprint"

@@ -1,19 +1,17 @@
 """A run's folder: claiming one, and reading one, finished or not."""
 
-import contextlib
-import json
 import os
 import re
 import shutil
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from ...solver.errors import InputError
-from ..processes.interrupts import shielded
+from .files import read_json, to_json, write_file
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -46,7 +44,6 @@ _BLANK = {
     "alarms": [],
     "inverters": {},
 }
-_made: set[Path] = set()  # a folder that the user made stays, even if the run gives it up
 
 
 class Interrupted(KeyboardInterrupt):
@@ -104,46 +101,50 @@ def read_run(folder: str | os.PathLike[str]) -> Run:
     return Run(path, summary)
 
 
-def claim_folder(out: str | os.PathLike[str] | None, name: str, side: str | None = None) -> Path:
-    """A folder that holds no earlier run and that no other run can take: `out`, or a new one.
+@dataclass(frozen=True)
+class Claim:
+    """A folder that holds no earlier run, and that no other run can take."""
+
+    folder: Path
+    side: str | None
+    made: bool  # a folder that the user made stays, even if the run gives it up
+
+    @property
+    def used(self) -> bool:
+        totals = _merged(self.folder)
+        return bool(totals["intervals"] or totals.get("steps"))
+
+    def release(self) -> None:
+        if self.side is not None:
+            self._remove(_OWN[self.side])
+            if _partner(self.folder, self.side).exists():
+                return
+        self._remove(_OURS)
+        if self.made:
+            self.folder.rmdir()
+
+    def _remove(self, names: Sequence[str]) -> None:
+        for path in (self.folder / name for name in names):
+            if path.is_dir():
+                shutil.rmtree(path)
+            path.unlink(missing_ok=True)
+
+
+def claim_folder(out: str | os.PathLike[str] | None, name: str, side: str | None = None) -> Claim:
+    """Claim `out`, or else a new folder under runs/.
 
     A lone agent and a lone plant, each giving its `side`, may share the one that `out` names.
     """
     if out == "":  # as from a shell variable that is not set
         raise InputError("--out", "", "it is empty", "Name a folder, or leave the option out.")
     if out is not None:
-        folder = Path(out).absolute()
-        if not _claim(folder, side):
-            cure = "An earlier run is never overwritten: choose another --out."
-            raise InputError(out, "", "it already holds a run", cure)
-        return folder
+        if claim := _claim(Path(out).absolute(), side):
+            return claim
+        cure = "An earlier run is never overwritten: choose another --out."
+        raise InputError(out, "", "it already holds a run", cure)
     stem = re.sub(r"[^\w.-]+", "_", name)[:80].lstrip(".") + time.strftime("-%Y%m%d-%H%M%S")
     names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
-    return next(filter(_claim, (Path("runs", name).absolute() for name in names)))
-
-
-@contextlib.contextmanager
-def concluded(folder: Path, side: str | None = None) -> Iterator[None]:
-    """If the body fails or is interrupted, say so in the summary, and say where the record is.
-
-    A run that recorded nothing gives up its folder, so that the same --out works again.
-    """
-    try:
-        yield
-    except BaseException as error:
-        stopped = isinstance(error, KeyboardInterrupt)
-        totals = _merged(folder)
-        with shielded(), contextlib.suppress(OSError):
-            if totals["intervals"] or totals.get("steps"):
-                if not stopped:
-                    error.add_note(f"The record so far is in {folder}")
-                state, cause = ("interrupted", None) if stopped else ("failed", str(error))
-                write_summary(folder, state=state, error=cause)
-            else:
-                _release(folder, side)
-        if stopped:
-            raise Interrupted(folder) from None
-        raise
+    return next(filter(None, (_claim(Path("runs", name).absolute()) for name in names)))
 
 
 def write_summary(folder: Path, **verdict: Any) -> None:
@@ -155,33 +156,6 @@ def write_summary(folder: Path, **verdict: Any) -> None:
             return
         write_file(folder / SUMMARY, to_json(summary))
         written = summary
-
-
-def write_file(path: Path, content: bytes) -> None:
-    """Replace a file in one step: a reader, or a crash, finds the old or the new, never a part."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")  # pyarrow passes over dot files
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
-
-
-def to_json(content: Any) -> bytes:
-    return json.dumps(content, indent=1).encode()
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """A JSON object; empty if the file is absent or holds none."""
-    try:
-        content = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError):
-        return {}
-    return content if isinstance(content, dict) else {}
 
 
 def _merged(folder: Path) -> dict[str, Any]:
@@ -199,44 +173,27 @@ def _merged(folder: Path) -> dict[str, Any]:
     return summary | dict(stored.get("verdict", {}))
 
 
-def _release(folder: Path, side: str | None) -> None:
-    def remove(names: Sequence[str]) -> None:
-        for name in names:
-            if (folder / name).is_dir():
-                shutil.rmtree(folder / name)
-            (folder / name).unlink(missing_ok=True)
-
-    if side is not None:
-        remove(_OWN[side])
-        if _partner(folder, side).exists():
-            return
-    remove(_OURS)
-    if folder in _made:
-        folder.rmdir()
-
-
 def _partner(folder: Path, side: str) -> Path:
     return folder / ("plant.json" if side == "agent" else "agent.json")
 
 
-def _claim(folder: Path, side: str | None = None) -> bool:
+def _claim(folder: Path, side: str | None = None) -> Claim | None:
     try:
-        if not folder.exists():
-            _made.add(folder)
+        made = not folder.exists()
         folder.mkdir(parents=True, exist_ok=True)
         if any(os.path.lexists(folder / name) for name in _OURS):
             if side is None or not _partner(folder, side).exists():
-                return False
+                return None
             so_far = _merged(folder)  # a partner that waits for us has recorded nothing
             if so_far["state"] != "running" or so_far["intervals"] or so_far.get("steps"):
-                return False
+                return None
         try:
             with (folder / (SUMMARY if side is None else f"{side}.json")).open("xb") as file:
                 file.write(to_json(_BLANK if side is None else {"state": "running"}))
         except FileExistsError:
-            return False
+            return None
     except OSError as error:
         cause = "a file has this name" if isinstance(error, FileExistsError) else error.strerror
         problem = f"the run's folder cannot be written ({cause})"
         raise InputError(folder, "", problem, "Choose another with --out.") from None
-    return True
+    return Claim(folder, side, made)

@@ -10,7 +10,7 @@ from ...federates.feeder import FeederModel
 from ...federates.signals import Measurement
 from ...solver.problem import Problem
 from ..scenario import Scenario
-from .folder import to_json
+from .files import to_json
 from .survey import Energy, Extremes, describe_feeder, plain
 from .tables import make_table, per_inverter
 

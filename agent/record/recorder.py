@@ -1,5 +1,6 @@
 """Writes a run's folder from a thread of its own, so that control never waits for the disk."""
 
+import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,7 +11,8 @@ from platform import python_version
 from typing import Any, Generic, Protocol, TypeVar
 
 from ..scenario import Scenario
-from .folder import FORMAT_VERSION, to_json, write_file, write_summary
+from .files import to_json, write_file
+from .folder import FORMAT_VERSION, write_summary
 from .tables import Parts
 
 CLOSE_S = 4.0  # the longest that an interrupted run waits for its last flush
@@ -75,6 +77,12 @@ class Recorder(Generic[Entry]):
         self._entries.append(entry)
         if waiting == self._batch:
             self._wake.set()
+
+    def give_notice(self, notices: Sequence[str]) -> None:
+        """Keep what the user should know in the summary, and say it now."""
+        self.notices.extend(notices)
+        for notice in notices:
+            logging.getLogger("voltpursuit").info("Note: %s", notice)
 
     def close(self, state: str, error: str | None = None) -> None:
         """Write what is left. `trouble` then says whether the record is incomplete."""

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ...federates.signals import MEASUREMENTS, vector_elements
 from ...solver.errors import InputError
-from .folder import write_file
+from .files import write_file
 
 PART_BYTES = 512 * 1024  # a part is rewritten with each flush until it holds this much
 BACKLOG_BYTES = 32 * 1024 * 1024  # of each table, kept in memory while the disk refuses it
@@ -21,16 +22,6 @@ def _schema(**columns: Any) -> Any:
     return pa.schema({"time_s": _REAL, **columns})
 
 
-INPUT_VECTORS = (
-    "load_kw",
-    "load_kvar",
-    "irradiance_w_m2",
-    "available_kw",
-    "pv_kw",
-    "pv_kvar",
-    "voltage_pu",
-    "positions",
-)
 SCHEMAS = {
     "setpoints": _schema(inverter=_TEXT, p_kw=_REAL, q_kvar=_REAL, available_kw=_REAL),
     "intervals": _schema(
@@ -55,7 +46,9 @@ SCHEMAS = {
     "slacks": _schema(constraint=_TEXT, element=_TEXT, phase=_TEXT, value=_REAL, unit=_TEXT),
     "events": _schema(event=_TEXT, detail=_TEXT),
     "inputs": _schema(
-        skipped=_TEXT, iteration_limit=_COUNT, **dict.fromkeys(INPUT_VECTORS, pa.list_(_REAL))
+        skipped=_TEXT,
+        iteration_limit=_COUNT,
+        **dict.fromkeys(vector_elements(MEASUREMENTS), pa.list_(_REAL)),
     ),
     "plant": _schema(
         v_min_pu=_REAL,

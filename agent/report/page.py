@@ -10,7 +10,8 @@ import jinja2
 import numpy as np
 
 from ...solver.errors import InputError, VoltpursuitError
-from ..record.folder import SIDES, read_run, write_file
+from ..record.files import write_file
+from ..record.folder import SIDES, read_run
 from ..record.summary import warnings
 from . import canvas, comparison, places, series, totals
 from .alarms import alarm_timeline, leading, read_alarms

@@ -1,21 +1,13 @@
 """The plant's side of our own topics."""
 
+import math
 import time
-from typing import NamedTuple
 
-import numpy as np
-
-from ..feeder import FeederModel
-from ..link import PeerLeft, Terms
-from ..signals import Measurement, Setpoints
-from .agent_link import plant_names
+from ..link import Answer, PeerLeft, Terms, Tick
+from ..mailbox import Instructions
+from ..signals import MEASUREMENTS, Feeder, Measurement, element_names
 from .federate import Federate
-from .topics import AGENT_VECTORS, PLANT_VECTORS, Inbox, Outbox, prefix, reply_s
-
-
-class Answer(NamedTuple):
-    time_s: float  # the decision time that it answers
-    setpoints: Setpoints
+from .topics import Inbox, Outbox, prefix, reply_s
 
 
 class PlantLink:
@@ -27,39 +19,36 @@ class PlantLink:
     """
 
     def __init__(
-        self, terms: Terms, model: FeederModel, initial: Setpoints, patience_s: float | None = None
+        self, model: Feeder, instructions: Instructions, patience_s: float | None = None
     ) -> None:
-        """`initial` stands for each setpoint until the agent has sent a valid one."""
-        self._terms, self._names, self._patience_s = terms, plant_names(model), patience_s
+        self._names, self._instructions = element_names(model), instructions
+        self._patience_s = patience_s
         self._federate: Federate | None = None
-        self._values = {
-            "p_kw": initial.p_kw,
-            "q_kvar": initial.q_kvar,
-            "generator_kw": np.full(len(terms.generators), np.nan),
-            "generator_kvar": np.full(len(terms.generators), np.nan),
-        }
-        self._decision_s = terms.start_s  # the one that HELICS is at, or is asked for
         self._asked: tuple[float, float] | None = None  # the HELICS time, and when it was asked for
         self._awaits_answer = False
-        self._offered_s = -np.inf  # the last decision time that was not skipped
+        self._offered_s = -math.inf  # the last decision time that was not skipped
 
-    def join(self) -> tuple[str, ...]:
+    def join(self, terms: Terms) -> tuple[str, ...]:
         """Connect and wait for the agent. Returns notices."""
-        terms, own = self._terms, prefix(self._terms, "plant")
+        self._terms, own = terms, prefix(terms, "plant")
+        self._decision_s = terms.start_s  # the one that HELICS is at, or is asked for
         federate = self._federate = Federate(own, terms.broker, terms.federation, peer="the agent")
-        ours = {"inverters": self._names["inverters"], "generators": terms.generators}
-        self._inbox = Inbox(federate, prefix(terms, "agent"), AGENT_VECTORS, ours, terms)
-        self._outbox = Outbox(federate, own, PLANT_VECTORS)
+        self._inbox = Inbox(federate, prefix(terms, "agent"), self._instructions, terms)
+        self._outbox = Outbox(federate, own, MEASUREMENTS)
         federate.initialize()
         self._inbox.require(("p_kw",), ("q_kvar",))
         self._outbox.announce(self._names, terms)
         federate.execute()
         return self._inbox.learn_names() or ()
 
-    def exchange(
-        self, time_s: float, measurement: Measurement | None, following_s: float
-    ) -> Answer | None:
-        """At a decision time: publish, unless the message is lost, and wait for the answer."""
+    def exchange(self, tick: Tick, measurement: Measurement | None) -> Answer | None:
+        """At a decision time: publish, unless the message is lost, and wait for the answer.
+
+        Between decision times: the answer that had not come, if it has now.
+        """
+        time_s, following_s = tick.decision_s, tick.following_s
+        if not tick.due:
+            return self._collect(following_s, 0.0) if self._awaits_answer else None
         until = self._until()
         late = None
         if self._awaits_answer:
@@ -73,14 +62,10 @@ class PlantLink:
             if not self._granted(until):
                 return late
         if measurement is not None:
-            self._publish(measurement)
+            self._outbox.publish(measurement.time_s, measurement)
         self._ask(time_s - self._terms.start_s + 2 * reply_s(self._terms.interval_s))
         self._awaits_answer, self._offered_s = True, time_s
         return self._collect(following_s, until) or late
-
-    def late_answer(self, following_s: float) -> Answer | None:
-        """Between decision times: the answer that had not come, if it has now."""
-        return self._collect(following_s, 0.0) if self._awaits_answer else None
 
     def finish(self, last_s: float) -> None:
         """Wait for an agent that is behind, lest it take our leaving for a fault."""
@@ -98,7 +83,7 @@ class PlantLink:
         if not self._granted(until):
             return None
         answer = self._read()
-        if np.isfinite(following_s):
+        if math.isfinite(following_s):
             self._ask_decision(following_s)
         return answer
 
@@ -129,19 +114,6 @@ class PlantLink:
             raise self._federate.stuck(helics_s, timeout_s)
         return False
 
-    def _publish(self, measurement: Measurement) -> None:
-        self._outbox.publish(
-            measurement.time_s,
-            load_kw=measurement.demand_kva.real,
-            load_kvar=measurement.demand_kva.imag,
-            irradiance_w_m2=measurement.irradiance_w_m2,
-            available_kw=measurement.available_kw,
-            pv_kw=measurement.pv_kw,
-            pv_kvar=measurement.pv_kvar,
-            voltage_pu=measurement.voltage_pu,
-            positions=measurement.positions,
-        )
-
     def _read(self) -> Answer | None:
         assert self._federate is not None
         self._awaits_answer = False
@@ -149,14 +121,5 @@ class PlantLink:
         stamp, news = self._inbox.stamp(), self._inbox.news()
         if stamp is None and not news and self._federate.sources_left():
             raise PeerLeft("the agent")
-        values, heard = self._values, not self._names["inverters"] and stamp is not None
-        for key, vector in news.items():
-            valid = np.abs(vector) < 1e12  # false for NaN and for HELICS's -1e49
-            heard |= bool(valid.any())
-            values[key] = np.where(valid, vector, values[key])
-        if not heard:
-            return None
-        generator_kva = values["generator_kw"] + 1j * values["generator_kvar"]
-        if np.isnan(generator_kva).any():
-            generator_kva = generator_kva[:0]
-        return Answer(self._decision_s, Setpoints(values["p_kw"], values["q_kvar"], generator_kva))
+        setpoints = None if stamp is None and not news else self._instructions.take(news)
+        return Answer(self._decision_s, setpoints) if setpoints else None

@@ -7,41 +7,14 @@ iterations and without its flag for seeing the present, which only one federate 
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import compress
 
-import numpy as np
-
-from ...solver.arrays import Bools, Floats, Ints
+from ...solver.arrays import Floats
 from ..link import FederationError, Terms
-from ..text import did_you_mean, listing
+from ..mailbox import Mailbox
+from ..signals import Measurement, Names, Setpoints, Signal, to_vectors
+from ..text import did_you_mean
 from .federate import Federate
 from .values import Subscription
-
-# Each vector, with the list in the `names` topic that gives its order, and its unit.
-PLANT_VECTORS = {
-    "load_kw": ("loads", "kW"),
-    "load_kvar": ("loads", "kvar"),
-    "irradiance_w_m2": ("inverters", "W/m^2"),
-    "available_kw": ("inverters", "kW"),
-    "pv_kw": ("inverters", "kW"),
-    "pv_kvar": ("inverters", "kvar"),
-    "voltage_pu": ("voltages", "pu"),
-    "positions": ("controls", ""),
-}
-AGENT_VECTORS = {
-    "p_kw": ("inverters", "kW"),
-    "q_kvar": ("inverters", "kvar"),
-    "generator_kw": ("generators", "kW"),
-    "generator_kvar": ("generators", "kvar"),
-}
-_CONSEQUENCES = {
-    "loads": (
-        "The agent takes them at its model's own demand, whatever the profiles say.",
-        "The agent sees them only in the measured voltages.",
-    ),
-    "inverters": ("They are not controlled.",) * 2,
-}
 
 
 def reply_s(interval_s: float) -> float:
@@ -49,71 +22,38 @@ def reply_s(interval_s: float) -> float:
     return min(0.001, interval_s / 4)
 
 
-@dataclass(frozen=True, eq=False)
-class Order:
-    """Where each of our elements stands in a peer's vectors."""
-
-    index: Ints
-    found: Bools
-    length: int  # of the peer's vectors
-    same: bool
-
-    @classmethod
-    def match(cls, ours: Sequence[str], theirs: Sequence[str]) -> "Order":
-        """Match by name, ignoring case unless that would confuse two names."""
-        exact = {name: place for place, name in enumerate(theirs)}
-        folded = {name.casefold(): place for place, name in enumerate(theirs)}
-        places = [exact.get(name, folded.get(name.casefold(), -1)) for name in ours]
-        index = np.array(places, np.int64)
-        return cls(index, index >= 0, len(theirs), places == list(range(len(theirs))))
-
-    def arrange(self, vector: Floats) -> Floats:
-        """The peer's vector in our order; all NaN if its length is wrong."""
-        if len(vector) != self.length:
-            return np.full(len(self.index), np.nan)
-        return vector if self.same else np.append(vector, np.nan)[self.index]
-
-
 class Outbox:
     """One side's publications."""
 
-    def __init__(
-        self, federate: Federate, prefix: str, vectors: Mapping[str, tuple[str, str]]
-    ) -> None:
+    def __init__(self, federate: Federate, prefix: str, signals: Sequence[Signal]) -> None:
+        self._signals = signals
         self._names = federate.publication(f"{prefix}/names", "string")
         self._time = federate.publication(f"{prefix}/time_s", "double", "s")
         self._vectors = {
             key: federate.publication(f"{prefix}/{key}", "vector", unit)
-            for key, (_, unit) in vectors.items()
+            for signal in signals
+            for key, unit in signal.vectors.items()
         }
 
-    def announce(self, names: Mapping[str, Sequence[str]], terms: Terms) -> None:
-        self._names.publish(json.dumps({**names, **_clock(terms)}))
+    def announce(self, names: Names, terms: Terms) -> None:
+        lists = {signal.elements: names[signal.elements] for signal in self._signals}
+        self._names.publish(json.dumps({**lists, **_clock(terms)}))
 
-    def publish(self, time_s: float, **vectors: Floats) -> None:
+    def publish(self, time_s: float, values: Measurement | Setpoints) -> None:
         self._time.publish(time_s)
-        for key, vector in vectors.items():
+        for key, vector in to_vectors(self._signals, values).items():
             if len(vector):
                 self._vectors[key].publish(vector)
 
 
 class Inbox:
-    """The other side's topics, in our own order."""
+    """The other side's topics, for a mailbox."""
 
-    def __init__(
-        self,
-        federate: Federate,
-        prefix: str,
-        vectors: Mapping[str, tuple[str, str]],
-        ours: Mapping[str, Sequence[str]],
-        terms: Terms,
-    ) -> None:
-        self._federate, self._ours, self._clock = federate, ours, _clock(terms)
+    def __init__(self, federate: Federate, prefix: str, mailbox: Mailbox, terms: Terms) -> None:
+        self._federate, self._mailbox, self._clock = federate, mailbox, _clock(terms)
         self._names = federate.subscription(f"{prefix}/names")
         self._time = federate.subscription(f"{prefix}/time_s")
-        self._lists = {key: listed for key, (listed, _) in vectors.items()}
-        self._topics = {key: federate.subscription(f"{prefix}/{key}") for key in vectors}
-        self._orders: dict[str, Order] = {}
+        self._topics = {key: federate.subscription(f"{prefix}/{key}") for key in mailbox.elements}
 
     def require(self, *groups: tuple[str, ...]) -> None:
         """Check that the names, and one vector of each group, have a publisher."""
@@ -121,28 +61,15 @@ class Inbox:
             if not any(topic.published_type for topic in topics):
                 raise self._unpublished(topics[0])
 
-    def offered(self, key: str) -> Bools:
-        """Which elements of a vector the peer publishes. All, while its names are unknown."""
-        listed = self._lists[key]
-        if not self._topics[key].published_type:
-            return np.zeros(len(self._ours[listed]), bool)
-        order = self._orders.get(listed)
-        return np.ones(len(self._ours[listed]), bool) if order is None else order.found
+    def published(self) -> list[str]:
+        """The vectors that have a publisher."""
+        return [key for key, topic in self._topics.items() if topic.published_type]
 
     def learn_names(self) -> tuple[str, ...] | None:
         """Take in the peer's names, if they are new. Returns notices about those that differ."""
         if not self._names.updated:
             return None
-        theirs = self._parse(self._names.text())
-        for listed, ours in self._ours.items():
-            self._orders[listed] = Order.match(ours, theirs[listed])
-        count = len(self._ours["inverters"])
-        if count and not self._orders["inverters"].found.any():
-            raise FederationError(
-                f"{self._names.key} lacks {count} of {count} inverters:"
-                f" {listing(self._ours['inverters'], 5)}. Give both sides the same feeder."
-            )
-        return differences(self._ours, theirs, self._names.key)
+        return self._mailbox.introduce(self._parse(self._names.text()), self._names.key)
 
     def stamp(self) -> float | None:
         """The time that the peer gave its last message, if that is new."""
@@ -151,27 +78,27 @@ class Inbox:
     def news(self) -> dict[str, Floats]:
         """The vectors that have arrived since the last call. None is read before the names."""
         return {
-            key: self._orders[self._lists[key]].arrange(topic.vector())
+            key: topic.vector()
             for key, topic in self._topics.items()
-            if self._orders and topic.updated
+            if self._mailbox.orders and topic.updated
         }
 
-    def _parse(self, text: str) -> dict[str, list[str]]:
+    def _parse(self, text: str) -> Names:
         try:
             names = json.loads(text)
         except (ValueError, RecursionError):
             names = None
         if isinstance(names, dict):
-            lists = {listed: names.get(listed, []) for listed in self._ours}
+            lists = {listed: names.get(listed, []) for listed in self._mailbox.ours}
             if all(
                 isinstance(given, list) and all(isinstance(name, str) for name in given)
                 for given in lists.values()
             ):
                 self._check_clock(names)
-                return lists
+                return {listed: tuple(given) for listed, given in lists.items()}
         raise FederationError(
             f"The topic {self._names.key} holds {text[:60]!r}. It must be a JSON object with a list"
-            f" of names for each of: {', '.join(self._ours)}."
+            f" of names for each of: {', '.join(self._mailbox.ours)}."
         )
 
     def _check_clock(self, stated: Mapping[str, object]) -> None:
@@ -193,21 +120,6 @@ class Inbox:
         return FederationError(
             " ".join(filter(None, [f"Nobody publishes {topic.key}.", hint, cure]))
         )
-
-
-def differences(
-    ours: Mapping[str, Sequence[str]], theirs: Mapping[str, Sequence[str]], peer: str
-) -> tuple[str, ...]:
-    """Notices about the loads and inverters that only one of two sides has."""
-    notices = []
-    for listed, (if_lacking, if_extra) in _CONSEQUENCES.items():
-        own, other = ours.get(listed, ()), theirs.get(listed, ())
-        if lacking := list(compress(own, ~Order.match(own, other).found)):
-            shown = f"{len(lacking)} of {len(own)} {listed}: {listing(lacking, 5)}"
-            notices.append(f"{peer} lacks {shown}. {if_lacking}")
-        if extra := list(compress(other, ~Order.match(other, own).found)):
-            notices.append(f"{peer} has further {listed}: {listing(extra, 5)}. {if_extra}")
-    return tuple(notices)
 
 
 def _clock(terms: Terms) -> dict[str, float]:

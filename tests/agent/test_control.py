@@ -59,7 +59,7 @@ def test_regulators_are_not_fought():
     scenario = shared_scenario("ieee123_regulated")
     held = study(scenario)
     assert held.outside <= 0.003 * 8640
-    assert held.tap_operations <= study(scenario, controlled=False).tap_operations
+    assert held.tap_operations <= study(scenario, "none").tap_operations
     assert held.curtailed <= 0.005
 
 
@@ -208,7 +208,7 @@ def test_a_tap_that_moves_updates_the_model_without_a_cold_start(monkeypatch):
     held = study(on_ieee_37(STEADY_SUN, EVERY_STEP, {"event": [event]}))
     assert held.tap_operations == 1
     assert max(decision.model_error_pu for decision in held.decisions) < 1e-5
-    assert len(pools) == 1  # the rows and multipliers outlast the tap
+    assert len(pools) == 2  # one for warming up; the rows and multipliers outlast the tap
     assert held.decisions[10].iterations <= 3
     assert held.outside == 0
 
@@ -301,6 +301,8 @@ def test_warming_up_leaves_nothing_to_compile():
     script = """
 import gc, numba
 from benchmarks.studies import *
+from voltpursuit.agent.control.controller import Controller
+from voltpursuit.agent.scenario.simulators import open_model
 def loaded():
     kernels = [o for o in gc.get_objects() if type(o) is numba.core.registry.CPUDispatcher]
     return sum(len(kernel.signatures) for kernel in kernels)

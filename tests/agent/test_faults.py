@@ -16,11 +16,13 @@ from running import Command, complete, fetch, recorded, until, write_scenario
 
 from voltpursuit.agent import load_scenario, read_run, replay
 from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates import link as links
 from voltpursuit.federates.helics.addresses import LOOPBACK, claim_ports
 from voltpursuit.federates.helics.agent_link import NativeLink
 from voltpursuit.federates.helics.broker import Broker
 from voltpursuit.federates.helics.plant_link import PlantLink
 from voltpursuit.federates.link import Terms
+from voltpursuit.federates.mailbox import Instructions
 from voltpursuit.federates.signals import Setpoints
 
 NOON_S = 43200.0
@@ -62,11 +64,11 @@ def facing(command, folder, *flags, out="out", python=("-m", "voltpursuit.agent"
         federation = scenario.federation.model_copy(update={"timeout_s": 120.0})
         terms = Terms("small", broker.address, federation, NOON_S, 60.0)
         if command == "agent":
-            link = PlantLink(terms, model, Setpoints(KVA, 0 * KVA))
+            link = PlantLink(model, Instructions(model, (), Setpoints(KVA, 0 * KVA)))
         else:
             link = NativeLink(terms, model)
         stack.callback(link.leave)
-        link.join()
+        link.join(terms) if isinstance(link, PlantLink) else link.join()
         yield process, link, model
 
 
@@ -86,7 +88,7 @@ class Minutes:
     def play(self, lost=False, **signals):
         time_s, self._time_s = self._time_s, self._time_s + 60
         state = None if lost else replace(self.state, time_s=time_s, **signals)
-        return self._link.exchange(time_s, state, self._time_s).setpoints
+        return self._link.exchange(links.Tick(time_s, True, time_s, self._time_s), state).setpoints
 
 
 def column(folder, table, name):
@@ -221,15 +223,15 @@ def test_a_plant_that_leaves_ends_an_open_run_and_fails_any_other(tmp_path, stop
 
 def test_the_plant_goes_on_in_real_time_and_reverts_while_the_agent_is_silent(tmp_path):
     tables = {"time": {"stop": "never"}, "safety": {"hold_s": 120, "safe_p_ratio": 0.5}}
-    answer = Setpoints(np.array([100.0, 200.0]), np.zeros(2))
+    answer = links.Command(Setpoints(np.array([100.0, 200.0]), np.zeros(2)), 180.0)
     with facing("plant", tmp_path, "--speed", 300, **tables) as (plant, link, _):
         link.receive(NOON_S)
-        link.send(answer, "optimal", 0.0)
+        link.send(answer)
         link.receive(NOON_S + 60)
         plant.says("the inverters go to the safe state")
         minute = 1
         while "follow the agent again" not in plant.stderr:
-            link.send(answer, "optimal", 0.0)
+            link.send(answer)
             minute += 1
             link.receive(NOON_S + 60 * minute)
         link.leave()

@@ -8,9 +8,10 @@ from running import write_scenario
 
 from voltpursuit.agent import InputError, load_scenario, read_run
 from voltpursuit.agent.commands.replay import replay
-from voltpursuit.agent.loop.plant import run_without_agent
+from voltpursuit.agent.processes.direct import run_without_agent
+from voltpursuit.agent.processes.session import claimed
 from voltpursuit.agent.record import tables
-from voltpursuit.agent.record.folder import claim_folder, concluded
+from voltpursuit.agent.record.folder import claim_folder
 
 
 def rows(first, count):
@@ -24,14 +25,14 @@ def rows(first, count):
 def test_runs_that_start_together_get_folders_of_their_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with ThreadPoolExecutor(8) as pool:
-        folders = set(pool.map(lambda _: claim_folder(None, "../odd name"), range(16)))
+        folders = set(pool.map(lambda _: claim_folder(None, "../odd name").folder, range(16)))
     assert len(folders) == 16
     assert {folder.parent for folder in folders} == {tmp_path / "runs"}
 
 
 def test_a_folder_may_hold_other_files_but_no_run(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
-    assert claim_folder(tmp_path, "x") == tmp_path
+    assert claim_folder(tmp_path, "x").folder == tmp_path
     with pytest.raises(InputError, match="never overwritten"):
         claim_folder(tmp_path, "x")
     with pytest.raises(InputError, match="cannot be written"):
@@ -40,18 +41,18 @@ def test_a_folder_may_hold_other_files_but_no_run(tmp_path):
 
 def test_a_run_that_recorded_nothing_removes_only_a_folder_that_it_made(tmp_path):
     for out in (tmp_path / "new", tmp_path):
-        with pytest.raises(KeyboardInterrupt), concluded(claim_folder(out, "x")):
+        with pytest.raises(KeyboardInterrupt), claimed(out, "x"):
             raise KeyboardInterrupt
         assert list(tmp_path.iterdir()) == []
 
 
 def test_a_lone_agent_and_a_lone_plant_may_share_a_folder_once(tmp_path):
-    assert claim_folder(tmp_path, "x", "plant") == claim_folder(tmp_path, "x", "agent")
+    plant, agent = (claim_folder(tmp_path, "x", side) for side in ("plant", "agent"))
+    assert plant.folder == agent.folder
     for side in ("agent", "plant", None):
         with pytest.raises(InputError, match="never overwritten"):
             claim_folder(tmp_path, "x", side)
-    with pytest.raises(InputError), concluded(tmp_path, "agent"):
-        raise InputError("", "", "", "")
+    agent.release()
     assert [path.name for path in tmp_path.iterdir()] == ["plant.json"]
     (tmp_path / "plant.json").write_text(json.dumps({"state": "running", "steps": 5}))
     with pytest.raises(InputError, match="never overwritten"):
@@ -89,8 +90,10 @@ def test_a_disk_that_refuses_for_long_costs_the_oldest_rows_and_not_the_memory(
 
 def test_a_run_with_no_agent_writes_the_same_folder(tmp_path):
     scenario = load_scenario(write_scenario(tmp_path))
-    free = run_without_agent(scenario, tmp_path / "none")
-    local = run_without_agent(scenario, tmp_path / "curves", volt_var=True)
+    for controller in ("none", "volt_var"):
+        with claimed(tmp_path / controller, "x") as folder:
+            run_without_agent(scenario, folder, controller)
+    free, local = read_run(tmp_path / "none"), read_run(tmp_path / "volt_var")
     assert (free.summary["controller"], local.summary["controller"]) == ("none", "volt_var")
     assert free.summary["state"] == "finished"
     assert free.summary["steps"] == free.summary["steps_above"] == 30

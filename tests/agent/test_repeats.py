@@ -1,6 +1,6 @@
 import logging
 
-from voltpursuit.agent.processes.repeats import Repeats
+from voltpursuit.agent.loop.repeats import Repeats
 
 
 def test_each_kind_of_warning_shows_once_but_errors_and_a_failing_record_always(caplog):

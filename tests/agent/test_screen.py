@@ -7,7 +7,8 @@ from running import write_scenario
 from voltpursuit.agent.loop.screen import Screen, SunUnit
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.agent.scenario.simulators import open_model
-from voltpursuit.federates.link import SIGNALS, Reading
+from voltpursuit.federates.link import Reading
+from voltpursuit.federates.signals import MEASUREMENTS
 
 STALE_S = 150.0
 
@@ -23,7 +24,7 @@ def check(model):
     screen = Screen(model, STALE_S, None)
 
     def check(time_s, measured_s=None, **signals):
-        times = dict.fromkeys(SIGNALS, time_s) | (measured_s or {})
+        times = dict.fromkeys((signal.name for signal in MEASUREMENTS), time_s) | (measured_s or {})
         return screen.check(Reading(replace(model.state, **signals), times), time_s)
 
     assert check(0.0).rejections == ()
@@ -79,7 +80,7 @@ def test_one_dead_meter_never_stops_control(model, check):
 
 
 def test_inputs_go_stale_after_the_stated_time(check):
-    old = dict.fromkeys(SIGNALS, 0.0)
+    old = dict.fromkeys((signal.name for signal in MEASUREMENTS), 0.0)
     assert check(STALE_S, old).stale == ()
     screened = check(STALE_S + 1, old)
     assert screened.stale == ("demand_kva", "irradiance_w_m2")
@@ -112,7 +113,7 @@ def test_what_was_never_metered_or_offered_is_no_fault(model):
 
 
 def test_nothing_yet_is_stale(model):
-    reading = Reading(model.state, dict.fromkeys(SIGNALS, -np.inf))
+    reading = Reading(model.state, dict.fromkeys((signal.name for signal in MEASUREMENTS), -np.inf))
     assert Screen(model, STALE_S, None).check(reading, 0.0).stale
 
 
@@ -130,4 +131,4 @@ def test_irradiance_in_kw_per_m2_is_pointed_out_once(model, readings, notices):
         replace(model.state, time_s=3600.0 * hour, irradiance_w_m2=np.full(2, sun))
         for hour, sun in readings
     )
-    assert [len(unit.doubts(state)) for state in states] == notices
+    assert [len(unit.notices(state)) for state in states] == notices

@@ -23,7 +23,7 @@ from voltpursuit.federates.gridlabd.staging import Edits
 from voltpursuit.federates.gridlabd.worker import number
 from voltpursuit.federates.helics.broker import Broker
 from voltpursuit.federates.helics.peers.link import open_link
-from voltpursuit.federates.link import Terms
+from voltpursuit.federates.link import Command, Terms
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
@@ -151,9 +151,9 @@ def test_gridlabd_follows_the_setpoints_and_we_follow_its_state(tmp_path, text):
             peer.start()
             assert link.join() == ()
             first = link.receive(0.0).measurement
-            link.send(Setpoints(np.array([100.0, 20.0]), np.array([-60.0, 9.0])), "optimal", 0.0)
+            link.send(Command(Setpoints(np.array([100.0, 20.0]), np.array([-60.0, 9.0])), 60.0))
             second = link.receive(60.0).measurement
-            link.send(Setpoints(np.array([290.0, 55.0]), np.array([-70.0, 0.0])), "optimal", 0.0)
+            link.send(Command(Setpoints(np.array([290.0, 55.0]), np.array([-70.0, 0.0])), 60.0))
             third = link.receive(120.0).measurement
         finally:
             link.leave()

@@ -13,7 +13,7 @@ from voltpursuit.federates.feeder import FeederSource
 from voltpursuit.federates.helics.broker import Broker
 from voltpursuit.federates.helics.peers.link import open_link
 from voltpursuit.federates.helics.peers.settings import Topics
-from voltpursuit.federates.link import Terms
+from voltpursuit.federates.link import Command, Terms
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 
@@ -160,7 +160,7 @@ def test_setpoints_in_every_type(model):
     with federation(model, topics, {"sun": "double"}, script, keys) as (link, peer):
         notices = " ".join(link.join())
         link.receive(START_S)
-        link.send(ANSWER, "optimal", 0.0)
+        link.send(Command(ANSWER, 60.0))
     heard = peer.heard[60]
     assert heard["FARM/p"] == 600e3
     assert (heard["farm/s_C"], heard["roof/s_B"]) == approx((-200e3 + 50e3j, -110e3 - 20e3j))
@@ -179,7 +179,7 @@ def test_a_peer_that_takes_no_limit_gets_the_power_to_give_now(model):
     with federation(model, topics, *arguments, min_power_factor=0.8) as (link, peer):
         link.join()
         link.receive(START_S)
-        link.send(ANSWER, "optimal", 0.0)
+        link.send(Command(ANSWER, 60.0))
     assert peer.heard[60] == approx({"set/farm": 90 - 67.5j, "set/roof": 10 + 7.5j})
 
 
@@ -214,7 +214,7 @@ def test_two_agents_share_a_peer(model):
             link.join()
             for time_s in (0, 60):
                 sun = link.receive(time_s).measurement.irradiance_w_m2
-                link.send(Setpoints(sun, sun), "optimal", 0.0)
+                link.send(Command(Setpoints(sun, sun), 60.0))
         finally:
             link.leave()
 

@@ -12,6 +12,7 @@ from peer_rig import Peer, federation
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.link import Command
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
@@ -85,7 +86,7 @@ def test_the_recorded_step_gives_commands_that_hold_the_band_in_opendss(model, m
         assert link.join() == ()
         measurement = link.receive(START_S).measurement
         decision = controller.decide(measurement)
-        link.send(decision.setpoints, decision.status, 0.0)
+        link.send(Command(decision.setpoints, 60.0))
     assert decision.status == "optimal"
     positions = zip(model.controls.names, measurement.positions, strict=True)
     solve = as_recorded(master, messages, {k: x for k, x in positions if k.startswith("tap.")})
@@ -124,7 +125,7 @@ def test_steps_bad_messages_and_the_end(model, messages, caplog):
         readings = []
         for step in range(3):
             readings.append(link.receive(900.0 * step).measurement)
-            link.send(Setpoints(np.zeros(9), np.zeros(9)), "optimal", 0.0)
+            link.send(Command(Setpoints(np.zeros(9), np.zeros(9)), 60.0))
         peer.join(30)
         assert link.receive(2700.0) is None
     assert [np.isfinite(r.demand_kva).mean() for r in readings] == [1, 0, 1]
@@ -172,7 +173,7 @@ def test_the_answer_wakes_the_feeder_within_the_same_step(model, messages):
         link.join()
         for step in range(3):
             assert np.isfinite(link.receive(36000.0 + 900 * step).measurement.demand_kva).all()
-            link.send(Setpoints(np.full(9, float(step)), np.zeros(9)), "optimal", 0.0)
+            link.send(Command(Setpoints(np.full(9, float(step)), np.zeros(9)), 60.0))
     assert {time: commands[1]["val"] for time, commands in peer.heard.items()} == {
         0.02: "0.0",
         1.02: "2.0",

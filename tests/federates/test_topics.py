@@ -10,15 +10,17 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from voltpursuit.federates.controls import Controls
 from voltpursuit.federates.helics.addresses import split_address
-from voltpursuit.federates.helics.agent_link import NativeLink, plant_names
+from voltpursuit.federates.helics.agent_link import NativeLink
 from voltpursuit.federates.helics.broker import Broker
 from voltpursuit.federates.helics.federate import Federate, core_options
 from voltpursuit.federates.helics.plant_link import PlantLink
-from voltpursuit.federates.helics.topics import PLANT_VECTORS, Order, Outbox
-from voltpursuit.federates.link import FederationError, PeerLeft, Terms
+from voltpursuit.federates.helics.topics import Outbox
+from voltpursuit.federates.link import Command, FederationError, PeerLeft, Terms, Tick
+from voltpursuit.federates.mailbox import Instructions, Order
 from voltpursuit.federates.settings import Federation
-from voltpursuit.federates.signals import Measurement, Setpoints
+from voltpursuit.federates.signals import MEASUREMENTS, Measurement, Setpoints, element_names
 from voltpursuit.solver.errors import InputError
 
 START_S = 3600.0
@@ -31,7 +33,7 @@ def model(loads=("a", "b"), inverters=("x", "y")):
         inverters=SimpleNamespace(names=inverters),
         probes=SimpleNamespace(names=("bus.a",)),
     )
-    return SimpleNamespace(network=network, controls=())
+    return SimpleNamespace(network=network, controls=Controls())
 
 
 def state(time_s, demand=(1 + 2j, 3 + 4j), sun=(100.0, 200.0)):
@@ -55,13 +57,15 @@ def together(*sides, federation=PATIENT):
 
 def plant(states, feeder="f"):
     def side(terms):
-        link = PlantLink(terms(feeder), model(), Setpoints(np.full(2, 7.0), np.zeros(2)))
+        link = PlantLink(
+            model(), Instructions(model(), (), Setpoints(np.full(2, 7.0), np.zeros(2)))
+        )
         try:
-            link.join()
+            link.join(terms(feeder))
             times = [START_S + 60 * step for step in range(len(states))]
             return [
-                link.exchange(*step)
-                for step in zip(times, states, [*times[1:], math.inf], strict=True)
+                link.exchange(Tick(now, True, now, following), one)
+                for now, one, following in zip(times, states, [*times[1:], math.inf], strict=True)
             ]
         finally:
             link.leave()
@@ -78,7 +82,7 @@ def agent(steps, feeder="f", own=None, answer=lambda seen: seen.irradiance_w_m2)
                 readings.append(link.receive(START_S + 60 * step))
                 if readings[-1] is not None:
                     p_kw = answer(readings[-1].measurement)
-                    link.send(Setpoints(p_kw, -p_kw), "optimal", 0.0)
+                    link.send(Command(Setpoints(p_kw, -p_kw), 60.0))
             return notices, readings
         finally:
             link.leave()
@@ -197,12 +201,12 @@ def test_a_plant_that_runs_ahead_and_leaves_is_heard_to_its_last_value(monkeypat
 
     def player(terms):
         federate = Federate("player", terms().broker, PATIENT)
-        outbox = Outbox(federate, "f/plant", PLANT_VECTORS)
+        outbox = Outbox(federate, "f/plant", MEASUREMENTS)
         federate.initialize()
-        outbox.announce(plant_names(model()), terms())
+        outbox.announce(element_names(model()), terms())
         federate.execute()
         federate.request(120)
-        outbox.publish(START_S + 120, irradiance_w_m2=np.array([5.0, 6.0]))
+        outbox.publish(START_S + 120, state(START_S + 120, sun=(5.0, 6.0)))
         federate.leave()
         gone.set()
 

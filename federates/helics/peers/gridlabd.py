@@ -16,7 +16,7 @@ from ...gridlabd.model import GridlabdModel
 from ...gridlabd.pv import System, injecting
 from ...gridlabd.session import unexplained_kva
 from ...inverters import delivered
-from ...link import Reading, Signal, Terms
+from ...link import Reading, Terms
 from ...signals import Measurement, Setpoints
 from ...text import listing
 from ..values import Subscription
@@ -139,7 +139,7 @@ class GridlabdDialect:
         now = np.where(np.isnan(available), model.available_kw(irradiance), available)
         self._available_kw = np.where(np.isfinite(now), now, self._available_kw)
         voltage = np.abs(model.network.probes.rows @ v)
-        measured_s: dict[Signal, float | Floats] = {
+        measured_s: dict[str, float | Floats] = {
             "demand_kva": own_s,
             "irradiance_w_m2": sun.measured_s["irradiance_w_m2"],
             "available_kw": np.where(from_panels, own_s, sun.measured_s["available_kw"]),

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....solver.arrays import Complexes, Floats
 from ...feeder import FeederModel
-from ...link import Reading, Signal
+from ...link import Reading
 from ...signals import Measurement
 from ...text import listing
 from ..values import Subscription
@@ -218,7 +218,7 @@ class MappedInputs:
         dark = np.isnan(when["irradiance_w_m2"]) & np.isnan(when["available_kw"])
         value["available_kw"][dark], when["available_kw"][dark] = state.available_kw[dark], time_s
         demand = value.pop("p") + 1j * value.pop("q")
-        measured: dict[Signal, float | Floats] = {
+        measured: dict[str, float | Floats] = {
             "demand_kva": np.fmin(np.fmin(when["p"], when["q"]), time_s),
             "irradiance_w_m2": when["irradiance_w_m2"],
             "available_kw": when["available_kw"],

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
+
+from ....solver.arrays import Bools
 from ....solver.errors import InputError
 from ...feeder import FeederModel
-from ...link import AgentLink, Reading, Terms
-from ...signals import Setpoints
+from ...link import Command, Link, Reading, Terms
 from ...text import listing
 from ..topics import prefix
 from ..values import Publication
@@ -19,10 +21,10 @@ from .settings import Topics
 
 def open_link(
     topics: Topics, terms: Terms, model: FeederModel, scenario_path: Path | None = None
-) -> AgentLink:
+) -> Link:
     """Check the mapping against the model. Nothing connects before the link's `join`."""
     dialect = _dialect(topics, terms, model, scenario_path or "scenario")
-    return PeerLink(dialect, terms, topics.offset_s)
+    return PeerLink(dialect, terms, topics.offset_s, len(model.network.inverters.names))
 
 
 def check_mapping(topics: Topics, terms: Terms, model: FeederModel, file: Path) -> tuple[str, ...]:
@@ -47,9 +49,10 @@ def _dialect(topics: Topics, terms: Terms, model: FeederModel, file: Path | str)
 
 
 class PeerLink:
-    """An `AgentLink` that never iterates. A peer reads the answer at its next time."""
+    """A `Link` that never iterates. A peer reads the answer at its next time."""
 
-    def __init__(self, dialect: Dialect, terms: Terms, offset_s: float) -> None:
+    def __init__(self, dialect: Dialect, terms: Terms, offset_s: float, inverters: int) -> None:
+        self._accepted = np.ones(inverters, bool)  # a peer sends no receipt
         self._dialect, self._terms, self._offset_s = dialect, terms, offset_s
         self._guest: Guest | None = None
         self._outlets: dict[str, Publication] = {}
@@ -84,11 +87,12 @@ class PeerLink:
             return None
         return dialect.reading(time_s)
 
-    def send(self, setpoints: Setpoints, status: str, largest_slack_pu: float) -> None:
-        for key, value in self._dialect.messages(setpoints):
+    def send(self, command: Command) -> Bools:
+        for key, value in self._dialect.messages(command.setpoints):
             self._outlets[key].publish(value)
-        self._status.publish(status)
-        self._slack.publish(largest_slack_pu)
+        self._status.publish(command.status)
+        self._slack.publish(command.largest_slack_pu)
+        return self._accepted
 
     def leave(self, error: str | None = None) -> None:
         if self._guest is not None:

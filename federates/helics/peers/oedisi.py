@@ -18,7 +18,7 @@ from ....solver.law import law_factors
 from ....solver.network import Branches
 from ...feeder import FeederModel
 from ...inverters import delivered
-from ...link import Reading, Signal, Terms, clock_time
+from ...link import Reading, Terms, clock_time
 from ...signals import Measurement, Setpoints
 from ...text import listing
 from ..values import Subscription
@@ -137,7 +137,7 @@ class OedisiDialect:
             np.abs(network.probes.rows @ voltages),
             positions,
         )
-        measured_s: dict[Signal, float | Floats] = {
+        measured_s: dict[str, float | Floats] = {
             "demand_kva": demand_s,
             "irradiance_w_m2": available_s,
             "pv_kw": powers_s,

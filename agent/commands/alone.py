@@ -1,13 +1,15 @@
 """The agent or the plant by itself, in this process, on someone else's broker."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 
 from ...federates.helics.addresses import split_address
-from ..record.folder import claim_folder, concluded
+from ..processes.federate import Host
+from ..processes.session import Progress, claimed, share_done
 from ..scenario import Scenario
-from .launcher import Progress, share_done
-from .session import LOG, Host
+
+LOG = logging.getLogger("voltpursuit")
 
 
 def run_alone(
@@ -20,13 +22,12 @@ def run_alone(
 ) -> Path:
     """Returns the run's folder."""
     split_address(broker)  # a slip in it is refused before the model is read
-    folder = claim_folder(out, scenario.name, side if out else None)
 
     def ready() -> str:
         patience_s = scenario.federation.join_timeout_s
         LOG.info("Joining the federation at %s; the others have %g s to come.", broker, patience_s)
         return broker
 
-    with concluded(folder, side):
+    with claimed(out, scenario.name, side if out else None) as folder:
         loop(scenario, folder, Host(ready, share_done(scenario, progress)))
     return folder

@@ -2,10 +2,18 @@
 
 import logging
 import re
+from collections.abc import Callable
+from typing import TypeAlias
+
+Log: TypeAlias = Callable[[str, int, str], None]  # the logger's name, the level and the text
 
 LOG = logging.getLogger("voltpursuit")
 _ALARM = re.compile(r"event=\w+ alarm=\w+")
 _UNRECORDED = ("alarm=record_failing", "The plant's record")  # the report may never have these
+
+
+def log_line(name: str, level: int, text: str) -> None:
+    logging.getLogger(name).log(level, "%s", text)
 
 
 class Repeats:
@@ -25,4 +33,4 @@ class Repeats:
                     self._explained = True
                     LOG.info("An alarm that comes back is not printed again; see the report.")
             self._seen.add(kind)
-        logging.getLogger(name).log(level, "%s", text)
+        log_line(name, level, text)

@@ -1,0 +1,32 @@
+"""The options of a command or a call, laid over a scenario."""
+
+from pydantic import ValidationError
+
+from ...solver.errors import InputError
+from .loading import Source, load_scenario
+from .scenario import Scenario
+
+
+def prepare(
+    source: Source,
+    metrics_port: int | None = None,
+    metrics_host: str | None = None,
+    speed: float | None = None,
+) -> Scenario:
+    """Load a scenario, and lay the caller's options over it."""
+    scenario = load_scenario(source)
+    options = (
+        ("--metrics-port", metrics_port, "metrics", {"enabled": True, "port": metrics_port}),
+        ("--metrics-host", metrics_host, "metrics", {"enabled": True, "host": metrics_host}),
+        ("--speed", speed, "realtime", {"enabled": True, "speed": speed}),
+    )
+    for flag, value, name, changes in options:
+        if value is not None:
+            table = getattr(scenario, name)
+            try:
+                table = table.model_validate(table.model_dump() | changes)
+            except ValidationError as error:
+                cure = f"{error.errors()[0]['msg']}."
+                raise InputError(flag, "", f"{value!r} cannot be used", cure) from None
+            scenario = scenario.model_copy(update={name: table})
+    return scenario
