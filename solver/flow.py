@@ -1,5 +1,6 @@
 """The power flow of a network, and how it moves with the devices' power.
 
+It solves ``Y v = i_source + C' i(C v)`` in pu, the paper's (3) and (4) as a balance of currents.
 Sweeps do nearly all the work. Newton's method takes over where they do not contract: near voltage
 collapse, and around star points that only loads hold in place.
 """

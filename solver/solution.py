@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,19 @@ class Slack(NamedTuple):
     value: float  # positive, in `unit`
     unit: str  # "pu", "kW", "kvar", "MW", "MVAr", "A", "MVA" or "deg"
     per_unit: float  # the size that ranks it; for a flow, the excess over the rating
+
+
+class Dispatch(Protocol):
+    """The power of every unit, in the one layout that is used outside `reduced/`."""
+
+    @property
+    def p_kw(self) -> Floats: ...
+
+    @property
+    def q_kvar(self) -> Floats: ...
+
+    @property
+    def generator_kva(self) -> Complexes: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -108,6 +108,7 @@ def sweep_flow(
 ) -> bool:
     """Move `v` to the power flow in which each device draws `power_kva`; False if it diverges.
 
+    Each sweep is ``v = no_load + inverse(Y) C' i(C v)`` in pu, until v moves by under `tolerance`.
     After the first sweep only changes of current are solved for. Their round-off shrinks with
     them, so the sweeps do not stall on the huge admittances of switches.
     """
@@ -183,7 +184,9 @@ def sweep_adjoint(
 ) -> bool:
     """Add the gradient of ``Re(functional @ v)`` by each device's kW and kvar to `gradient`.
 
-    `across` is the adjoint on each branch: a guess on entry, and the solution on return.
+    Each sweep is ``w = inverse(Y') (functional + C' (di/du)' C w)``, and the gradient is in the
+    functional's unit per kW and kvar. `across` is ``C w``: a guess on entry, and the solution
+    on return.
     """
     places = transposed[0]
     work = np.zeros(len(functional), np.complex128)

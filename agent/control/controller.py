@@ -18,7 +18,6 @@ from ...solver.errors import VoltpursuitError
 from ...solver.network import Network
 from ...solver.opf.feeder import FeederSolver
 from ...solver.problem import Conditions, Problem, Window
-from ...solver.reduced.units import joined
 from ...solver.solution import Slack
 from .decision import ControlSettings, Decision
 from .feedback import Feedback
@@ -56,7 +55,7 @@ class Controller:
         self._solver.warm_up()
         inverters = self._problem.network.inverters
         sun_kw = Outlook(inverters, 0, 1.0, 1.0).sun(1.0 + inverters.kva)[1]
-        joined(*self._response.output(self._response.last, sun_kw), self._generator_kva)
+        self._response.output(self._response.last, sun_kw)
         warm_up_margins()
 
     def decide(self, measurement: Measurement, budget: Budget | None = None) -> Decision:
@@ -65,8 +64,8 @@ class Controller:
         available_kw = self._available_kw(measurement)
         kw, kvar = self._response.observe(measurement, available_kw)
         demand_kva = measurement.demand_kva
-        units_kva = joined(kw, kvar, self._generator_kva)
-        model_error_pu = self._learn(demand_kva, units_kva, measurement.voltage_pu)
+        output = Setpoints(kw, kvar, self._generator_kva)
+        model_error_pu = self._learn(demand_kva, output, measurement.voltage_pu)
 
         problem, feedback = self._problem, self._feedback
         v_min, v_max = problem.v_min, problem.v_max
@@ -180,7 +179,8 @@ class Controller:
             self._tap_response = tap_response(self._model, self._positions) if follows else None
             self._planner.authority = Authority(self._solver, self._tap_response)
         self._travel = tap_travel(self._model, self._positions)
-        units = np.zeros(len(network.inverters.names) + len(problem.generators), complex)
+        off = np.zeros(len(network.inverters.names))
+        units = Setpoints(off, off, np.zeros(len(problem.generators), complex))
         idle = self._solver.voltages(np.zeros(len(network.loads.names), complex), units)
         if idle is None:
             raise VoltpursuitError("The feeder has no power flow even with every load off.")
@@ -193,7 +193,7 @@ class Controller:
             available_kw = np.where(unknown, by_sun, available_kw)
         return np.maximum(available_kw, 0.0)
 
-    def _learn(self, demand_kva: Complexes, units: Complexes, measured_pu: Floats) -> float:
+    def _learn(self, demand_kva: Complexes, units: Setpoints, measured_pu: Floats) -> float:
         """Hold the model against the meters, and the loads against the last ones."""
         point = self._solver.voltages(demand_kva, units, self._state, METERED_PU)
         last_kva, self._demand_kva = self._demand_kva, demand_kva

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...federates.signals import Setpoints
 from ...solver.arrays import Floats
 from ...solver.compiled import kernel
 from ...solver.opf.feeder import FeederSolver
@@ -50,7 +51,10 @@ class Authority:
         # All P, all Q, then Q of random signs, since effects across phases cancel in the sums.
         signs = np.random.default_rng(0).choice([-1j, 1j], (8, len(ratings)))
         small = 0.02  # a step that any feeder can carry
-        points = [solver.voltages(idle, small * ratings * way) for way in (0j, 1 + 0j, 1j, *signs)]
+        steps = [np.split(small * ratings * way, [len(kva)]) for way in (0j, 1 + 0j, 1j, *signs)]
+        points = [
+            solver.voltages(idle, Setpoints(s.real.copy(), s.imag.copy(), g)) for s, g in steps
+        ]
         sizes = np.array([p.magnitudes if p else np.ones(rows) for p in points])
         rises = (sizes[1:] - sizes[0]) / small
         self._held = self._regulated = _reach(rises[:, :probes])

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...federates.signals import Setpoints
 from ...solver.arrays import Complexes, Floats
 from ...solver.driver import Budget
 from ...solver.opf.fair import solve_fairly
-from ...solver.opf.feeder import FeederSolver
+from ...solver.opf.feeder import Assessment, FeederSolver
 from ...solver.problem import Conditions
-from ...solver.reduced.iterate import Iterate
-from ...solver.reduced.units import joined
 from ...solver.solution import Solution
 from .margins import Authority, Prospect, intrusion_pu, narrowed, widen
 from .regulators import Taps
@@ -145,22 +144,22 @@ class Planner:
         knee_kw = np.abs(plan.q_kvar) / max(self._solver.problem.q_per_p, 1e-9)
         shares = KNEE_SHARES if np.count_nonzero(knee_kw > prospect.low_kw) else KNEE_SHARES[:1]
         for level, share in enumerate(shares):
-            units_kva = self._output(plan, np.maximum(share * knee_kw, prospect.low_kw))
+            output = self._output(plan, np.maximum(share * knee_kw, prospect.low_kw))
             guess = self._states.pop(level, None)
-            if dim := self._solver.voltages(prospect.now.demand_kva, units_kva, guess, SHADE_PU):
+            if dim := self._solver.voltages(prospect.now.demand_kva, output, guess, SHADE_PU):
                 self._states[level] = dim.state
                 levels = prospect.taps.settled(dim.magnitudes) if prospect.taps else dim.magnitudes
                 widen(shade, sunny, levels)
         return shade
 
-    def _output(self, plan: Solution, available_kw: Floats) -> Complexes:
+    def _output(self, plan: Solution, available_kw: Floats) -> Setpoints:
         """What the units give under a plan's setpoints."""
-        return joined(*self._response.output(plan, available_kw), plan.generator_kva)
+        return Setpoints(*self._response.output(plan, available_kw), plan.generator_kva)
 
-    def _under(self, conditions: Conditions, plan: Solution, sun: str = "now") -> Iterate | None:
+    def _under(self, conditions: Conditions, plan: Solution, sun: str = "now") -> Assessment | None:
         """The feeder under a plan's setpoints. Each named sun keeps its own warm start."""
-        units_kva = self._output(plan, conditions.available_kw)
-        point = self._solver.assess(conditions, units_kva, self._states.pop(sun, None))
+        output = self._output(plan, conditions.available_kw)
+        point = self._solver.assess(conditions, output, self._states.pop(sun, None))
         if point is not None:
             self._states[sun] = point.state
         return point
@@ -197,7 +196,8 @@ class Planner:
         if np.maximum(after - prospect.v_max, prospect.v_min - after).max() < ANSWER_PU:
             return plan
         fall = np.maximum(np.abs(point.phasors[: self._probes]) - after, 0.0)
-        near = replace(prospect.now, preferred_kvar=point.x[1 : 2 * len(self._kva) : 2])
+        kvar = self._output(plan.solution, prospect.now.available_kw).q_kvar
+        near = replace(prospect.now, preferred_kvar=kvar)
         at_rest = replace(near, sensed_band=taps.resting)
         safer = self._for_now(replace(prospect, now=near), budget, fall)
         return safer or self._for_now(replace(prospect, now=at_rest), budget) or plan

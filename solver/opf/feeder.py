@@ -14,10 +14,11 @@ from ..flow import TIGHT_PU
 from ..problem import Conditions, Problem
 from ..reduced.dual import P_HIGH, Q_HIGH, nearest
 from ..reduced.iterate import FEASIBLE_PU, FLOW_PU, Evaluator, Iterate
-from ..reduced.rows import mend_rows
+from ..reduced.rows import update_rows
 from ..reduced.subproblem import QP
 from ..reduced.surrogate import ReducedSurrogate
-from ..solution import Solution, Status, failed_solution
+from ..reduced.units import interleaved
+from ..solution import Dispatch, Solution, Status, failed_solution
 
 if TYPE_CHECKING:
     from ..full.feeder import FullFeederSolver
@@ -31,6 +32,16 @@ SECOND_FLOW_PU = 2e-5  # by which a second power flow of the same setpoints may 
 class Voltages(NamedTuple):
     state: Complexes
     magnitudes: Floats  # of the probes, then of what the regulators sense
+
+
+class Assessment(NamedTuple):
+    """Given setpoints under given conditions."""
+
+    state: Complexes
+    phasors: Complexes  # of the probes, what the regulators sense, then the lines
+    excess: Floats  # in pu, over the upper and then under the lower limit of each
+    feasible: bool
+    cost: float
 
 
 class FeederSolver:
@@ -109,22 +120,24 @@ class FeederSolver:
         if (point := model.at(nearest(model.regions, model.ideal), None)) is not None:
             surrogate = ReducedSurrogate(model, self._qp)
             surrogate.pursue(surrogate.begin(point, WARM_GAP))
-            mend_rows(surrogate.pool, point, point)
-            surrogate.pool.unused_worth(point.excess, 0.0)
+            update_rows(surrogate.pool, point, point)
+            surrogate.pool.complementarity_gap(point.excess, 0.0)
             model.flow.other_guesses(point.state)
             model.flow.jumps_between(point.state, point.state)
 
     def assess(
-        self, conditions: Conditions, units_kva: Complexes, guess: Complexes | None = None
-    ) -> Iterate | None:
-        """The operating point at given outputs of the inverters, then the generators."""
+        self, conditions: Conditions, output: Dispatch, guess: Complexes | None = None
+    ) -> Assessment | None:
+        """The operating point at which the units give `output`, or None if there is none."""
         self._model.enter(conditions, with_regions=False)
-        return self._model.at(units_kva.view(float), self._state if guess is None else guess)
+        at = self._model.at(_vector(output), self._state if guess is None else guess)
+        if at is None:
+            return None
+        return Assessment(at.state, at.phasors, at.excess, at.feasible, at.cost)
 
     def judged(self, solution: Solution, conditions: Conditions) -> Solution | None:
         """A solution that was found under wider limits, with its slacks under these."""
-        units_kva = np.concatenate([solution.p_kw + 1j * solution.q_kvar, solution.generator_kva])
-        point = self.assess(conditions, units_kva, np.append(solution.node_voltages, 0.0))
+        point = self.assess(conditions, solution, np.append(solution.node_voltages, 0.0))
         if point is None:
             return None
         slacks = self._model.limits.slacks(point.excess, FEASIBLE_PU)
@@ -133,13 +146,13 @@ class FeederSolver:
     def voltages(
         self,
         demand_kva: Complexes,
-        units_kva: Complexes,
+        output: Dispatch,
         guess: Complexes | None = None,
         tolerance: float = FLOW_PU,
     ) -> Voltages | None:
         """Like `assess`, without the cost and the limits."""
         model = self._model
-        power = model.units.drawn_kva(demand_kva, units_kva.view(float))
+        power = model.units.drawn_kva(demand_kva, _vector(output))
         state = model.flow.settle(power, self._state if guess is None else guess, tolerance)
         return None if state is None else Voltages(state, model.limits.magnitudes(state))
 
@@ -216,3 +229,7 @@ class FeederSolver:
 
             self._other = FullFeederSolver(self.problem)
         return self._other
+
+
+def _vector(output: Dispatch) -> Floats:
+    return interleaved(output.p_kw, output.q_kvar, output.generator_kva)

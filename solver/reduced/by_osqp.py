@@ -18,7 +18,7 @@ def solve_by_osqp(step: Subproblem) -> Floats | None:
     low, high = regions[:, [P_LOW, Q_LOW]].ravel(), regions[:, [P_HIGH, Q_HIGH]].ravel()
     scale = np.repeat(np.maximum((high - low).reshape(-1, 2).max(axis=1), 1e-3), 2)
     rows = step.rows[: len(step.y)]
-    gradient = step.pull - step.y @ rows
+    gradient = step.gradient - step.y @ rows
     near = np.flatnonzero(step.excess + np.abs(rows) @ (high - low) > 0)
     norm = np.linalg.norm(rows[near] * scale, axis=1) + 1e-9
     soft = step.softness[near] > 0
@@ -54,17 +54,17 @@ def solve_by_osqp(step: Subproblem) -> Floats | None:
     y = result.y[: len(near)]
     step.y[:] = 0.0
     step.y[near] = np.where(y > 1e-9, y, 0.0) * unit / norm
-    step.pull[:] = gradient + step.y @ rows
+    step.gradient[:] = gradient + step.y @ rows
     x = step.centre + scale * result.x[:size]
     x = np.where(x > high - 3 * ACCURACY * scale, high, x)
     return nearest(regions, x)
 
 
 def _circle_curvature(step: Subproblem) -> Floats:
-    """A unit that presses on its circle is held to it as by a spring, which a tangent lacks."""
+    """The multiplier of each binding kVA circle, which is curvature that a tangent lacks."""
     centre, kva = step.centre.view(complex), np.maximum(step.regions[:, KVA], 1e-9)
-    pressing = -(step.pull.view(complex) * centre.conj()).real / kva**2
-    return np.repeat(np.where(np.abs(centre) > 0.999 * kva, np.maximum(pressing, 0.0), 0.0), 2)
+    multiplier = -(step.gradient.view(complex) * centre.conj()).real / kva**2
+    return np.repeat(np.where(np.abs(centre) > 0.999 * kva, np.maximum(multiplier, 0.0), 0.0), 2)
 
 
 def _facets(step: Subproblem, scale: Floats) -> tuple[Sparse, Floats]:

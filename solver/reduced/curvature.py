@@ -28,33 +28,36 @@ class Curvature:
         self.cost_scale = float(typical * units.ratings.sum())
         self._least: Floats = np.maximum(self._own, LEAST * typical / units.ratings)
         # Linear prices start with more, which keeps the first steps short.
-        caution = np.where(self._own > 0, 0.0, 100.0 * self._least)
-        self._caution: Floats = caution
-        self._first: Floats = self._least + caution
-        self.bend = 0.0  # the network's, as steps reveal it, times the units' ratings
-        self.restraint = 0.0  # likewise, to shorten steps that keep overshooting
+        proximal = np.where(self._own > 0, 0.0, 100.0 * self._least)
+        self._proximal: Floats = proximal
+        self._first: Floats = self._least + proximal
+        self.network = 0.0  # the network's, as steps reveal it, times the units' ratings
+        self.damping = 0.0  # likewise, to shorten steps that keep overshooting
         self._typical = float(typical)
 
     def diagonal(self, steps_past_patience: int) -> Floats:
-        added = self.bend + self.restraint
+        added = self.network + self.damping
         if not added and steps_past_patience <= 0:
             return self._first
-        caution = self._caution * 0.3 ** max(steps_past_patience, 0)
-        return self._least + added / self._ratings + caution
+        proximal = self._proximal * 0.3 ** max(steps_past_patience, 0)
+        return self._least + added / self._ratings + proximal
 
     def lower_bound(self) -> Floats:
         """What a duality gap may count on: a step finds the sharp directions, not the flat."""
-        return self._least + 0.02 * self.bend / self._ratings if self.bend else self._least
+        return self._least + 0.02 * self.network / self._ratings if self.network else self._least
 
-    def restrain(self) -> None:
-        self.restraint = max(3.0 * self.restraint, 0.1 * self._typical)
+    def damp(self) -> None:
+        self.damping = max(3.0 * self.damping, 0.1 * self._typical)
 
-    def learn(self, d: Floats, unforeseen: Floats) -> None:
-        """Take in a step, and the change of gradient that the subproblem's rows did not foresee."""
+    def learn(self, d: Floats, residual: Floats) -> None:
+        """The secant estimate ``d . (residual - own * d) / (d . d / ratings)``.
+
+        `d` is a step in kW and kvar, and `residual` the change of gradient that the rows missed.
+        """
         if (length := float(d.dot(d / self._ratings))) > 0.0:
-            bend = float(d.dot(unforeseen - self._own * d)) / length
-            ceiling = 10.0 * (self.bend + float(np.max(self.diagonal(0) * self._ratings)))
-            self.bend = min(max(bend, 0.3 * self.bend), ceiling)
+            secant = float(d.dot(residual - self._own * d)) / length
+            ceiling = 10.0 * (self.network + float(np.max(self.diagonal(0) * self._ratings)))
+            self.network = min(max(secant, 0.3 * self.network), ceiling)
 
     def follow_supply(self, model: Evaluator, point: Iterate) -> None:
         """A quadratic price on each phase of the source bends the cost along that phase's power."""

@@ -6,7 +6,7 @@ Vectors over units interleave P and Q.
 """
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,15 +18,20 @@ P_LOW, P_HIGH, Q_LOW, Q_HIGH, KVA, Q_PER_P = range(6)
 SOLVED, INFEASIBLE, STALLED = range(3)
 MAX_NEWTON_STEPS = 80
 Index = Any  # an int64; a literal 0 would have numba compile the callee a second time
+# The two halves of a `Subproblem`, as plain tuples, which numba types quickly:
+Rows: TypeAlias = tuple[Floats, Ints, Floats, Floats]  # rows, spans, excess, softness
+Model: TypeAlias = tuple[Floats, Floats, Floats, Floats]  # regions, centre, gradient, curvature
 
 
 @inner
 def _project(
     regions: Floats, j: int, p0: float, q0: float, hp: float, hq: float
 ) -> tuple[float, float, float, float, float]:
-    """The point of a region nearest to (p0, q0) with weights (hp, hq), and how it yields.
+    """The point of a region nearest to (p0, q0) with weights (hp, hq), and its derivative.
 
-    Returns p, q, then u_p, u_q and w: a force f moves the point by ``u (u . f) + (0, w**2 f_q)``.
+    The region is the paper's (1): 0 <= P <= available, P**2 + Q**2 <= kVA**2, |Q| <= P tan(theta).
+    Returns kW and kvar, then the factors u_p, u_q and w of the derivative: a fall f of the gradient
+    moves the point by ``u (u . f) + (0, w**2 f_q)``.
     """
     p_low, p_high, kva, slope = (
         regions[j, P_LOW], regions[j, P_HIGH], regions[j, KVA], regions[j, Q_PER_P],
@@ -46,46 +51,47 @@ def _project(
         up = 1.0 / math.sqrt(stiffness) if p == free else 0.0
         uq = slope * up
     if p * p + q * q > kva * kva:
-        free, outward, push = p0, max(q0, 0.0), 0.0
-        for _ in range(30 if p0 > 0.0 else 0):  # Newton on the circle's multiplier, from below
-            free, across = hp * p0 / (hp + push), hq * outward / (hq + push)
+        free, outward, multiplier = p0, max(q0, 0.0), 0.0
+        for _ in range(30 if p0 > 0.0 else 0):  # Newton's method on the circle, from below
+            free, across = hp * p0 / (hp + multiplier), hq * outward / (hq + multiplier)
             radius = math.sqrt(free * free + across * across)
             if radius <= kva * (1.0 + 1e-14):
                 break
-            bend = free * free / (hp + push) + across * across / (hq + push)
-            push += (radius / kva - 1.0) * radius * radius / bend
+            bend = free * free / (hp + multiplier) + across * across / (hq + multiplier)
+            multiplier += (radius / kva - 1.0) * radius * radius / bend
         first = max(p_low, math.sqrt(max(kva * kva - q_high * q_high, 0.0)))
         if slope > 0.0:
             first = max(first, kva / math.sqrt(1.0 + slope * slope))
         p = min(max(free, first), p_high, math.sqrt(max(kva * kva - q_low * q_low, 0.0)))
         q, w = math.sqrt(max(kva * kva - p * p, 0.0)), 0.0
-        give = 1.0 / math.sqrt((hp + push) * q * q + (hq + push) * p * p) if p == free else 0.0
-        up, uq = give * q, -give * p
+        along = (hp + multiplier) * q * q + (hq + multiplier) * p * p
+        scale = 1.0 / math.sqrt(along) if p == free else 0.0
+        up, uq = scale * q, -scale * p
     return p, sign * q, up, sign * uq, w
 
 
 @kernel
 def respond(
-    regions: Floats, centre: Floats, pull: Floats, curvature: Floats, x: Floats, yields: Floats
+    regions: Floats, centre: Floats, gradient: Floats, curvature: Floats, x: Floats, factors: Floats
 ) -> float:
-    """Minimise ``pull . d + curvature . d**2 / 2``, with x = centre + d in the regions."""
+    """Minimise ``gradient . d + curvature . d**2 / 2``, with x = centre + d in the regions."""
     value = 0.0
     for j in range(len(regions)):
         a, b = 2 * j, 2 * j + 1
         hp, hq = curvature[a], curvature[b]
-        x[a], x[b], yields[j, 0], yields[j, 1], yields[j, 2] = _project(
-            regions, j, centre[a] - pull[a] / hp, centre[b] - pull[b] / hq, hp, hq
+        x[a], x[b], factors[j, 0], factors[j, 1], factors[j, 2] = _project(
+            regions, j, centre[a] - gradient[a] / hp, centre[b] - gradient[b] / hq, hp, hq
         )
         dp, dq = x[a] - centre[a], x[b] - centre[b]
-        value += dp * (pull[a] + 0.5 * hp * dp) + dq * (pull[b] + 0.5 * hq * dq)
+        value += dp * (gradient[a] + 0.5 * hp * dp) + dq * (gradient[b] + 0.5 * hq * dq)
     return value
 
 
 @kernel
-def least_value(regions: Floats, centre: Floats, pull: Floats, curvature: Floats) -> float:
-    """The least of ``pull . d + curvature . d**2 / 2`` with centre + d in the regions."""
-    x, yields = np.empty(len(centre)), np.empty((len(regions), 3))
-    return respond(regions, centre, pull, curvature, x, yields)
+def least_value(regions: Floats, centre: Floats, gradient: Floats, curvature: Floats) -> float:
+    """The least of ``gradient . d + curvature . d**2 / 2`` with centre + d in the regions."""
+    x, factors = np.empty(len(centre)), np.empty((len(regions), 3))
+    return respond(regions, centre, gradient, curvature, x, factors)
 
 
 @kernel
@@ -180,126 +186,169 @@ def _nonnegative_newton(
         free += 1
 
 
-@kernel
-def solve_dual(
-    rows: Floats,
-    spans: Ints,
-    excess: Floats,
-    softness: Floats,
-    y: Floats,
-    regions: Floats,
-    centre: Floats,
-    pull: Floats,
-    curvature: Floats,
-    x: Floats,
-    tolerance: float,
-) -> int:
-    """Solve the subproblem that `Subproblem` describes, updating `y`, `pull` and `x` in place."""
-    count, size, zero = len(y), len(x), np.int64(0)
-    yields, d, turn, trial = np.empty((size // 2, 3)), np.empty(size), np.zeros(size), pull.copy()
-    slope, reach, chosen = np.empty(count), np.zeros(count), np.empty(count, np.int64)
-    before, columns = np.empty(size // 2 + 1, np.int64), np.empty(size, np.int64)
+@inner
+def _cost_ceiling(limits: Rows, y: Floats, units: Model, span: Floats, own: Floats) -> float:
+    """More than any point of the regions can cost. `span` and `own` are scratch.
 
-    # By weak duality, a dual value above the cost of every point proves that none is feasible.
-    for j in range(size):
+    By weak duality, a dual value above this proves that no point meets the rows.
+    """
+    (rows, spans, excess, softness), (regions, centre, gradient, curvature) = limits, units
+    for j in range(len(centre)):
         low = 2 * (j % 2)
         far = max(centre[j] - regions[j // 2, low], regions[j // 2, low + 1] - centre[j])
-        d[j] = abs(far)
+        span[j], own[j] = abs(far), gradient[j]
     ceiling = 0.0
-    for i in range(count):
+    for i in range(len(y)):
         if y[i] > 0.0:
-            _add(trial, -y[i], rows[i], spans[i, 0], spans[i, 1])
+            _add(own, -y[i], rows[i], spans[i, 0], spans[i, 1])
         if softness[i] > 0.0:
             worst = abs(excess[i])
             for j in range(spans[i, 0], spans[i, 1]):
-                worst += abs(rows[i, j]) * d[j]
+                worst += abs(rows[i, j]) * span[j]
             ceiling += worst * worst / softness[i]
-    for j in range(size):
-        ceiling += d[j] * (abs(trial[j]) + curvature[j] * d[j])
+    for j in range(len(centre)):
+        ceiling += span[j] * (abs(own[j]) + curvature[j] * span[j])
+    return ceiling
 
+
+@inner
+def _dual_gradient(limits: Rows, y: Floats, d: Floats, slope: Floats) -> tuple[float, float]:
+    """Set ``slope = excess + rows @ d - softness * y``, in pu.
+
+    Returns the largest error of complementarity, and the rows' part of the dual's value.
+    """
+    rows, spans, excess, softness = limits
+    residual = value = 0.0
+    for i in range(len(y)):
+        slope[i] = excess[i] + _dot(rows[i], d, spans[i, 0], spans[i, 1]) - softness[i] * y[i]
+        residual = max(residual, abs(slope[i]) if y[i] > 0.0 else slope[i])
+        value += y[i] * (excess[i] - 0.5 * softness[i] * y[i])
+    return residual, value
+
+
+@inner
+def _squared_norm(limits: Rows, i: Index, curvature: Floats) -> float:
+    """``sum(row**2 / curvature)``: the pu by which a unit multiplier moves a row, at most."""
+    rows, spans, total = limits[0], limits[1], 1e-30
+    for j in range(np.uint64(spans[i, 0]), np.uint64(spans[i, 1])):
+        total += rows[i, j] * rows[i, j] / curvature[j]
+    return total
+
+
+@kernel
+def _hessian_roots(
+    rows: Floats, spans: Ints, working: Ints, factors: Floats
+) -> tuple[Floats, Ints]:
+    """R and its rows' spans, where ``-R R'`` is the dual's Hessian over the working rows.
+
+    R has a column for each direction in which a unit is still free to move.
+    """
+    units, width = len(factors), np.int64(0)
+    before, columns = np.empty(units + 1, np.int64), np.empty(2 * units, np.int64)
+    for j in range(units):
+        before[j] = width
+        if factors[j, 0] != 0.0 or factors[j, 1] != 0.0:
+            columns[width] = 2 * j
+            width += 1
+        if factors[j, 2] != 0.0:
+            columns[width] = 2 * j + 1
+            width += 1
+    before[units] = width
+    roots, root_spans = np.empty((len(working), width)), np.empty((len(working), 2), np.int64)
+    for a in range(len(working)):
+        i = working[a]
+        root_spans[a, 0], root_spans[a, 1] = before[spans[i, 0] // 2], before[spans[i, 1] // 2]
+        for c in range(np.uint64(root_spans[a, 0]), np.uint64(root_spans[a, 1])):
+            at = np.uint64(columns[c])
+            unit = at >> np.uint64(1)
+            if at & np.uint64(1):
+                roots[a, c] = rows[i, at] * factors[unit, 2]
+            else:
+                reactive = rows[i, at + np.uint64(1)]
+                roots[a, c] = rows[i, at] * factors[unit, 0] + reactive * factors[unit, 1]
+    return roots, root_spans
+
+
+@kernel
+def _line_search(
+    units: Model,
+    change: Floats,
+    dual: tuple[float, float, float, float],
+    x: Floats,
+    factors: Floats,
+) -> tuple[float, float]:
+    """The length t at which the dual stops rising, and the units' value there.
+
+    A whole step adds `change` to the gradient, which moves along with `x` and `factors`. `dual` is
+    the units' value and the dual's slope at t = 0, then the rows' own slope and curvature.
+    """
+    (regions, centre, gradient, curvature), (start, gain, fixed, bend) = units, dual
+    trial, sharpest, value = np.empty(len(x)), bend + 1e-300, start
+    for j in range(len(x)):
+        sharpest += change[j] * change[j] / curvature[j]
+    short, long, t = min(gain / sharpest, 1.0), 1.0, 1.0
+    for attempt in range(60):
+        for j in range(len(x)):
+            trial[j] = gradient[j] + t * change[j]
+        value = respond(regions, centre, trial, curvature, x, factors)
+        rising = fixed - t * bend
+        for j in range(len(x)):
+            rising += change[j] * (x[j] - centre[j])
+        risen = value - start + t * (fixed - 0.5 * t * bend)
+        if attempt == 0 and (rising >= -1e-3 * gain or risen >= 0.2 * gain):
+            break
+        if attempt == 59 or -1e-3 * gain <= rising <= 0.05 * gain:
+            break
+        short, long = (t, long) if rising > 0.0 else (short, t)
+        t = math.sqrt(short * long)
+    for j in range(len(x)):
+        gradient[j] = trial[j]
+    return t, value
+
+
+@kernel
+def solve_dual(limits: Rows, y: Floats, units: Model, x: Floats, tolerance: float) -> int:
+    """Solve the `Subproblem` to `tolerance` pu, updating `y`, the gradient and `x` in place."""
+    (rows, spans, excess, softness), (regions, centre, gradient, curvature) = limits, units
+    count, size, zero = len(y), len(x), np.int64(0)
+    factors, d, change = np.empty((size // 2, 3)), np.empty(size), np.empty(size)
+    slope, norms, working = np.empty(count), np.zeros(count), np.empty(count, np.int64)
+    ceiling = _cost_ceiling(limits, y, units, d, change)
+    value = respond(regions, centre, gradient, curvature, x, factors)
     damping, picked = 1e-9, zero
-    value = respond(regions, centre, pull, curvature, x, yields)
     for _ in range(MAX_NEWTON_STEPS):
         for j in range(size):
-            d[j] = x[j] - centre[j]
-        residual, dual = 0.0, value
-        for i in range(count):
-            slope[i] = excess[i] + _dot(rows[i], d, spans[i, 0], spans[i, 1]) - softness[i] * y[i]
-            residual = max(residual, abs(slope[i]) if y[i] > 0.0 else slope[i])
-            dual += y[i] * (excess[i] - 0.5 * softness[i] * y[i])
-            if reach[i] == 0.0 and (y[i] > 0.0 or slope[i] > tolerance):
-                total = 1e-30
-                for j in range(np.uint64(spans[i, 0]), np.uint64(spans[i, 1])):
-                    total += rows[i, j] * rows[i, j] / curvature[j]
-                reach[i], chosen[picked] = total, i
-                picked += 1
+            d[j], change[j] = x[j] - centre[j], 0.0
+        residual, of_rows = _dual_gradient(limits, y, d, slope)
         if residual <= tolerance:
             return SOLVED
-        if not dual <= ceiling:
+        if not value + of_rows <= ceiling:
             return INFEASIBLE
 
-        # The Newton matrix is roots @ roots.T, over the directions in which units still yield.
-        width = zero
-        for j in range(size // 2):
-            before[j] = width
-            if yields[j, 0] != 0.0 or yields[j, 1] != 0.0:
-                columns[width] = 2 * j
-                width += 1
-            if yields[j, 2] != 0.0:
-                columns[width] = 2 * j + 1
-                width += 1
-        before[size // 2] = width
-        roots, reaches = np.empty((picked, width)), np.empty((picked, 2), np.int64)
-        ridge, rise, z = np.empty(picked), np.empty(picked), np.empty(picked)
+        for i in range(count):  # a row that binds or is broken joins the working set for good
+            if norms[i] == 0.0 and (y[i] > 0.0 or slope[i] > tolerance):
+                norms[i], working[picked] = _squared_norm(limits, i, curvature), i
+                picked += 1
+        roots, root_spans = _hessian_roots(rows, spans, working[:picked], factors)
+        ridge, rise, step = np.empty(picked), np.empty(picked), np.empty(picked)
         for a in range(picked):
-            i = chosen[a]
-            reaches[a, 0], reaches[a, 1] = before[spans[i, 0] // 2], before[spans[i, 1] // 2]
-            for c in range(np.uint64(reaches[a, 0]), np.uint64(reaches[a, 1])):
-                at = np.uint64(columns[c])
-                unit = at >> np.uint64(1)
-                if at & np.uint64(1):
-                    roots[a, c] = rows[i, at] * yields[unit, 2]
-                else:
-                    reactive = rows[i, at + np.uint64(1)]
-                    roots[a, c] = rows[i, at] * yields[unit, 0] + reactive * yields[unit, 1]
-            ridge[a], rise[a], z[a] = softness[i] + damping * reach[i], slope[i], y[i]
-        _nonnegative_newton(roots, reaches, ridge, rise, z, 0.25 * tolerance)
+            i = working[a]
+            ridge[a], rise[a], step[a] = softness[i] + damping * norms[i], slope[i], y[i]
+        _nonnegative_newton(roots, root_spans, ridge, rise, step, 0.25 * tolerance)
 
-        # Along the step the dual is concave: bracket the place where it stops rising.
-        for j in range(size):
-            turn[j] = 0.0
         gain = fixed = bend = 0.0
         for a in range(picked):
-            i = chosen[a]
-            z[a] -= y[i]
-            if z[a] != 0.0:
-                _add(turn, z[a], rows[i], spans[i, 0], spans[i, 1])
-            gain += z[a] * slope[i]
-            fixed += z[a] * (excess[i] - softness[i] * y[i])
-            bend += softness[i] * z[a] * z[a]
+            i = working[a]
+            step[a] -= y[i]
+            if step[a] != 0.0:
+                _add(change, step[a], rows[i], spans[i, 0], spans[i, 1])
+            gain += step[a] * slope[i]
+            fixed += step[a] * (excess[i] - softness[i] * y[i])
+            bend += softness[i] * step[a] * step[a]
         if not gain > 0.0:
             return STALLED
-        sharpest = bend + 1e-300
-        for j in range(size):
-            sharpest += turn[j] * turn[j] / curvature[j]
-        short, long, t, start = min(gain / sharpest, 1.0), 1.0, 1.0, value
-        for attempt in range(60):
-            for j in range(size):
-                trial[j] = pull[j] + t * turn[j]
-            value = respond(regions, centre, trial, curvature, x, yields)
-            rising = fixed - t * bend
-            for j in range(size):
-                rising += turn[j] * (x[j] - centre[j])
-            risen = value - start + t * (fixed - 0.5 * t * bend)
-            if attempt == 0 and (rising >= -1e-3 * gain or risen >= 0.2 * gain):
-                break
-            if attempt == 59 or -1e-3 * gain <= rising <= 0.05 * gain:
-                break
-            short, long = (t, long) if rising > 0.0 else (short, t)
-            t = math.sqrt(short * long)
-        for j in range(size):
-            pull[j] = trial[j]
+        t, value = _line_search(units, change, (value, gain, fixed, bend), x, factors)
         for a in range(picked):
-            y[chosen[a]] = max(y[chosen[a]] + t * z[a], 0.0)
+            y[working[a]] = max(y[working[a]] + t * step[a], 0.0)
         damping = max(0.03 * damping, 1e-10) if t > 0.3 else min(0.3 * damping / t, 1e-2)
     return STALLED

@@ -26,11 +26,11 @@ class Iterate:
     violation: float
     feasible: bool
     cost: float
-    gradient: Floats  # of the units' own cost
+    cost_gradient: Floats  # of the units' own cost
     supply: Complexes | None  # the functional of the network's cost
     settled: bool = False
     sensitivity: Sensitivity | None = None
-    pull: Floats | None = None  # the gradient of the Lagrangian, at the pool's multipliers
+    lagrangian_gradient: Floats | None = None  # at the pool's multipliers
 
 
 class Evaluator:
@@ -55,7 +55,7 @@ class Evaluator:
         self.optional, self._demand_kva = conditions.optional, conditions.demand_kva
 
     def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:
-        """None if these setpoints have no power flow."""
+        """The paper's (5) at x: cost (5a), power flow (5b, 5c), limits (5f). None if no flow."""
         power = self.units.drawn_kva(self._demand_kva, x)
         state = self.flow.settle(power, guess, tolerance)
         if state is None:
@@ -77,7 +77,7 @@ class Evaluator:
         tolerance: float = ROW_ERROR,
         warm: Complexes | None = None,
     ) -> Floats:
-        """How the quantity whose fall is ``Re(functional @ dv)`` grows with the setpoints."""
+        """How the quantity whose fall is ``Re(functional @ dv)`` grows, per kW and kvar."""
         if point.sensitivity is None:
             point.sensitivity = self.flow.linearised(point.power_kva, point.state)
         across = np.zeros(self.flow.branch_count, complex) if warm is None else warm

@@ -50,7 +50,10 @@ class Limits:
             self.bounds[sensed] = np.minimum(np.maximum(signed, self._ceiling[sensed]), NO_LIMIT)
 
     def measure(self, state: Complexes) -> tuple[Complexes, Floats, float, float]:
-        """Each row's phasor, each limit's excess, the largest excess and the norm of them."""
+        """Each row's phasor, each limit's excess, the largest excess and the norm of them.
+
+        For the paper's (5f) the excess is ``|v| - v_max`` or ``v_min - |v|``, in pu.
+        """
         phasors, excess = np.empty(self.count // 2, complex), np.empty(self.count)
         worst, norm = _measure(
             self._starts, self._columns, self._values, state, self.bounds, phasors, excess

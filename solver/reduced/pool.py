@@ -55,9 +55,9 @@ class Pool:
         _gather(self.limits, self.reserved, excess, inside, ceiling, own)
         return own
 
-    def unused_worth(self, excess: Floats, allowance: float) -> float:
-        """What the multipliers would pay for the room, beyond `allowance`, left at their limits."""
-        return _unused_worth(self.limits, self.y, self.size, excess, allowance)
+    def complementarity_gap(self, excess: Floats, allowance: float) -> float:
+        """``y . room``, in units of cost, for the pu left at each limit beyond `allowance`."""
+        return _complementarity_gap(self.limits, self.y, self.size, excess, allowance)
 
     def put(self, slot: int, row: Floats) -> None:
         """Store a row, trimmed to the run of units that it depends on."""
@@ -90,8 +90,10 @@ def _gather(
 
 
 @kernel
-def _unused_worth(limits: Ints, y: Floats, size: int, excess: Floats, allowance: float) -> float:
-    worth = 0.0
+def _complementarity_gap(
+    limits: Ints, y: Floats, size: int, excess: Floats, allowance: float
+) -> float:
+    gap = 0.0
     for slot in range(size):
-        worth += y[slot] * max(-excess[limits[slot]] - allowance, 0.0)
-    return worth
+        gap += y[slot] * max(-excess[limits[slot]] - allowance, 0.0)
+    return gap

@@ -10,10 +10,11 @@ from .iterate import FEASIBLE_PU, Evaluator, Iterate
 from .pool import Pool
 
 STALE = 0.05  # a row that misses its forecast by this share is made anew
-MENDED_FROM_PU, MENDED_WITHIN_PU = 2e-5, 2e-3
+UPDATED_FROM_PU, UPDATED_WITHIN_PU = 2e-5, 2e-3
 
 
 def make_rows(model: Evaluator, pool: Pool, point: Iterate, slots: Ints) -> None:
+    """Each row is ``d excess / dx`` in pu per kW and kvar, from one adjoint solve."""
     for slot in slots.tolist():
         functional = model.limits.functional(point.phasors, pool.limits[slot : slot + 1])
         pool.put(slot, model.gradient(point, functional))
@@ -35,23 +36,23 @@ def admit(model: Evaluator, pool: Pool, point: Iterate, first_step: bool = False
 
 
 def stale_rows(pool: Pool, before: Iterate, after: Iterate) -> Ints:
-    """The binding or broken rows that did not foresee what a step did to their limit."""
+    """The binding or broken rows that did not predict what a step did to their limit."""
     binding, d, moved = pool.in_play(after.excess), after.x - before.x, after.excess - before.excess
     rows = pool.rows[binding]
     missed = np.abs(moved[pool.limits[binding]] - rows @ d)
     return np.asarray(binding[missed > STALE * (np.abs(rows) @ np.abs(d) + FEASIBLE_PU)])
 
 
-def mend_rows(pool: Pool, before: Iterate, after: Iterate) -> None:
-    """A secant update: rescale each row's entries so that it would have foreseen this step."""
-    _mend(
+def update_rows(pool: Pool, before: Iterate, after: Iterate) -> None:
+    """A secant update: rescale each row's entries so that it would have predicted this step."""
+    _secant_update(
         pool.rows, pool.spans, pool.limits, pool.reserved, pool.size,
         before.x, after.x, before.excess, after.excess,
     )  # fmt: skip
 
 
 @kernel
-def _mend(
+def _secant_update(
     rows: Floats,
     spans: Ints,
     limits: Ints,
@@ -64,14 +65,14 @@ def _mend(
 ) -> None:
     for slot in range(first, last):
         row, limit = rows[slot], limits[slot]
-        if excess_after[limit] < -MENDED_WITHIN_PU:
+        if excess_after[limit] < -UPDATED_WITHIN_PU:
             continue
         missed, size = excess_after[limit] - excess[limit], 0.0
         for j in range(np.uint64(spans[slot, 0]), np.uint64(spans[slot, 1])):
             change = row[j] * (x_after[j] - x[j])
             missed, size = missed - change, size + abs(change)
         # A larger miss is a jump or a sharp bend, which only a new row can follow.
-        if size > MENDED_FROM_PU and abs(missed) < 0.2 * size:
+        if size > UPDATED_FROM_PU and abs(missed) < 0.2 * size:
             for j in range(np.uint64(spans[slot, 0]), np.uint64(spans[slot, 1])):
                 change = row[j] * (x_after[j] - x[j])
                 row[j] *= 1.0 + math.copysign(1.0, change) * missed / size * (change != 0.0)

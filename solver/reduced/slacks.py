@@ -1,4 +1,7 @@
-"""Pursuit when the linearised limits conflict: Levenberg-Marquardt on the squared slacks."""
+"""Pursuit when the linearised limits conflict: Levenberg-Marquardt on the squared slacks.
+
+It minimises ``sum(max(excess, 0)**2)`` in pu**2, as the paper's (22) does.
+"""
 
 import numpy as np
 
@@ -16,8 +19,8 @@ class SlackDescent:
     def __init__(self, model: Evaluator, pool: Pool, qp: QP, start: Iterate) -> None:
         self._model, self._pool, self._qp = model, pool, qp
         self.start_violation = start.violation
-        self._pull = self._gradient(start)
-        self._damping = 0.003 * _mean_size(self._pull) + 1e-300
+        self._slack_gradient = self._gradient(start)
+        self._damping = 0.003 * _mean_size(self._slack_gradient) + 1e-300
 
     def step(self, point: Iterate, excess: Floats) -> Iterate:
         """A point with smaller slacks, or the same one. `excess` is that of the pool's rows."""
@@ -30,7 +33,7 @@ class SlackDescent:
         softness[: pool.reserved] = 1e30
         x = Subproblem(
             pool.rows, pool.spans, excess, softness, held / softness, model.regions,
-            point.x, self._pull.copy(), self._damping / model.units.ratings,
+            point.x, self._slack_gradient.copy(), self._damping / model.units.ratings,
         ).solve(self._qp)  # fmt: skip
         following = None if x is None else model.at(x, point.state)
         if following is None or following.violation >= point.violation:
@@ -44,7 +47,7 @@ class SlackDescent:
             return point
         if not following.feasible:
             self._damping /= 3.0
-            self._pull = self._gradient(following)
+            self._slack_gradient = self._gradient(following)
             fall = point.violation - following.violation
             following.settled |= fall < min(0.1 * SLACK_GAP_PU, 1e-3 * point.violation)
         return following
@@ -54,12 +57,12 @@ class SlackDescent:
         model, size = self._model, point.violation
         broken = np.flatnonzero(point.excess > 0.0)
         functional = model.limits.functional(point.phasors, broken, point.excess[broken])
-        pull = model.gradient(point, functional, ADJOINT_ERROR)
-        faint = (1e-4 * _mean_size(pull) + 1e-300) / model.units.ratings
-        fall = -least_value(model.regions, point.x, pull, faint)
+        gradient = model.gradient(point, functional, ADJOINT_ERROR)
+        faint = (1e-4 * _mean_size(gradient) + 1e-300) / model.units.ratings
+        fall = -least_value(model.regions, point.x, gradient, faint)
         point.settled = not point.feasible and fall <= size * min(SLACK_GAP_PU, 0.1 * size)
-        return pull
+        return gradient
 
 
-def _mean_size(pull: Floats) -> float:
-    return float(np.abs(pull).sum()) / max(len(pull), 1)  # a feeder may have no unit
+def _mean_size(gradient: Floats) -> float:
+    return float(np.abs(gradient).sum()) / max(len(gradient), 1)  # a feeder may have no unit

@@ -18,11 +18,14 @@ GROUPED_FROM = 1000  # variables
 class Subproblem:
     """Choose x = centre + d in the units' regions, with one slack s for each row, to minimise
 
-        (pull - rows' y) . d + curvature . d**2 / 2 + sum(s**2 / (2 * softness))
+        (gradient - rows' y) . d + curvature . d**2 / 2 + sum(s**2 / (2 * softness))
 
-    subject to ``excess + rows @ d <= s``. A row of zero softness has no slack. `pull` is the exact
-    gradient of the Lagrangian at the multipliers `y`, so errors in the rows slow the iteration
-    but do not move its end. Solving updates both.
+    subject to ``excess + rows @ d <= s``. A row of zero softness has no slack. `gradient` is that
+    of the exact Lagrangian at the multipliers `y`, so errors in the rows slow the iteration but do
+    not move its end. Solving updates both.
+
+    This is the paper's (21), or with soft rows its (22), once the voltages are eliminated. x is in
+    kW and kvar, `excess` and s in pu, `rows` in pu per kW or kvar, and `y` in cost per pu.
     """
 
     rows: Floats
@@ -32,7 +35,7 @@ class Subproblem:
     y: Floats
     regions: Floats
     centre: Floats
-    pull: Floats
+    gradient: Floats
     curvature: Floats
 
     def solve(self, qp: QP, violation: float = 0.0) -> Floats | None:
@@ -50,10 +53,9 @@ class Subproblem:
         return x if way(x, tolerance) else None
 
     def _whole(self, x: Floats, tolerance: float) -> bool:
-        status = solve_dual(
-            self.rows, self.spans, self.excess, self.softness, self.y, self.regions,
-            self.centre, self.pull, self.curvature, x, tolerance,
-        )  # fmt: skip
+        limits = self.rows, self.spans, self.excess, self.softness
+        units = self.regions, self.centre, self.gradient, self.curvature
+        status = solve_dual(limits, self.y, units, x, tolerance)
         # A stalled answer is still a point of the regions, and the power flow will judge it.
         return status != INFEASIBLE
 
@@ -72,7 +74,7 @@ class Subproblem:
             group = Subproblem(
                 self.rows[np.flatnonzero(own), units], spans[own] - first, self.excess[own],
                 self.softness[: len(own)][own], self.y[own], self.regions[first // 2 : last // 2],
-                self.centre[units], self.pull[units], self.curvature[units],
+                self.centre[units], self.gradient[units], self.curvature[units],
             )  # fmt: skip
             if not group._whole(x[units], tolerance):
                 return False

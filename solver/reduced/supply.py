@@ -30,7 +30,10 @@ class SupplyCost:
     def evaluate(
         self, flow: PowerFlow, power_kva: Complexes, state: Complexes
     ) -> tuple[float, Complexes]:
-        """The cost, and the `a` for which ``Re(a @ dv)`` is its fall."""
+        """The cost, and the `a` for which ``Re(a @ dv)`` is its fall.
+
+        It is the paper's (6), ``sum(b2 * P**2 + b1 * P)`` over each phase's kW, plus the losses'.
+        """
         v, price = state[:-1], self._price
         supplied_kw = BASE_KVA * (v[self._nodes] * self._supplied(v).conj()).real
         cost = float(np.sum((price.quadratic * supplied_kw + price.linear) * supplied_kw))

@@ -10,7 +10,7 @@ from .curvature import Curvature, reserved_slots
 from .dual import least_value, nearest
 from .iterate import ADJOINT_ERROR, FEASIBLE_PU, Evaluator, Iterate
 from .pool import Pool
-from .rows import admit, make_rows, mend_rows, stale_rows
+from .rows import admit, make_rows, stale_rows, update_rows
 from .slacks import SlackDescent
 from .subproblem import QP, Subproblem
 
@@ -27,7 +27,7 @@ class ReducedSurrogate:
     def __init__(self, evaluator: Evaluator, qp: QP) -> None:
         self._qp, size = qp, len(evaluator.units.ratings)
         self.pool = Pool(evaluator.limits.count, size, reserved_slots(evaluator))
-        self._network_pull = np.zeros(size)
+        self._network_gradient = np.zeros(size)
         self._gap = 0.0
         self._curvature = Curvature(evaluator, self.pool)
         self._resumed: tuple[Ints, Floats] | None = None
@@ -39,7 +39,7 @@ class ReducedSurrogate:
         self._least = self._last_miss = np.inf  # violations
         # How far inside the limits the steps aim. More makes the first try land inside more often.
         self._inside = FEASIBLE_PU * (0.5 if self._gap < 1e-5 else 1.5)
-        self._curvature.restraint = 0.0
+        self._curvature.damping = 0.0
         self._descent: SlackDescent | None = None
         self._stale: Ints | None = None
 
@@ -58,18 +58,19 @@ class ReducedSurrogate:
         model, pool, self._gap = self._model, self.pool, gap
         self._reset()
         if model.supply is None:
-            self._curvature.bend = 0.0
+            self._curvature.network = 0.0
         if self._resumed is not None:
             slots = pool.claim(self._resumed[0], point.excess)
             pool.y[slots], self._resumed = self._resumed[1][: len(slots)], None
             make_rows(model, pool, point, slots)
-            self._pull(point)
+            self._lagrangian_gradient(point)
         if not model.can_move:  # as at night
             point.settled = True
         elif point.supply is None and (
-            not point.feasible or self._unused(point) > self._allowed(point)
+            not point.feasible or self._complementarity_gap(point) > self._allowed(point)
         ):
-            point.pull = point.gradient + self._network_pull  # last interval's will do for a step
+            # The last interval's will do for a step.
+            point.lagrangian_gradient = point.cost_gradient + self._network_gradient
         elif point.feasible:
             self._judge(point)
         return point
@@ -144,15 +145,16 @@ class ReducedSurrogate:
         return self.pool.excess(point.excess, self._inside, 0.0 if point.feasible else np.inf)
 
     def _cheapest(self, point: Iterate) -> Floats | None:
-        pool, pull = self.pool, self._pull(point) if point.pull is None else point.pull
+        pool, gradient = self.pool, point.lagrangian_gradient
+        gradient = self._lagrangian_gradient(point) if gradient is None else gradient
         step = Subproblem(
             pool.rows, pool.spans, self._excess(point), pool.softness, pool.y[: pool.size].copy(),
-            self._model.regions, point.x, pull.copy(),
+            self._model.regions, point.x, gradient.copy(),
             self._curvature.diagonal(self._steps - PATIENCE + 1),
         )  # fmt: skip
         if (x := step.solve(self._qp, point.violation)) is not None:
             pool.y[pool.reserved : pool.size] = step.y[pool.reserved :]
-            self._foreseen_pull = step.pull
+            self._predicted_gradient = step.gradient
         return x
 
     def _move(self, point: Iterate, x: Floats) -> Iterate | None:
@@ -166,19 +168,20 @@ class ReducedSurrogate:
         if self._steps < PATIENCE and not self._model.flow.jumps_between(
             point.state, following.state
         ):
-            mend_rows(self.pool, point, following)
+            update_rows(self.pool, point, following)
         near = not following.feasible and following.violation < NEAR_PU
         if near and self._steps < PATIENCE and following.supply is None:
             # The next step is so short that the forecast gradient will do for it.
-            following.pull = self._foreseen_pull + following.gradient - point.gradient
+            moved = following.cost_gradient - point.cost_gradient
+            following.lagrangian_gradient = self._predicted_gradient + moved
             return following
-        pull = self._judge(following)
+        gradient = self._judge(following)
         if self._steps >= PATIENCE:
             self._count_miss(point, following)
         if not following.settled and (self._steps >= PATIENCE or following.supply is not None):
             # The steps before went by rough gradients, whose error would pass for curvature.
             if self._steps > PATIENCE or following.supply is not None:
-                self._curvature.learn(x - point.x, pull - self._foreseen_pull)
+                self._curvature.learn(x - point.x, gradient - self._predicted_gradient)
             # Opposed limits have large multipliers, which magnify even small errors in their rows.
             late = self._steps >= 2 * PATIENCE and following.violation < NEAR_PU
             self._stale = self.pool.in_play(following.excess)
@@ -194,10 +197,10 @@ class ReducedSurrogate:
         if miss > FEASIBLE_PU and miss > 0.5 * point.excess.take(held).max():
             if miss > 0.7 * self._last_miss:
                 self._misses += 1
-                self._curvature.restrain()
+                self._curvature.damp()
             self._last_miss = miss
         elif point.feasible:
-            self._curvature.restraint *= 0.3
+            self._curvature.damping *= 0.3
 
     def _edge(self, inside: Iterate, outside: Iterate) -> Iterate:
         """The last feasible point on the way from one to the other."""
@@ -208,32 +211,34 @@ class ReducedSurrogate:
             inside, beyond = (middle, beyond) if middle and middle.feasible else (inside, x)
         return inside
 
-    def _pull(self, point: Iterate) -> Floats:
-        """The exact gradient of the Lagrangian, by one adjoint solve."""
+    def _lagrangian_gradient(self, point: Iterate) -> Floats:
+        """The exact gradient of ``cost + y . excess``, per kW and kvar, by one adjoint solve."""
         model, pool = self._model, self.pool
         y = pool.y[: pool.size]
         if point.supply is None and not np.count_nonzero(y):
-            self._network_pull = np.zeros(len(point.x))
+            self._network_gradient = np.zeros(len(point.x))
         else:
             functional = model.limits.functional(point.phasors, pool.limits[: pool.size], y)
             if point.supply is not None:
                 functional += point.supply
             error = ADJOINT_ERROR if self._steps < PATIENCE else 0.01 * ADJOINT_ERROR
-            self._network_pull = model.gradient(point, functional, error, self._adjoint)
-        point.pull = point.gradient + self._network_pull
-        return point.pull
+            self._network_gradient = model.gradient(point, functional, error, self._adjoint)
+        point.lagrangian_gradient = point.cost_gradient + self._network_gradient
+        return point.lagrangian_gradient
 
     def _judge(self, point: Iterate) -> Floats:
         """Settle a feasible point whose duality gap, with the limits linearised, is small."""
-        pull, point.settled = self._pull(point), False
+        gradient, point.settled = self._lagrangian_gradient(point), False
         if point.feasible:
-            fall = -least_value(self._model.regions, point.x, pull, self._curvature.lower_bound())
-            point.settled = self._unused(point) + fall <= self._allowed(point)
-        return pull
+            fall = -least_value(
+                self._model.regions, point.x, gradient, self._curvature.lower_bound()
+            )
+            point.settled = self._complementarity_gap(point) + fall <= self._allowed(point)
+        return gradient
 
-    def _unused(self, point: Iterate) -> float:
+    def _complementarity_gap(self, point: Iterate) -> float:
         """The part of the gap that is room left at the binding limits."""
-        return self.pool.unused_worth(point.excess, 2 * self._inside + FEASIBLE_PU)
+        return self.pool.complementarity_gap(point.excess, 2 * self._inside + FEASIBLE_PU)
 
     def _allowed(self, point: Iterate) -> float:
         """The gap at which a solve ends. It widens once a solve has taken long."""

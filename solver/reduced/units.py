@@ -15,7 +15,8 @@ NO_CONE = -1.0
 class Units:
     """Vectors interleave each unit's kW and kvar, so a complex view of one gives P + jQ.
 
-    With d the distance from `ideal`, the cost is ``quadratic . d**2 + linear . d``.
+    With d the distance from `ideal`, the cost is ``quadratic . d**2 + linear . d``: the paper's
+    (7) for curtailment, (8) for reactive power and (6) for a generator.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -53,7 +54,7 @@ class Units:
     def ideal(self, conditions: Conditions) -> Floats:
         """The setpoints that cost nothing: as a rule, all of the sun and no reactive power."""
         ideal = np.zeros(len(self.ratings))
-        _shine(np.ascontiguousarray(conditions.available_kw, float), self._live, ideal)
+        _set_available(np.ascontiguousarray(conditions.available_kw, float), self._live, ideal)
         if conditions.preferred_kvar is not None:
             ideal[1 : 2 * self.inverters : 2] = conditions.preferred_kvar
         return ideal
@@ -83,16 +84,18 @@ class Units:
 
 
 @kernel
-def joined(kw: Floats, kvar: Floats, generator_kva: Complexes) -> Complexes:
-    """The power of every unit, from the inverters' and the generators'."""
-    units_kva = np.empty(len(kw) + len(generator_kva), np.complex128)
-    for j in range(len(units_kva)):
-        units_kva[j] = complex(kw[j], kvar[j]) if j < len(kw) else generator_kva[j - len(kw)]
-    return units_kva
+def interleaved(p_kw: Floats, q_kvar: Floats, generator_kva: Complexes) -> Floats:
+    """A `Dispatch` in the layout of this folder."""
+    x, count = np.empty(2 * (len(p_kw) + len(generator_kva))), len(p_kw)
+    for j in range(count):
+        x[2 * j], x[2 * j + 1] = p_kw[j], q_kvar[j]
+    for j in range(len(generator_kva)):
+        x[2 * (count + j)], x[2 * (count + j) + 1] = generator_kva[j].real, generator_kva[j].imag
+    return x
 
 
 @kernel
-def _shine(available_kw: Floats, live: Floats, ideal: Floats) -> None:
+def _set_available(available_kw: Floats, live: Floats, ideal: Floats) -> None:
     for j in range(len(live)):
         ideal[2 * j] = 0.0 if available_kw[j] < 0.0 else available_kw[j] * live[j]
 

@@ -28,16 +28,16 @@ def random_subproblem(seed, units=8, count=6):
         y=np.zeros(count),
         regions=regions,
         centre=nearest(regions, 5 * random.normal(size=2 * units)),
-        pull=random.normal(size=2 * units),
+        gradient=random.normal(size=2 * units),
         curvature=10 ** random.uniform(-3, 0, 2 * units),
     )
 
 
-def objective(step, pull, x):
+def objective(step, gradient, x):
     d, soft = x - step.centre, step.softness > 0
     slacks = cp.pos(step.excess[soft] + step.rows[soft] @ d) if soft.any() else np.zeros(0)
     penalty = sum(s**2 / (2 * w) for s, w in zip(slacks, step.softness[soft], strict=True))
-    return pull @ d + step.curvature @ cp.square(d) / 2 + penalty
+    return gradient @ d + step.curvature @ cp.square(d) / 2 + penalty
 
 
 def constraints(step, x):
@@ -55,8 +55,8 @@ def test_the_dual_method_agrees_with_clarabel():
     outcomes = set()
     for seed in range(40):
         step = random_subproblem(seed)
-        x, pull = cp.Variable(len(step.centre)), step.pull.copy()
-        problem = cp.Problem(cp.Minimize(objective(step, pull, x)), constraints(step, x))
+        x, gradient = cp.Variable(len(step.centre)), step.gradient.copy()
+        problem = cp.Problem(cp.Minimize(objective(step, gradient, x)), constraints(step, x))
         best = problem.solve(solver="CLARABEL")
         found = step.solve("dual")
         outcomes.add(found is None)
