@@ -12,9 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+from .studies import shared_scenario
 from .watch import SCENARIOS, Watched, repeated, verdict, watch
 
 DAY = SCENARIOS / "ieee37_day.toml"
+DAYLIGHT = {"start": "06:00", "stop": "18:00", "step_s": 5, "interval_s": 5}
 
 
 def help_s() -> float:
@@ -59,7 +61,7 @@ def main() -> None:
     _show("A day on IEEE 37, start-up and report included; the median run", day := runs[2])
     print(f"  Five runs took {runs[0].wall_s:.1f} to {runs[-1].wall_s:.1f} s")
     print(f"  Target 10 s: {verdict(day.wall_s <= 10)}")
-    scenario = repeated("ieee123_cloud.toml", 8640, 10)
+    scenario = shared_scenario("ieee123_cloud", {"time": DAYLIGHT}).resolved()
     through, direct, gap_kva = both_ways(scenario)
     _show("IEEE 123 through HELICS", through)
     _show("The same, direct", direct)

@@ -15,6 +15,7 @@ from ...solver.problem import Problem
 from ..scenario import Scenario, load_scenario
 from ..scenario.loading import Source
 from ..scenario.simulators import open_model, open_plant
+from ..scenario.slips import fleet_slips
 
 AGREEMENT_PU = 1e-4  # the setpoints hold the limits no better than the model agrees
 
@@ -94,7 +95,7 @@ def check(source: Source = None) -> Check:
     with closing(open_model(feeder)) as model:
         problem = scenario.problem(model)
         scenario.control_settings()
-        notices = [*model.notices, *_check_other_side(scenario, model)]
+        notices = [*model.notices, *fleet_slips(model), *_check_other_side(scenario, model)]
         network, state = model.network, model.state
         error_pu, worst, failure = _voltage_error(model)
         limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)

@@ -24,6 +24,7 @@ from ..record.agent_ledger import AgentLedger
 from ..record.entries import NO_LIMIT, Interval
 from ..record.recorder import Recorder
 from ..scenario import Scenario
+from ..scenario.slips import fleet_slips
 from .clock import Clock, times
 from .dispatcher import Dispatcher
 from .repeats import Log, log_line
@@ -87,6 +88,7 @@ class AgentLoop:
             LOG.info("Live page at %s, metrics at %s/metrics", *[self._monitor.url] * 2)
         self.recorder.give_notice(self._model.notices)
         self._dispatcher.controller.warm_up()
+        self.recorder.give_notice(fleet_slips(self._model))
         if warm:
             self._restore(warm)
 

@@ -5,16 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import PrivateAttr
 
 from ...federates.controls import Control as FeederControl
 from ...federates.feeder import AddedPV, FeederModel, FeederSource, PlantSettings
 from ...federates.feeder import Event as PlantEvent
 from ...federates.helics.peers.settings import Topics
+from ...federates.link import clock_time
 from ...federates.section import Section
 from ...federates.settings import Federation, Realtime, Sensors
-from ...federates.text import find_file
+from ...federates.text import find_file, listing
 from ...solver import problem as opf
 from ..control.decision import ControlSettings
 from ..monitoring.settings import Metrics
@@ -143,8 +143,13 @@ class Scenario(Section):
         events = self._events(model, owner)
         played = self.profiles.play(self._document, self.time, model, owner)
         notices = list(played.notices)
-        if late := sum(event.time_s >= (self.time.stop_s or np.inf) for event in events):
-            notices.append(f"{late} of {len(events)} events come after the run has stopped")
+        stop_s = self.time.stop_s or math.inf
+        if late := [event for event in events if event.time_s >= stop_s]:
+            named = listing([f"{e.action} {e.element} at {clock_time(e.time_s)}" for e in late])
+            notices.append(
+                f"The run stops at {clock_time(stop_s)}, so these events never happen: {named}."
+                " Correct their time, or time.stop."
+            )
         return replace(
             played,
             min_power_factor=self.limits.min_power_factor,
