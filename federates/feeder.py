@@ -90,6 +90,9 @@ class FeederModel(Feeder, Protocol):
     def available_kw(self, irradiance_w_m2: Floats) -> Floats:
         """What each inverter could give, after its curves, cut-in and ratings."""
 
+    def nominal_loads(self) -> list[tuple[str, float]]:
+        """For each load, the object that it is part of and its nominal kW; 0 for generation."""
+
     def node_voltages(self) -> Complexes:
         """The simulator's per-unit solution for `state`."""
 

@@ -29,4 +29,4 @@ def prepare(
                 cure = f"{error.errors()[0]['msg']}."
                 raise InputError(flag, "", f"{value!r} cannot be used", cure) from None
             scenario = scenario.model_copy(update={name: table})
-    return scenario
+    return scenario.with_sites(scenario.fleet_sites()) if scenario.fleet else scenario

@@ -19,6 +19,7 @@ from ...solver import problem as opf
 from ..control.decision import ControlSettings
 from ..monitoring.settings import Metrics
 from .document import Document, Key
+from .fleet import Fleet, Sites, read_sites
 from .names import MODEL, Names, voltage_limits
 from .operation import Record, Safety
 from .profiles import Profiles
@@ -52,6 +53,7 @@ class Scenario(Section):
     control: Control = Control()
     plant: Plant = Plant()
     pv: tuple[PV, ...] = ()
+    fleet: Fleet | None = None
     generator: tuple[Generator, ...] = ()
     event: tuple[Event, ...] = ()
     sensors: Sensors = Sensors()
@@ -63,6 +65,7 @@ class Scenario(Section):
     metrics: Metrics = Metrics()
 
     _document: Document = PrivateAttr()
+    _sites: Sites | None = PrivateAttr(None)
 
     @property
     def path(self) -> Path:
@@ -83,6 +86,17 @@ class Scenario(Section):
         if self.plant.model is None:
             return self.feeder_source()
         return self._source(("plant", "model"), self.plant.model)
+
+    def fleet_sites(self) -> Sites:
+        """The loads of the agent's model at which the fleet may be drawn."""
+        path = self._document.file(("feeder", "model"), self.feeder.model)
+        return self._sites or read_sites(FeederSource(path, (), self.path))
+
+    def with_sites(self, sites: Sites) -> "Scenario":
+        """A copy that need not open the model again to draw its fleet."""
+        copy = self.model_copy()
+        copy._sites = sites
+        return copy
 
     def problem(self, model: FeederModel) -> opf.Problem:
         """The optimal power flow on `model`. A name that it lacks is an error."""
@@ -191,6 +205,8 @@ class Scenario(Section):
             )
             for name, pv in zip(self._pv_names(), self.pv, strict=True)
         )
+        if self.fleet is not None:
+            added += self.fleet.systems(self.fleet_sites())
         return FeederSource(self._document.file(key, name), added, self.path)
 
     def _pv_names(self) -> list[str]:

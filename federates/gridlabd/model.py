@@ -51,6 +51,11 @@ class GridlabdModel:
     def available_kw(self, irradiance_w_m2: Floats) -> Floats:
         return pv.available_kw(self.network.inverters, irradiance_w_m2)
 
+    def nominal_loads(self) -> list[tuple[str, float]]:
+        """GLM rates no load: this is the demand at rated voltage when the model starts."""
+        names = (part.item.name for part in self.layout.demands.parts)
+        return list(zip(names, self.state.demand_kva.real.tolist(), strict=True))
+
     def node_voltages(self) -> Complexes:
         return self._solved.v
 

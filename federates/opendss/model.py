@@ -202,6 +202,10 @@ class OpenDSSModel:
         panels = self.panels
         return panels.available_kw(panels.direct_kw(irradiance_w_m2, panels.temperature_c))
 
+    def nominal_loads(self) -> list[tuple[str, float]]:
+        kw = self.demands.base_kva.real.tolist() + [0.0] * len(self.demands.injections)
+        return list(zip(self.network.loads.names, kw, strict=True))
+
     def node_voltages(self) -> Complexes:
         """NaN where OpenDSS finds no power flow."""
         return self._voltages.copy()
