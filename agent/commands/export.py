@@ -38,6 +38,7 @@ class _Plan:
     federates: list[dict[str, object]] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
     awaited: dict[str, str] = field(default_factory=dict)  # peers that the user starts, and how
+    notices: list[str] = field(default_factory=list)
 
     def start(self, name: str, directory: str, command: Sequence[str]) -> None:
         self.federates.append(
@@ -71,6 +72,8 @@ def export_federation(
     ]
     plan.files["targets.json"] = as_json([{"targets": targets}])
     _write(plan)
+    for notice in plan.notices:
+        LOG.warning("Note: %s", notice)
     for advice in plan.awaited.values():
         LOG.info("Note: %s", advice)
     return plan.folder / FEDERATION
@@ -179,12 +182,20 @@ def _add_gridlabd(
 ) -> None:
     from ...federates.gridlabd.model import GridlabdModel
     from ...federates.helics.peers.gridlabd import GridlabdDialect
-    from ...federates.helics.peers.gridlabd_files import MAIN, gridlabd_files, sun_from_elsewhere
+    from ...federates.helics.peers.gridlabd_files import (
+        MAIN,
+        clock_notices,
+        gridlabd_files,
+        sun_from_elsewhere,
+    )
 
     assert isinstance(model, GridlabdModel)
     topics, source, home = scenario.topics, scenario.feeder_source(), f"{stem}/gridlabd"
     dialect = GridlabdDialect(topics, terms, model, scenario.path)
-    for name, text in gridlabd_files(dialect, topics, terms, model, source).items():
+    time = scenario.time
+    told = clock_notices(model.clock, time.date, time.start_s, time.stop_s, topics.period_s)
+    plan.notices += [f"{scenario.name}: {notice}" for notice in told]
+    for name, text in gridlabd_files(dialect, topics, terms, model, source, time.stop_s).items():
         plan.files[f"{home}/{name}"] = text
     # It works in our folder, so that its recorders write nothing beside the user's files.
     plan.start(f"{stem}-gridlabd", home, ["gridlabd", MAIN])

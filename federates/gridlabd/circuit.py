@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...solver.arrays import Complexes, Floats, Sparse
+from ...solver.arrays import Complexes, Floats, Ints, Sparse
 from ...solver.network import (
     BASE_KVA,
     GROUND,
@@ -18,7 +18,7 @@ from ...solver.network import (
     Regulators,
     Source,
 )
-from .buses import Buses, conductors, islands
+from .buses import Buses, Link, conductors, islands
 from .controls import Actuator, Path, Supply, Switch, Tap
 from .elements import Stamp
 
@@ -46,12 +46,8 @@ class Circuit:
         self._buses, self._controls, self._devices, self._v = buses, controls, devices, v
         self._size = len(v)
         self._volts = sp.diags_array(buses.nodes.base_v)
-        self._fixed = self._rows(
-            [(s.nodes, row) for s in stamps for row in s.admittance],
-            [node for s in stamps for node in s.nodes],
-        )
-        self._joined = np.array([p for s in stamps for p in _joined(s)], np.int64).reshape(-1, 2)
-        self._lines = self._rated_lines(stamps)
+        self._stamps = stamps
+        self._summed: tuple[set[Link | None], Sparse, Ints, Lines] | None = None
         self._sources = np.array(
             [n for b in buses.sources for n in buses.at(b.name, conductors(buses.phases[b.name]))]
         )
@@ -76,13 +72,14 @@ class Circuit:
             ]
         )
         currents = sp.diags_array(self._siemens * closed) @ across
-        siemens = self._fixed + across.T @ currents
+        fixed, joined, lines = self._elements(positions)
+        siemens = fixed + across.T @ currents
         source = self._source(positions)
         admittance = self._volts @ siemens @ self._volts / (1000 * BASE_KVA) + source.admittance
 
         bus = np.array(self._buses.nodes.bus)
         series = closed & (self._ends[:, 1] != GROUND) & (np.not_equal(*bus[self._ends].T))
-        island = islands(self._size, np.concatenate([self._joined, self._ends[series]]))
+        island = islands(self._size, np.concatenate([joined, self._ends[series]]))
         return Network(
             nodes=replace(self._buses.nodes, energised=np.isin(island, island[self._sources])),
             admittance=sp.csr_array(admittance),
@@ -90,9 +87,30 @@ class Circuit:
             loads=self._devices.loads,
             inverters=self._devices.inverters,
             probes=self._devices.probes,
-            lines=self._lines,
+            lines=lines,
             regulators=self._regulators(sp.csr_array(currents)),
         )
+
+    def _elements(self, positions: Floats) -> tuple[Sparse, Ints, Lines]:
+        """The admittance of the lines and transformers, the nodes that they join, and ratings."""
+        opened = {
+            control.link
+            for control, position in zip(self._controls, positions, strict=True)
+            if isinstance(control, Switch) and not control.paths and position <= 0.5
+        }
+        if self._summed is None or self._summed[0] != opened:
+            stamps = [
+                replace(s, admittance=0 * s.admittance) if s.link in opened else s
+                for s in self._stamps
+            ]
+            siemens = self._rows(
+                [(s.nodes, row) for s in stamps for row in s.admittance],
+                [node for s in stamps for node in s.nodes],
+            )
+            pairs = [pair for s in stamps if s.link not in opened for pair in _joined(s)]
+            joined = np.array(pairs, np.int64).reshape(-1, 2)
+            self._summed = opened, siemens, joined, self._rated_lines(stamps)
+        return self._summed[1:]
 
     def _rows(
         self,

@@ -25,8 +25,9 @@ OBSERVERS = (
 )
 # These would join a federation, and the plant does that itself.
 CONNECTIONS = ("helics_msg", "fncs_msg")
-# These change the network in ways that no control describes.
-UNSUPPORTED = ("eventgen", "restoration")
+# These make faults and mend them, which no control describes.
+OUTAGES = ("eventgen", "restoration")
+NOT_RUN = (*OBSERVERS, *CONNECTIONS, *OUTAGES)
 
 _TRANSFORM = re.compile(
     r"(?!random\.)[a-zA-Z_]|[-+.\deE]+\s*\*\s*[a-zA-Z_]|[-+.\d]+\s*\+\s*[a-zA-Z_]"
@@ -49,11 +50,8 @@ def bus_of(document: Document, item: GlmObject) -> GlmObject | None:
 def refuse_unsupported(document: Document) -> None:
     """Name the first object that the network model has no form for."""
     for item in document.objects:
-        joins = "from" in item.values and "to" in item.values
-        if item.kind in UNSUPPORTED or (joins and item.kind not in LINKS):
+        if "from" in item.values and "to" in item.values and item.kind not in LINKS:
             cure = "Remove it, or replace it with lines, transformers, regulators or switches."
-            if not joins:
-                cure = "Remove it: the scenario's events can open and close switches."
             raise item.origin.error(f"{item} cannot be modelled", cure)
     if not document.of_kind(*NODES):
         problem = "the model has no node, meter or load"
@@ -72,3 +70,10 @@ def driven(document: Document, item: GlmObject) -> dict[str, GlmObject | None]:
         if child.kind in ("player", "shaper"):
             moving |= {key.strip(): child for key in child.text("property").split(",")}
     return moving
+
+
+def in_service(document: Document, node: GlmObject) -> bool:
+    """Whether a node is in service, and stays so. If not, its inverters and capacitors may idle."""
+    status, number = node.text("service_status"), node.text("service_status_double")
+    out = status == "OUT_OF_SERVICE" or bool(re.fullmatch(r"0\.?0*", number))
+    return not out and not any(key.startswith("service_status") for key in driven(document, node))

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field
 
 from ..controls import Control
+from .bands import Band, central_control, find_band
 from .buses import Buses, Link, conductors
-from .classes import SWITCHES, driven
+from .classes import SWITCHES, driven, in_service
 from .glm import Document
 from .simulator import Change, Property, Simulator
 
 _DELTA = {"A": "AB", "B": "BC", "C": "CA"}
+_STATUS = ("OPEN", "CLOSED")
 
 
 @dataclass(frozen=True)
@@ -21,33 +23,36 @@ class Path:
 
 
 @dataclass(frozen=True)
-class Band:
-    """A tap rests while ``volts * V[node] - ohms * I`` is within `half_width` of 1 in size."""
-
-    node: int
-    volts: float
-    ohms: complex
-    current_of: str  # the tap whose output current I is
-    half_width: float
-
-
-@dataclass(frozen=True)
 class Switch:
     """A switch, fuse or capacitor step. Its position is 1 when closed."""
 
     control: Control
     reading: Property
-    paths: tuple[Path, ...]
-    words: tuple[str, str] = ("OPEN", "CLOSED")
+    paths: tuple[Path, ...]  # none for a line or transformer that its own `status` opens
+    words: tuple[str, str] = _STATUS
     link: Link | None = None
     also: tuple[str, ...] = field(default=())  # further properties that setting it takes
+    automatic: bool = False  # whether a control of the model's moves it
+
+    @property
+    def fuse(self) -> bool:
+        return self.words != _STATUS
 
     def position(self, value: complex) -> float:
         return value.real
 
+    def taken_over(self) -> list[Change]:
+        """The changes after which a capacitor obeys `moved_to` at once. Solve between the two."""
+        manual = {"control": "MANUAL", "time_delay": "0", "dwell_time": "0"}
+        needed = manual if self.control.kind == "capacitor" else {}
+        return [(self.reading[0], key, value) for key, value in needed.items()]
+
     def moved_to(self, position: float) -> list[Change]:
-        name, key = self.reading
-        return [(name, each, self.words[position > 0.5]) for each in (key, *self.also)]
+        (name, key), closed = self.reading, bool(position > 0.5)
+        changes = [(name, each, self.words[closed]) for each in (key, *self.also)]
+        if self.fuse and not closed and self.control.device == name:
+            changes.append((name, "status", "OPEN"))
+        return changes
 
 
 @dataclass(frozen=True)
@@ -102,6 +107,9 @@ def find_controls(document: Document, simulator: Simulator, buses: Buses) -> lis
             controls += _taps(document, simulator, buses, link)
         elif link.item.kind in SWITCHES:
             controls += _switches(simulator, buses, link)
+        elif link.item.text("status") == "OPEN" or "status" in driven(document, link.item):
+            name = link.item.name
+            controls.append(Switch(Control("switch", name), (name, "status"), (), link=link))
     controls += _capacitors(document, simulator, buses)
     for bus in buses.sources:
         if any("voltage" in key for key in driven(document, bus)):
@@ -123,7 +131,7 @@ def _switches(simulator: Simulator, buses: Buses, link: Link) -> list[Switch]:
     paths = _paths(buses, link, ohms / (1 + 1j) if fuse else ohms)
     letters = [letter for letter in "ABC" if letter in link.phases]
     keys = [f"phase_{letter}_{'status' if fuse else 'state'}" for letter in letters]
-    words = ("BLOWN", "GOOD") if fuse else ("OPEN", "CLOSED")
+    words = ("BLOWN", "GOOD") if fuse else _STATUS
     banked = not fuse and simulator.text(name, "operating_mode") == "BANKED"
     if banked or len(letters) == 1:
         also = (*keys[1:], "status") if banked else ()
@@ -137,8 +145,14 @@ def _switches(simulator: Simulator, buses: Buses, link: Link) -> list[Switch]:
 def _capacitors(document: Document, simulator: Simulator, buses: Buses) -> list[Switch]:
     steps = []
     for item in document.of_kind("capacitor"):
+        if not in_service(document, item):
+            continue  # it is metered
         bus, name = buses.name_of(item), item.name
-        connected = simulator.text(name, "phases_connected")
+        connected, mode, level = simulator.texts(
+            [(name, key) for key in ("phases_connected", "control", "control_level")]
+        )
+        automatic = mode != "MANUAL" or bool(central_control(document, item))
+        ganged = tuple(f"switch{wire}" for wire in conductors(connected) if level == "BANK")
         volts, nominal, lockout_s = simulator.reals(
             name, "cap_nominal_voltage", "nominal_voltage", "lockout_time"
         )
@@ -148,7 +162,8 @@ def _capacitors(document: Document, simulator: Simulator, buses: Buses) -> list[
             if var and buses.has(bus, terminal):
                 path = Path(*buses.ends(bus, terminal), 1j * var / (volts or nominal) ** 2)
                 control = Control("capacitor", f"{name}.{wire.lower()}", dwell_s=lockout_s)
-                steps.append(Switch(control, (name, f"switch{wire}"), (path,)))
+                reading = name, f"switch{wire}"
+                steps.append(Switch(control, reading, (path,), also=ganged, automatic=automatic))
     return steps
 
 
@@ -166,34 +181,8 @@ def _taps(document: Document, simulator: Simulator, buses: Buses, link: Link) ->
             step=regulation / up,
             type_a=simulator.text(settings, "Type") == "A",
             limits=(-round(down), round(up)),
-            band=_band(document, simulator, buses, link, wire),
+            band=find_band(document, simulator, buses, link, wire),
             dwell_s=delay_s,
         )
         for wire, path in zip(link.conductors, _paths(buses, link, ohms), strict=True)
     ]
-
-
-def _band(
-    document: Document, simulator: Simulator, buses: Buses, link: Link, wire: str
-) -> Band | None:
-    name, settings = link.item.name, link.configuration
-    mode, level, sensed = simulator.texts(
-        [(settings, key) for key in ("Control", "control_level", "PT_phase")]
-    )
-    if level == "BANK":
-        wire = conductors(sensed)[:1] or wire
-    bus = link.end
-    if mode == "REMOTE_NODE":
-        bus = buses.name_of(document.find(simulator.text(name, "sense_node")))
-    centre, width = simulator.reals(settings, "band_center", "band_width")
-    if mode == "MANUAL" or centre <= 0 or not buses.has(bus, wire):
-        return None
-    ratio, ohms = 1.0, 0j
-    if mode == "LINE_DROP_COMP":
-        keys = (f"compensator_{part}_setting_{wire}" for part in "rx")
-        r, x, ratio, amperes = simulator.reals(
-            settings, *keys, "power_transducer_ratio", "current_transducer_ratio"
-        )
-        ohms = complex(r, x) / amperes if amperes else 0j
-    node, tap = buses.at(bus, wire)[0], f"tap.{name}.{wire.lower()}"
-    return Band(node, 1 / (ratio or 1) / centre, ohms / centre, tap, width / 2 / centre)

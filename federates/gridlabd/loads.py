@@ -12,7 +12,7 @@ from ...solver.arrays import Bools, Complexes
 from ...solver.law import CURRENT, IMPEDANCE, POWER, voltage_law
 from ...solver.network import Branches, Loads
 from .buses import Buses, conductors
-from .classes import MACHINES, NODES, OBSERVERS, driven
+from .classes import MACHINES, NODES, NOT_RUN, driven, in_service
 from .glm import Document, GlmObject
 from .simulator import Property, Simulator
 
@@ -25,7 +25,7 @@ _DELTA = {"A": "AB", "B": "BC", "C": "CA"}
 _ANGLE_DEG = {"A": 0, "B": -120, "C": 120, "AB": 30, "BC": -90, "CA": 150}
 _SUFFIX = {"power": "", "current": ".i", "impedance": ".z", "shunt": ".z", "metered": ".metered"}
 _LAWS = {"current": CURRENT, "impedance": IMPEDANCE, "shunt": IMPEDANCE}
-_PASSIVE = (*NODES, *OBSERVERS, "player", "shaper")
+_PASSIVE = (*NODES, *NOT_RUN, "player", "shaper")
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,8 @@ def find_parts(
                     name = f"{item.name}.{part.key}"
                     parts[name] = Part(**{**vars(part), "name": name})
         others = [c for c in document.children(item) if c.kind not in _PASSIVE and c not in known]
-        if item.kind in MACHINES or others:
+        idling = item.kind == "capacitor" and not in_service(document, item)
+        if item.kind in MACHINES or idling or others:
             metered.setdefault(bus, others[0] if others else item)
     for bus, item in metered.items():
         for wire in conductors(buses.phases[bus]):

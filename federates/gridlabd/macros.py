@@ -91,7 +91,7 @@ class Expansion:
             if os.path.isfile(found := find_file(folder, name)):
                 return found
         cure = missing_file_cure(find_file(self.folder, name))
-        raise origin.error(f"there is no file {name!r}", cure)
+        raise origin.error(f"there is no file {name!r}", f"{cure} GLPATH may name its folder.")
 
     def value(self, name: str) -> str | None:
         return self._variables.get(name, os.environ.get(name))

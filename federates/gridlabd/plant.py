@@ -12,8 +12,9 @@ from ..assignment import index_of
 from ..feeder import Event, FeederSource, PlantSettings
 from ..inverters import delivered, volt_var_setpoints
 from ..signals import Measurement, Setpoints
+from ..text import listing
 from . import pv
-from .controls import Supply
+from .controls import Supply, Switch, Tap
 from .model import GridlabdModel
 from .schedule import Schedule
 from .session import Session, Solved
@@ -36,12 +37,16 @@ class GridlabdPlant:
         blame = source.scenario or source.path
         self._settings, self._inverters = settings, model.network.inverters
         self._schedule = Schedule(model, settings, blame)
-        self.notices = self._schedule.notices
         self._events = deque(
             (event, self._target(event, blame))
             for event in sorted(settings.events, key=lambda event: event.time_s)
         )
-        count = len(self._inverters.names)
+        self.notices = (*self._schedule.notices, *self._events_on_automatic_devices())
+        count, systems = len(self._inverters.names), model.layout.systems
+        self._phasors = np.array([system.rating.phasor for system in systems], complex)
+        self._no_panel = np.array([not system.panel for system in systems], bool)
+        self._own_kva = np.full(count, np.nan, complex)  # of inverters that follow a dispatch
+        self._solved: Solved | None = None
         self._tripped, self._deaf = np.zeros(count, bool), np.zeros(count, bool)
         self._available_kw, self._kva = np.zeros(count), np.zeros(count, complex)
         self._setpoints: Setpoints | None = None
@@ -66,6 +71,7 @@ class GridlabdPlant:
         self._clock_s += seconds
         asked = self._kva if self._settings.volt_var else self._following_setpoints()
         solved = self._solve(asked, changes, seconds)
+        self._own_kva = np.where(own_weather & self._no_panel, solved.inverter_kva, np.nan)
         own_kw = np.clip(solved.inverter_kva.real, 0, self._inverters.kva)
         self._available_kw = np.where(own_weather, own_kw, profiled_kw)
         if self._settings.volt_var:
@@ -96,7 +102,12 @@ class GridlabdPlant:
         if event.action != "set":
             return index_of(event.element, self._inverters.names, "inverter", blame)
         index = index_of(event.element, self.model.controls.names, "control", blame)
-        if isinstance(self.model.moving[index], Supply):
+        control = self.model.moving[index]
+        if isinstance(control, Switch) and control.fuse and event.value > 0.5:
+            problem = "GridLAB-D's NR method diverges when a fuse is closed again"
+            cure = "Make it a switch in the model."
+            raise InputError(blame, f"control {event.element!r}", problem, cure)
+        if isinstance(control, Supply):
             problem = "the model's own player or schedule moves this source"
             raise InputError(blame, f"control {event.element!r}", problem, "Change it there.")
         return index
@@ -108,23 +119,41 @@ class GridlabdPlant:
             return []
         control = self.model.moving[index]
         assert not isinstance(control, Supply)
-        return control.moved_to(event.value)
+        taken_over = control.taken_over() if isinstance(control, Switch) else []
+        if taken_over and self._solved:
+            self._solve(self._kva, taken_over)
+        return [*taken_over, *control.moved_to(event.value)]
+
+    def _events_on_automatic_devices(self) -> list[str]:
+        moved = [self.model.moving[k] for event, k in self._events if event.action == "set"]
+        capacitors = {c.control.name for c in moved if isinstance(c, Switch) and c.automatic}
+        taps = {c.control.name for c in moved if isinstance(c, Tap) and c.band}
+        found = {
+            "A capacitor stays under manual control from its first event": capacitors,
+            "The regulator's control may move a tap again after its event": taps,
+        }
+        return [f"{what}: {listing(sorted(names))}." for what, names in found.items() if names]
 
     def _solve(self, kva: Complexes, changes: Sequence[Change] = (), seconds: int = 0) -> Solved:
         systems, changes = self.model.layout.systems, list(changes)
         for k in np.flatnonzero(kva != self._kva):
             changes += pv.injecting(systems[k], complex(kva[k]))
         self._kva = kva
-        return self._session.solve(changes, seconds, kva)
+        if changes or seconds or not self._solved:
+            self._solved = self._session.solve(changes, seconds, kva)
+        return self._solved
 
     def _unless_faulty(self, kw: Floats, kvar: Floats) -> Complexes:
         kva = np.where(self._deaf, self._available_kw, kw + 1j * kvar)
+        kva = np.where(self._own_kva.real < 0, self._own_kva, kva)  # setpoints only limit output
         return np.where(self._tripped, 0j, kva)
 
     def _following_setpoints(self) -> Complexes:
         available, setpoints = self._available_kw, self._setpoints
         if setpoints is None:
-            return self._unless_faulty(available, 0 * available)
+            size = np.minimum(available / np.maximum(self._phasors.real, 1e-9), self._inverters.kva)
+            kva = np.where(np.isnan(self._own_kva), size * self._phasors, self._own_kva)
+            return self._unless_faulty(kva.real, kva.imag)
         factor = self._settings.min_power_factor
         given = delivered(self._inverters, setpoints.p_kw, setpoints.q_kvar, available, factor)
         return self._unless_faulty(*given)

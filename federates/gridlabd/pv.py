@@ -1,4 +1,4 @@
-"""The PV systems of a model: its own inverters with solar children, and those a scenario adds."""
+"""The PV systems of a model: its own inverters, and those a scenario adds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,9 +11,11 @@ from ...solver.law import voltage_law
 from ...solver.network import Branches, Inverters
 from ..feeder import AddedPV, FeederSource
 from ..text import did_you_mean
+from . import inverters
 from .buses import Buses, conductors
 from .classes import NODES, bus_of
 from .glm import Document, GlmObject
+from .inverters import Rating, own_inverters
 from .loads import rated_pu
 from .simulator import Change, Simulator
 
@@ -25,23 +27,10 @@ class System:
     name: str
     bus: str
     terminals: tuple[str, ...]  # "A", "AB", "12" and so on
-    kva: float
-    pmpp_kw: float  # AC power at 1000 W/m2, before the kVA limit
+    rating: Rating
     port: str  # the load object through which the plant injects its power
     inverter: GlmObject | None = None  # None for a system that the scenario adds
-    panels: tuple[GlmObject, ...] = ()
-    efficiency: float = 1.0
-
-
-def own_inverters(document: Document) -> list[GlmObject]:
-    """The inverters in service on a bus, with panels and no other source such as a battery."""
-    found = []
-    for item in document.of_kind("inverter"):
-        kinds = {child.kind for child in document.children(item)}
-        only_sun = "solar" in kinds and not kinds & {"battery", "windturb_dg"}
-        if only_sun and item.text("generator_status") != "OFFLINE" and bus_of(document, item):
-            found.append(item)
-    return found
+    panel: GlmObject | None = None
 
 
 def ports(document: Document, source: FeederSource) -> list[GlmObject]:
@@ -68,8 +57,7 @@ def find_systems(
     ungrounded: Bools,
 ) -> list[System]:
     names = iter(port.name for port in ports(document, source))
-    simulator.prefetch(document.of_kind("inverter"), "phases", "rated_power", "efficiency_value")
-    simulator.prefetch(document.of_kind("solar"), "rated_power", "derating", "soiling")
+    inverters.prefetch(document, simulator)
     systems = [
         _own(document, simulator, buses, item, next(names)) for item in own_inverters(document)
     ]
@@ -80,14 +68,15 @@ def find_systems(
         taken.add(pv.name.lower())
         bus = buses.name_of(_host(document, source, pv))
         terminals = _added_terminals(source, pv, buses, bus, ungrounded)
-        systems.append(System(pv.name, bus, terminals, pv.kva, pv.pmpp_kw, next(names)))
+        rating = Rating(pv.kva, pv.kva, pv.pmpp_kw, efficiency=1.0)
+        systems.append(System(pv.name, bus, terminals, rating, next(names)))
     return systems
 
 
 def as_inverters(systems: Sequence[System], buses: Buses) -> Inverters:
     pieces = [(k, system, t) for k, system in enumerate(systems) for t in system.terminals]
     ends = np.array([buses.ends(system.bus, t) for _, system, t in pieces], np.int64).reshape(-1, 2)
-    kva = np.array([system.kva for system in systems])
+    kvar = np.array([system.rating.kvar for system in systems])
     return Inverters(
         names=tuple(system.name for system in systems),
         bus=tuple(system.bus for system in systems),
@@ -99,16 +88,16 @@ def as_inverters(systems: Sequence[System], buses: Buses) -> Inverters:
             rated_pu=np.array([rated_pu(terminal) for _, _, terminal in pieces]),
             law=np.tile(voltage_law(), (len(pieces), 1)),
         ),
-        kva=kva,
-        pmpp_kw=np.array([system.pmpp_kw for system in systems]),
-        inject_kvar=kva,
-        absorb_kvar=kva,
+        kva=np.array([system.rating.kva for system in systems]),
+        pmpp_kw=np.array([system.rating.pmpp_kw for system in systems]),
+        inject_kvar=kvar,
+        absorb_kvar=kvar,
         vars_from_kw=np.zeros(len(systems)),
     )
 
 
-def available_kw(inverters: Inverters, irradiance_w_m2: Floats) -> Floats:
-    return np.clip(inverters.pmpp_kw * irradiance_w_m2 / 1000, 0.0, inverters.kva)
+def available_kw(fleet: Inverters, irradiance_w_m2: Floats) -> Floats:
+    return np.clip(fleet.pmpp_kw * irradiance_w_m2 / 1000, 0.0, fleet.kva)
 
 
 def injecting(system: System, kva: complex) -> list[Change]:
@@ -168,16 +157,12 @@ def _own(
 ) -> System:
     host = document.parent(item)
     assert host
-    phases, host_phases = simulator.texts([(item.name, "phases"), (host.name, "phases")])
-    rated_va, efficiency = simulator.reals(item.name, "rated_power", "efficiency_value")
-    panels = tuple(child for child in document.children(item) if child.kind == "solar")
-    factors = [simulator.reals(p.name, "rated_power", "derating", "soiling") for p in panels]
-    pmpp_kw = float(np.prod(factors, axis=1).sum()) * efficiency / 1000
-    wires, bus = conductors(phases), buses.name_of(item)
+    wires, bus = inverters.wires_of(document, item), buses.name_of(item)
     if not wires or not buses.has(bus, wires):
         raise item.origin.error(f"{item} has phases that its bus lacks", "Correct its phases.")
-    # GridLAB-D rates an inverter per phase, and its power follows the host's connection.
-    delta = {"A": "AB", "B": "BC", "C": "CA"} if "D" in host_phases else {}
+    # An inverter's power follows its host's connection.
+    delta = {"A": "AB", "B": "BC", "C": "CA"} if "D" in simulator.text(host.name, "phases") else {}
     terminals = ("12",) if wires == "12" else tuple(delta.get(wire, wire) for wire in wires)
-    kva = rated_va * len(terminals) / 1000
-    return System(item.name, bus, terminals, kva, pmpp_kw, port, item, panels, efficiency)
+    panel = next(iter(inverters.arrays(document, item)), None)
+    rating = inverters.rating(simulator, item, panel, len(terminals))
+    return System(item.name, bus, terminals, rating, port, item, panel)

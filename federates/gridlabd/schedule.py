@@ -9,8 +9,10 @@ from ...solver.errors import InputError
 from ..assignment import assign, index_of, steady_sun
 from ..feeder import PlantSettings
 from ..series import Profile
+from ..text import listing
 from .classes import LINES, driven
 from .glm import GlmObject
+from .inverters import injects_current, off_the_feeder
 from .loads import Part, knob_of
 from .model import GridlabdModel
 from .pv import written
@@ -18,14 +20,7 @@ from .simulator import Change
 from .staging import Edits
 
 # Off the feeder and with these settings, an inverter object shows what its panels could give.
-_SUN_METER: dict[str, str | None] = {
-    "parent": None,
-    "phases": "ABC",
-    "inverter_type": "FOUR_QUADRANT",
-    "four_quadrant_control_mode": "CONSTANT_PF",
-    "power_factor": "1",
-    "enable_1547_checks": "false",
-}
+_ALL_THE_SUN = {"four_quadrant_control_mode": "CONSTANT_PF", "power_factor": "1"}
 
 
 class Schedule:
@@ -35,10 +30,14 @@ class Schedule:
         self._model, self._settings = model, settings
         parts, names = model.layout.demands.parts, model.network.loads.names
         suns = assign(settings.inverters, model.network.inverters.names, blame)
-        self._suns = [suns.of(k) or settings.irradiance for k in range(len(suns.index))]
+        self._suns = [
+            suns.of(k) or (settings.irradiance if system.panel or not system.inverter else None)
+            for k, system in enumerate(model.layout.systems)
+        ]
         systems = zip(self._suns, model.layout.systems, strict=True)
         unshaped = (not (profile or system.inverter) for profile, system in systems)
         self.notices = steady_sun(settings, model.network.inverters.names, unshaped)
+        self.notices += _modes_replaced(model)
         self._generators = [
             _dispatchable(parts[index_of(name, names, "generator", blame)], blame)
             for name in settings.generators
@@ -74,10 +73,12 @@ class Schedule:
                     removed.add(player)
         for system in model.layout.systems:
             if system.inverter:
-                efficiency = {"inverter_efficiency": repr(system.efficiency)}
-                values[system.inverter] = _SUN_METER | efficiency
+                meter = off_the_feeder(model.document, system.inverter)
+                if system.panel and not injects_current(system.inverter):
+                    meter |= _ALL_THE_SUN
+                values[system.inverter] = meter
                 moving = driven(model.document, system.inverter)
-                removed |= {player for key, player in moving.items() if key in _SUN_METER}
+                removed |= {player for key, player in moving.items() if key in meter}
         for link in model.layout.buses.links:
             if scale != 1 and link.item.kind in LINES:
                 values[link.item] = {"length": repr(link.length_ft * scale)}
@@ -114,6 +115,17 @@ class Schedule:
                 for profile, system in zip(self._suns, self._model.layout.systems, strict=True)
             ]
         )
+
+
+def _modes_replaced(model: GridlabdModel) -> tuple[str, ...]:
+    modes = {
+        s.name: s.inverter.text("four_quadrant_control_mode")
+        for s in model.layout.systems
+        if s.inverter and s.panel and not injects_current(s.inverter)
+    }
+    names = [name for name, mode in modes.items() if mode not in ("", "CONSTANT_PF")]
+    told = "Without setpoints these inverters give all of the sun, whatever their control mode"
+    return (f"{told}: {listing(names)}.",) if names else ()
 
 
 def _dispatchable(part: Part, blame: Path) -> Part:

@@ -9,15 +9,15 @@ from ...solver.arrays import Complexes, Floats
 from ...solver.network import BASE_KVA, Network
 from ..feeder import FeederSource
 from ..probes import build_probes
-from . import pv
+from . import inverters, pv
 from .buses import Buses
 from .circuit import Circuit, Devices
-from .controls import find_controls
+from .controls import Switch, find_controls
 from .elements import fixed_stamps
-from .glm import Document, GlmObject
+from .glm import Document
 from .loads import Demands, find_parts
 from .simulator import Change, Simulator, Start
-from .staging import IMPEDANCES, Edits
+from .staging import Edits
 
 # A solution outside this range is GridLAB-D's solver gone astray, though it reports success.
 PLAUSIBLE_PU = (0.3, 2.0)
@@ -41,7 +41,7 @@ class Solved:
     demand_kva: Complexes
     mismatch_kva: Complexes  # per node: the power that no load or inverter accounts for
     inverter_kva: Complexes  # per PV system: the output of the model's inverter object, or NaN
-    irradiance_w_m2: Floats  # per PV system: on the model's own panels, or NaN
+    irradiance_w_m2: Floats  # on the model's own panels, or what would give its output, or NaN
 
     @property
     def voltage_pu(self) -> Floats:
@@ -67,19 +67,19 @@ class Session:
         start: Start = (None, None),
         layout: Layout | None = None,
     ) -> None:
-        dump = GlmObject("impedance_dump", document.origin, {"filename": IMPEDANCES})
-        edits = replace(edits, added=[*pv.ports(document, source), dump])
+        own = inverters.own_inverters(document)
+        idle = {panel for item in own for panel in inverters.arrays(document, item)[1:]}
+        edits = replace(edits, added=pv.ports(document, source), removed=edits.removed | idle)
         self.simulator = simulator = Simulator(document, edits, start)
         try:
             self.layout = layout = layout or _lay_out(document, source, simulator)
             self.controls = find_controls(document, simulator, layout.buses)
-            own = [(s.inverter.name, s.panels[0].name) for s in layout.systems if s.inverter]
             groups = [
                 layout.buses.voltages,
                 [part.reading for part in layout.demands.given],
                 [control.reading for control in self.controls],
-                [(inverter, "VA_Out") for inverter, _ in own],
-                [(panel, "Insolation") for _, panel in own],
+                [(inverter.name, "VA_Out") for inverter in own],
+                [(s.panel.name, "Insolation") for s in layout.systems if s.panel],
             ]
             simulator.watch([pair for group in groups for pair in group])
         except BaseException:
@@ -87,6 +87,19 @@ class Session:
             raise
         self._cuts = np.cumsum([len(group) for group in groups[:-1]])
         self.pv_across = layout.devices.inverters.branches.incidence(len(groups[0]))
+        self._has_panel = np.array([bool(s.panel) for s in layout.systems], bool)
+        # An older inverter's VA_Out is the size of its power, with no angle.
+        self._phasors = np.array(
+            [
+                system.rating.phasor if inverters.injects_current(item) else 1
+                for system, item in zip(layout.systems, own, strict=False)
+            ],
+            complex,
+        )
+        switches = {k: c for k, c in enumerate(self.controls) if isinstance(c, Switch)}
+        self._fuses = {k: c.reading[0] for k, c in switches.items() if c.fuse}
+        self._lagging = [k for k, c in switches.items() if c.fuse or not c.paths]
+        self._open: set[int] = set()
         self._circuit: Circuit | None = None
         self._last: tuple[Floats, Network] | None = None
 
@@ -98,22 +111,37 @@ class Session:
     def solve(self, changes: Sequence[Change], seconds: int, injected_kva: Complexes) -> Solved:
         """`injected_kva` is what each PV system's port gives; NaN if its inverter object does."""
         layout = self.layout
-        values = self.simulator.solve(changes, seconds)
-        volts, loads, settings, output, insolation = np.split(values, self._cuts)
+        volts, loads, settings, output, insolation = self._values(changes, seconds)
         v = volts * layout.buses.to_pu
         positions = np.array([c.position(x) for c, x in zip(self.controls, settings, strict=True)])
         network = self._network(v, positions)
         v = self._checked(v, network)
 
         added = np.full(len(layout.systems) - len(output), np.nan)
-        inverter_kva = np.concatenate([output / 1000, added])
+        inverter_kva = np.concatenate([output * self._phasors / 1000, added])
         pv_kva = np.where(np.isnan(injected_kva), inverter_kva, injected_kva)
         demand_kva = layout.demands.rated_kva(loads, v)
         mismatch = unexplained_kva(network, layout.demands, v, demand_kva, pv_kva)
         metered = network.loads.branches.start[len(loads) :]
         demand_kva[len(loads) :], mismatch[metered] = mismatch[metered], 0
-        irradiance = np.concatenate([insolation.real * pv.W_M2_PER_W_FT2, added])
+        pmpp_kw = np.maximum(network.inverters.pmpp_kw, 1e-9)
+        irradiance = 1000 * np.maximum(inverter_kva.real, 0) / pmpp_kw
+        irradiance[self._has_panel] = insolation.real * pv.W_M2_PER_W_FT2
         return Solved(network, v, positions, demand_kva, mismatch, inverter_kva, irradiance)
+
+    def _values(self, changes: Sequence[Change], seconds: int) -> list[Complexes]:
+        """A fuse, or a line's status, acts on the solution after the one in which it changes.
+
+        GridLAB-D drops what lies beyond a fuse only once its `status` is OPEN too.
+        """
+        while True:
+            values = np.split(self.simulator.solve(changes, seconds), self._cuts)
+            before, self._open = self._open, {k for k in self._lagging if values[2][k] == 0}
+            if self._open == before:
+                return values
+            holding = {name for k, name in self._fuses.items() if k not in self._open}
+            blown = sorted(set(self._fuses.values()) - holding)
+            changes, seconds = [(name, "status", "OPEN") for name in blown], 0
 
     def _network(self, v: Complexes, positions: Floats) -> Network:
         if self._circuit is None:
@@ -150,7 +178,8 @@ def unexplained_kva(
 
 def _lay_out(document: Document, source: FeederSource, simulator: Simulator) -> Layout:
     buses = Buses(document, simulator)
-    demands = Demands(find_parts(document, simulator, buses, pv.own_inverters(document)), buses)
+    parts = find_parts(document, simulator, buses, inverters.own_inverters(document))
+    demands = Demands(parts, buses)
     ungrounded = buses.ungrounded((part.bus, part.terminal) for part in demands.given)
     systems = pv.find_systems(document, source, simulator, buses, ungrounded)
     served = {part.bus for part in demands.parts} | {system.bus for system in systems}

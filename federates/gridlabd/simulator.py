@@ -12,6 +12,8 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -34,7 +36,8 @@ _PATIENCE_PER_OBJECT_S = 0.02
 _PATIENCE_DOUBLES_AFTER_S = 600
 
 _LOCATED = re.compile(rf"{re.escape(worker.MODEL)}\((\d+)\): *(.*)")
-_LEVELLED = re.compile(r"(ERROR|FATAL|WARNING) *\[.*?\] *: *(.*)")
+_LEVELLED = re.compile(r"(ERROR|FATAL|WARNING|what\(\))(?: *\[.*?\])? *: *(.*)")
+_SOLVING = re.compile(r"converge|diverged|singular|Newton|\bNR\b")
 _NAMED = re.compile(r"(?:obj=\d+;|object |:\d+ \(?)([^\s)]+)")
 _STOCK = re.compile(
     r"failed to load model file|unable to load 'model\.glm'|load failed at or near|shutdown after"
@@ -44,6 +47,22 @@ _GONE = object()
 
 class SimulatorError(VoltpursuitError):
     """GridLAB-D failed, hung or diverged while time was passing."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """As the model itself sets it, in its local time."""
+
+    start: datetime | None
+    stop: datetime | None
+    minimum_step_s: int
+
+
+def _moment(text: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(text[:19])
+    except ValueError:  # such as NEVER
+        return None
 
 
 class Simulator:
@@ -70,7 +89,8 @@ class Simulator:
         ).start()
         try:
             self._origins = stage(document, edits, self.folder)
-            self._request("start", *start)
+            first, last, step = self._request("start", *start)
+            self.clock = Clock(_moment(first), _moment(last), int(step))
         except BaseException:
             self.close()
             raise
@@ -114,7 +134,8 @@ class Simulator:
         problem = f"GridLAB-D {what}: {said}" if said else f"GridLAB-D {what}"
         if self._accepted:
             return SimulatorError(f"{self._document.path}: {problem}")
-        return origin.error(problem, "Correct the model so that GridLAB-D's NR solver solves it.")
+        aim = "GridLAB-D's NR method solves" if _SOLVING.search(problem) else "GridLAB-D 6.0 takes"
+        return origin.error(problem, f"Correct the model so that {aim} it.")
 
     def _request(self, name: str, *arguments: Any, passing_s: int = 0) -> Any:
         if not self.close.alive:

@@ -6,14 +6,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..text import read_text
-from .classes import CONNECTIONS, LINKS, NODES, OBSERVERS, bus_of
+from ..text import listing, read_text
+from .classes import CONNECTIONS, LINES, LINKS, NODES, NOT_RUN, OBSERVERS, OUTAGES, bus_of
 from .glm import Block, Document, GlmObject
 from .macros import Origin
 from .players import player_text
 from .worker import MODEL
 
 IMPEDANCES = "impedances.xml"
+# Only lines are dumped: a capacitor with no parent would crash the dump.
+_DUMPED = "voltpursuit_lines"
 
 _OPENING = """\
 #set relax_naming_rules=1
@@ -28,7 +30,6 @@ NR_iteration_limit 50;
 enable_subsecond_models false;
 }
 #set iteration_limit=200
-#set minimum_timestep=1
 #set threadcount=1
 #set show_progress=0
 #set dateformat=ISO
@@ -42,7 +43,15 @@ _UNWANTED = re.compile(
 )
 _UNWANTED_BLOCK = re.compile(r"script\b|module\s+(?:connection|mysql)\b")
 _STATEMENT = re.compile(r"(?:\$\{[^}]*\}|[^;{])+[;{]?|[;{]")
-_DATA_FILES = {"player": "file", "shaper": "file", "climate": "tmyfile", "csv_reader": "filename"}
+_DATA_FILES = {
+    "player": "file",
+    "shaper": "file",
+    "climate": "tmyfile",
+    "csv_reader": "filename",
+    "windturb_dg": "power_curve_csv",
+    "evcharger": "demand_profile",
+    "evcharger_det": "data_file",
+}
 
 
 @dataclass(frozen=True)
@@ -60,11 +69,21 @@ def notices(document: Document) -> list[str]:
     blocks = [item.text for item in document.items if isinstance(item, Block)]
     if silent := sorted({item.kind for item in document.of_kind(*OBSERVERS, *CONNECTIONS)}):
         told.append(f"the model's {', '.join(silent)} objects are not run")
+    if outages := [str(item) for item in document.of_kind(*OUTAGES)]:
+        told.append(
+            f"the faults and repairs of {listing(outages, 4)} are not played: "
+            "the scenario's events can open and close switches"
+        )
     if any(text.startswith("script") for text in blocks):
         told.append("the model's scripts are not run")
-    if not any(re.search(r"solver_method[\s=\"]+NR", text) for text in blocks):
+    if not _asks_for_nr(document):
         told.append("the model is solved with GridLAB-D's NR method in place of FBS")
     return told
+
+
+def _asks_for_nr(document: Document) -> bool:
+    blocks = (item.text for item in document.items if isinstance(item, Block))
+    return any(re.search(r"solver_method[\s=\"]+NR", text) for text in blocks)
 
 
 def stage(document: Document, edits: Edits, folder: Path) -> dict[int, Origin]:
@@ -75,15 +94,16 @@ def stage(document: Document, edits: Edits, folder: Path) -> dict[int, Origin]:
 
 
 def sources(document: Document) -> list[GlmObject]:
-    """The swing buses. A model for the FBS method may mark none: its root is then the source."""
+    """The swing buses. A model for the FBS method may mark none: each root is then a source."""
     nodes = document.of_kind(*NODES)
     marked = [node for node in nodes if node.text("bustype") == "SWING"]
     if not marked:
         links = document.of_kind(*LINKS)
         ends = [[document.find(link.text(end)) for link in links] for end in ("from", "to")]
         feeding, fed = ({bus_of(document, node) for node in side if node} for side in ends)
-        marked = [node for node in nodes if node in feeding and node not in fed]
-        if len(marked) != 1:
+        roots = [node for node in nodes if bus_of(document, node) is node and node not in fed]
+        marked = [node for node in roots if node in feeding] or roots
+        if not marked or (len(marked) > 1 and _asks_for_nr(document)):
             cure = "Give the node at the substation `bustype SWING;`."
             raise document.origin.error("the model has no swing bus", cure)
     return list(dict.fromkeys(bus_of(document, node) or node for node in marked))
@@ -113,6 +133,8 @@ class _Copy:
         yield from ((text, ours) for text in _CLOSING.split("\n"))
         for item in self._edits.added:
             yield from self._object(item)
+        dump = {"filename": IMPEDANCES, "group": _DUMPED}
+        yield from self._object(GlmObject("impedance_dump", ours, dump))
         # Without a fault_check, nodes that no source reaches make the matrix singular.
         values = {"check_mode": "ONCHANGE", "strictly_radial": "false"}
         values |= {
@@ -123,7 +145,9 @@ class _Copy:
 
     def _changes(self, item: GlmObject) -> dict[str, str | None]:
         changes = dict(self._edits.values.get(item, {}))
-        if item.kind in NODES:
+        if item.kind in LINES:
+            changes["groupid"] = _DUMPED
+        elif item.kind in NODES:
             # NR takes children but no grandchildren, and no link as a parent.
             bus, parent = bus_of(self._document, item), self._document.parent(item)
             if bus and parent and bus is not parent:
@@ -136,7 +160,7 @@ class _Copy:
         if self._left_out(item):
             return
         values = item.values | self._changes(item)
-        if (key := _DATA_FILES.get(item.kind, "")) in values:
+        if item.text(key := _DATA_FILES.get(item.kind, "")):
             values[key] = self._copy_data(item, key)
         yield from _written(item, values)
         for child in self._nested[item]:
@@ -144,12 +168,12 @@ class _Copy:
         yield "}" if item.inside is None or item in self._free else "};", item.origin
 
     def _left_out(self, item: GlmObject) -> bool:
-        silent = (*OBSERVERS, *CONNECTIONS)
         if item.origin is self._document.origin:  # one of ours
             return False
-        if item.kind == "player" and (parent := self._document.parent(item)):
-            return parent.kind in silent or item in self._edits.removed
-        return item.kind in silent or item in self._edits.removed
+        if item.kind in NOT_RUN or item in self._edits.removed:
+            return True
+        parent = self._document.parent(item)
+        return item.kind == "player" and parent is not None and self._left_out(parent)
 
     def _copy_data(self, item: GlmObject, key: str) -> str:
         """A copy in the one encoding, and under a name, that GridLAB-D is sure to read."""

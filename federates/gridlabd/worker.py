@@ -96,16 +96,21 @@ class Engine:
         if code != self._success:
             raise RuntimeError
 
-    def start(self, day: str | None, after_midnight_s: int | None) -> None:
-        """Load the model and initialise it. The day and the time default to its own start."""
+    def start(self, day: str | None, after_midnight_s: int | None) -> list[str]:
+        """Load the model and initialise it. The day and the time default to its own start.
+
+        Returns its own starttime, stoptime and minimum_timestep.
+        """
         self._check(self._core.load_glm([MODEL]))
         start = self._core.get_time()[1]
+        own = [start, *(self._core.get_global(key) for key in ("stoptime", "minimum_timestep"))]
         if after_midnight_s is not None:
             midnight = datetime.strptime(day or start[:10], "%Y-%m-%d")
             start = (midnight + timedelta(seconds=after_midnight_s)).strftime(_TIME)
         for name, value in (("starttime", start), ("clock", start), ("stoptime", _NEVER)):
             self._core.set_global(name, value)
         self._check(self._core.step_to(start)[0])  # initialises, and does not solve
+        return own
 
     def read(self, properties: list[tuple[str, str]]) -> list[str]:
         return [self._core.get_property(*pair)[1] for pair in properties]
@@ -131,7 +136,9 @@ def work() -> None:
             os.ftruncate(2, 0)  # the log holds what the present request caused, and no more
             pickle.dump(getattr(engine, name)(*arguments), replies)
             replies.flush()
-    except (EOFError, RuntimeError):
+    except (EOFError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and error.args:  # an object threw it
+            print(f"\nERROR [] : {error}", file=sys.stderr, flush=True)
         os._exit(1)
 
 

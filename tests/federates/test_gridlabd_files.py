@@ -198,6 +198,7 @@ def test_a_hung_worker_does_not_outlive_a_killed_owner(tmp_path, scratch):
     (tmp_path / "feeder.glm").write_text(LINE + FEEDER)
     script = (
         "from pathlib import Path; from voltpursuit.federates.feeder import *\n"
+        "from voltpursuit.agent.scenario.simulators import open_plant\n"
         "plant = open_plant(FeederSource(Path('feeder.glm')), PlantSettings())\n"
         "print(flush=True); input()"
     )

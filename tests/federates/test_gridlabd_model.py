@@ -164,7 +164,6 @@ def test_a_model_for_the_sweep_solver_needs_no_swing_bus(tmp_path, triplex):
     [
         ("object series_reactor", "object series_compensator", "series_compensator 'choke' cannot"),
         ("phases_connected ABCD", "phases_connected ABC", "Wye-connected on a Delta-connected"),
-        ("module generators;", "object eventgen { name storm; }", "eventgen 'storm' cannot"),
         ("WYE_WYE; Control LINE_DROP_COMP", "OPEN_DELTA_ABBC; Control MANUAL", "Only WYE_WYE"),
     ],
 )

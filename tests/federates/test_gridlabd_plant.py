@@ -105,7 +105,7 @@ def test_added_pv_with_no_profile_is_named_for_its_steady_sun():
     added = (AddedPV("extra", "town", 10.0, 11.0),)
     with start(added=added) as bare, start(added=added, irradiance=ramp(0, 1000)) as lit:
         assert "day and night at: extra." in bare.notices[0]
-        assert lit.notices == ()
+        assert not any("day and night" in notice for notice in lit.notices)
 
 
 def test_setpoints_act_at_once_within_the_inverters_region():

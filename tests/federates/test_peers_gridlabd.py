@@ -195,17 +195,56 @@ def test_a_model_that_helics_msg_cannot_drive_is_refused(tmp_path, change, words
     assert not (tmp_path / "out").exists()
 
 
-def test_gridlabd_finds_the_model_from_the_exported_entry(tmp_path):
-    path = export_federation(write(tmp_path), tmp_path / "out")
+CLOCK = (
+    "clock { timezone PST8; starttime '2023-04-03 10:00:00'; stoptime '2023-04-03 10:05:00'; }\n"
+)
+
+
+def run_without_helics(path, statement):
+    """Load the exported model in GridLAB-D, as its entry in the federation file starts it."""
     entry = next(f for f in json.loads(path.read_text())["federates"] if "env" in f)
     home, (_, main) = path.parent / entry["directory"], shlex.split(entry["exec"])
     lines = (home / main).read_text().splitlines()
     kept = [line for line in lines if "connection" not in line and "helics_msg" not in line]
     (home / main).write_text("\n".join(kept) + "\n")
     script = (
-        f"import gridlabd, os; core = gridlabd.DirectGridLabD(); core.load_glm([{main!r}]);"
-        "print(core.get_property('Farm', 'four_quadrant_control_mode'), flush=True); os._exit(0)"
+        f"import ctypes, gridlabd, os; core = gridlabd.DirectGridLabD(); core.load_glm([{main!r}]);"
+        f"{statement}; ctypes.CDLL(None).fflush(None); os._exit(0)"
     )
     options = {"cwd": home, "env": os.environ | entry["env"], "timeout": 120, "text": True}
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, **options)
-    assert "CONSTANT_PQ" in done.stdout, done.stderr
+    done = subprocess.run([sys.executable, "-u", "-c", script], capture_output=True, **options)
+    assert done.returncode == 0, done.stderr
+    return home, done.stdout
+
+
+def test_gridlabd_finds_the_model_from_the_exported_entry(tmp_path):
+    path = export_federation(write(tmp_path), tmp_path / "out")
+    _, said = run_without_helics(
+        path, "print(core.get_property('Farm', 'four_quadrant_control_mode'))"
+    )
+    assert "CONSTANT_PQ" in said
+
+
+def test_gridlabd_wakes_in_every_interval_and_an_older_inverter_keeps_its_power(tmp_path, caplog):
+    older = MODEL.replace("FOUR_QUADRANT", "PWM").replace("rated_power 100000;", "")
+    time = '\n[time]\nstart = "10:00"\nstop = "10:04"\nstep_s = 60'
+    scenario = write(tmp_path, CLOCK + older, SCENARIO + SUN + time)
+    path = export_federation(scenario, tmp_path / "out")
+    assert "clock" not in caplog.text
+    home, said = run_without_helics(
+        path, "core.run(); print(core.get_property('Farm', 'VA_Out')[1])"
+    )
+    rows = (home / "voltpursuit_wakings.csv").read_text().splitlines()
+    assert [row[11:19] for row in rows if row[0] != "#"][:4] == [f"10:0{k}:00" for k in range(4)]
+    with closing(open_model(scenario.feeder_source())) as model:
+        kw = number(said.splitlines()[-1].rpartition("...")[2]).real / 1000
+        assert kw == pytest.approx(model.state.pv_kw[0], rel=1e-4)
+
+
+def test_an_export_says_where_the_models_clock_is_not_the_runs(tmp_path, caplog):
+    time = '\n[time]\nstart = "06:00"\nstop = "07:00"'
+    scenario = write(tmp_path, CLOCK + "#set minimum_timestep=30\n" + MODEL, SCENARIO + SUN + time)
+    export_federation(scenario, tmp_path / "out")
+    assert "starts at 2023-04-03 10:00:00, and the run at 2023-04-03 06:00:00" in caplog.text
+    assert "stops after 300 s, and the run lasts 3600 s" in caplog.text
+    assert "topics.period_s = 30" in caplog.text

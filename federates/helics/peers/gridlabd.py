@@ -132,8 +132,8 @@ class GridlabdDialect:
         sun = self._sun.reading(time_s)
         mapped = self._sun.covered("irradiance", "available")
         from_panels = ~np.isin(np.arange(len(self._systems)), list(mapped))
-        dc_kw = panels.real * [system.efficiency for system in self._systems] / 1000
-        ac_kw = np.minimum(dc_kw, model.network.inverters.kva)
+        dc_kw = panels.real * [system.rating.efficiency for system in self._systems] / 1000
+        ac_kw = np.minimum(dc_kw, [most_kw(system) for system in self._systems])
         irradiance = sun.measurement.irradiance_w_m2
         available = np.where(from_panels, ac_kw, sun.measurement.available_kw)
         now = np.where(np.isnan(available), model.available_kw(irradiance), available)
@@ -174,7 +174,10 @@ class GridlabdDialect:
     ) -> Iterator[tuple[Wire, complex]]:
         for system, limit, p, q in zip(self._systems, limit_kw, p_kw, q_kvar, strict=True):
             if system.inverter:
-                yield Wire(system.inverter.name, "P_Out", "double"), 1000 * limit
+                yield (
+                    Wire(system.inverter.name, "P_Out", "double"),
+                    1000 * min(limit, most_kw(system)),
+                )
                 yield Wire(system.inverter.name, "Q_Out", "double"), 0.0
             kva = complex(0 if system.inverter else p, q)
             yield from ((wire, -1000 * kva / len(system.terminals)) for wire in _port(system))
@@ -203,7 +206,7 @@ class GridlabdDialect:
                 problem = f"helics_msg needs a name for this {item.kind}"
                 raise item.origin.error(problem, "Give it one.")
         lit = {e.index for table in self.tables for group in table.keys.values() for e in group}
-        if dark := [s.name for k, s in enumerate(self._systems) if not s.panels and k not in lit]:
+        if dark := [s.name for k, s in enumerate(self._systems) if not s.inverter and k not in lit]:
             raise InputError(
                 self._file,
                 "topics",
@@ -211,6 +214,11 @@ class GridlabdDialect:
                 "Add a [[topics.irradiance]] table, such as"
                 ' key = "{peer}/weather/solar_global" and unit = "W/ft2".',
             )
+
+
+def most_kw(system: System) -> float:
+    """With no panels, an inverter gives no more than its object was set to."""
+    return system.rating.pmpp_kw if system.inverter and not system.panel else system.rating.kva
 
 
 def _port(system: System) -> list[Wire]:

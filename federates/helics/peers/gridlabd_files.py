@@ -1,17 +1,21 @@
 """What a native GridLAB-D runs: the user's model, included as it is, and its link to the agent."""
 
 import json
+import math
+from datetime import date, datetime, time, timedelta
 
 from ....solver.errors import InputError
 from ...feeder import FeederSource
+from ...gridlabd.inverters import injects_current
 from ...gridlabd.model import GridlabdModel
-from ...gridlabd.pv import ports
+from ...gridlabd.pv import System, ports
+from ...gridlabd.simulator import Clock
 from ...link import Terms
-from .gridlabd import GridlabdDialect, Wire
+from .gridlabd import GridlabdDialect, Wire, most_kw
 from .settings import Topics
 from .sidefiles import as_json, helics_config
 
-CONFIG, MAIN = "helics.json", "voltpursuit_main.glm"
+CONFIG, MAIN, WAKINGS = "helics.json", "voltpursuit_main.glm", "voltpursuit_wakings.csv"
 _OBEDIENT = {"inverter_type": "FOUR_QUADRANT", "four_quadrant_control_mode": "CONSTANT_PQ"}
 
 
@@ -21,6 +25,7 @@ def gridlabd_files(
     terms: Terms,
     model: GridlabdModel,
     source: FeederSource,
+    stop_s: float | None,
 ) -> dict[str, str]:
     """The text of each file, by name."""
     measured = [*dialect.measured, *_sun(dialect)]
@@ -39,15 +44,68 @@ def gridlabd_files(
         f'#include "{name}"',
         "module connection;",
         f"object helics_msg {{ name voltpursuit_link; configure {CONFIG}; }}",
+        *_alarm_clock(dialect.measured[0].object, terms, stop_s),
     ]
     for port in ports(model.document, source):
         values = " ".join(f"{key} {value};" for key, value in port.values.items())
         lines.append(f"object {port.kind} {{ {values} }}")
     for system in model.layout.systems:
-        if system.inverter:  # until the first setpoints arrive, it gives all the sun
-            settings = _OBEDIENT | {"P_Out": f"{1000 * system.kva:.0f}"}
-            lines += [f"modify {system.name}.{key} {value};" for key, value in settings.items()]
+        lines += [
+            f"modify {system.name}.{key} {value};" for key, value in _obedient(system).items()
+        ]
     return {CONFIG: as_json(config), MAIN: "\n".join(lines) + "\n"}
+
+
+def _alarm_clock(bus: str, terms: Terms, stop_s: float | None) -> list[str]:
+    interval_s = max(round(terms.interval_s), 1)
+    rows = 0 if stop_s is None else math.ceil((stop_s - terms.start_s) / interval_s) + 1
+    return [
+        "// helics_msg publishes only when GridLAB-D wakes. This wakes it in every interval.",
+        "module tape;",
+        f"object recorder {{ parent {bus}; property nominal_voltage; file {WAKINGS};"
+        f" interval {interval_s}; limit {rows}; }}",
+    ]
+
+
+def _obedient(system: System) -> dict[str, str]:
+    """What makes an inverter obey P_Out. Until setpoints arrive, it gives all that it has."""
+    if not system.inverter:
+        return {}
+    settings = _OBEDIENT | {"P_Out": f"{1000 * most_kw(system):.0f}"}
+    if injects_current(system.inverter):  # as FOUR_QUADRANT, it has a rating to obey
+        settings |= {
+            "rated_power": f"{1000 * system.rating.kva / len(system.terminals):.0f}",
+            "inverter_efficiency": repr(system.rating.efficiency),
+            "use_multipoint_efficiency": "false",
+        }
+    return settings
+
+
+def clock_notices(
+    clock: Clock, day: date | None, start_s: float, stop_s: float | None, period_s: float | None
+) -> list[str]:
+    """Where the model's own clock, by which a native GridLAB-D runs, is not the scenario's."""
+    if clock.start is None:
+        return []
+    told = []
+    start = datetime.combine(day or clock.start.date(), time()) + timedelta(seconds=start_s)
+    if clock.start != start:
+        told.append(
+            f"GridLAB-D's clock starts at {clock.start}, and the run at {start}, so loads and sun "
+            "will be those of another time. Make the model's starttime and time.start the same."
+        )
+    length_s = math.inf if stop_s is None else stop_s - start_s
+    if clock.stop and (own_s := (clock.stop - clock.start).total_seconds()) < length_s < math.inf:
+        told.append(
+            f"GridLAB-D's clock stops after {own_s:.0f} s, and the run lasts {length_s:.0f} s. "
+            "Move the model's stoptime or time.stop."
+        )
+    if clock.minimum_step_s > 1 and period_s != clock.minimum_step_s:
+        told.append(
+            f"The model's minimum_timestep is {clock.minimum_step_s} s. "
+            f"Set topics.period_s = {clock.minimum_step_s}."
+        )
+    return told
 
 
 def sun_from_elsewhere(dialect: GridlabdDialect) -> bool:
