@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +12,11 @@ from ..solver.errors import InputError, VoltpursuitError
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 PLAIN_PROGRESS_S = 10.0  # between lines, where there is no terminal to draw a bar on
+# Errors name the API's arguments, in backticks. On the command line they are these options.
+_OPTIONS = {"until": "--at", "source": "--scenario", "controllers": "--controller"}
+_ARGUMENT = re.compile(
+    "`(bound|controllers?|metrics_host|metrics_port|out|scheduler|source|speed|until|workers)`"
+)
 
 
 class _Lines(logging.Handler):
@@ -50,7 +56,7 @@ def explain(error: BaseException) -> int:
     if isinstance(error, KeyboardInterrupt):
         tell("Interrupted.")
     elif isinstance(error, VoltpursuitError):
-        tell(f"Error: {error}")
+        tell(f"Error: {_ARGUMENT.sub(_option, str(error))}")
     elif isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
         tell(f"Error: {place}{error.strerror or error}.")
@@ -62,6 +68,10 @@ def explain(error: BaseException) -> int:
     if isinstance(error, KeyboardInterrupt):
         return INTERRUPTED
     return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _option(argument: re.Match[str]) -> str:
+    return _OPTIONS.get(argument[1]) or "--" + argument[1].replace("_", "-")
 
 
 @contextlib.contextmanager

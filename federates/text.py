@@ -4,7 +4,8 @@ import codecs
 import difflib
 import os
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from pathlib import Path, PureWindowsPath
 
 from ..solver.errors import InputError
@@ -89,8 +90,17 @@ def _decode(data: bytes) -> str:
         return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
 
+# Set within a sweep, which notes the files of a study and finds their copies on its workers.
+FINDER: ContextVar[Callable[[Path, str], Path]] = ContextVar("finder")
+
+
 def find_file(base: Path, name: str) -> Path:
-    """The file that `name` means, seen from the folder `base`.
+    """The file that `name` means, seen from `base`. Every file that a user names is found so."""
+    return FINDER.get(search_disk)(base, name)
+
+
+def search_disk(base: Path, name: str) -> Path:
+    """`find_file` on this machine.
 
     Backslashes separate folders, and letter case is ignored where no name matches exactly. Of a
     path from another machine, such as ``C:\\study\\data\\sun.csv``, the longest tail that exists

@@ -87,7 +87,7 @@ def replay(
     try:
         until_s = scenario.time.seconds(until) if isinstance(until, str) else until
     except ValueError as error:
-        raise InputError("--at", "", str(error), "") from None
+        raise InputError("`until`", "", str(error), "") from None
     until_s = math.inf if until_s is None else until_s
     count, gap, first_gap_s, last = 0, 0.0, None, None
     with closing(open_model(scenario.feeder_source())) as model:
@@ -116,7 +116,7 @@ def replay(
     if last is None:
         if until_s < run.summary["start_s"]:
             problem = f"{until} is before the run's start, {clock_time(run.summary['start_s'])}"
-            raise InputError("--at", "", problem, "Give a later time.")
+            raise InputError("`until`", "", problem, "Give a later time.")
         problem = "it holds no recorded input"
         cure = "Inputs are kept by runs of the agent that have record.inputs = true."
         if not (run.folder / "agent.json").exists():
@@ -124,7 +124,7 @@ def replay(
         raise InputError(run.folder, "", problem, cure)
     if until is not None and until_s >= last[0] + scenario.time.interval_s - 1e-6:
         problem = f"{until} is after the last recorded interval, at {clock_time(last[0])}"
-        raise InputError("--at", "", problem, "Give an earlier time.")
+        raise InputError("`until`", "", problem, "Give an earlier time.")
     return Replay(count, gap, first_gap_s, *last)
 
 
@@ -139,7 +139,7 @@ def _inputs(run: Run, model: FeederModel) -> Iterator[tuple[Measurement, str, in
         }
         if any(matrices[key].shape[1] != len(names[of]) for key, of in vectors.items()):
             problem = "the model's loads, inverters or buses are not those of the record"
-            raise InputError(run.folder, "", problem, "Name the original with --scenario.")
+            raise InputError(run.folder, "", problem, "Name the original with `source`.")
         fields = from_vectors(MEASUREMENTS, matrices)
         columns = (part[key].to_pylist() for key in ("time_s", "skipped", "iteration_limit"))
         for row, (time_s, skipped, limit) in enumerate(zip(*columns, strict=True)):

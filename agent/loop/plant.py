@@ -23,7 +23,7 @@ from .repeats import Log, log_line
 
 
 class PlantLoop:
-    """Each step is `advance`, then `act`. `controller` is "agent", "volt_var" or "none".
+    """Each step is `advance`, then `act`. `controller` is "none", "volt_var" or who commands.
 
     `model` spares reading the feeder again, if the agent's is open and is also the plant's.
     """
@@ -57,7 +57,7 @@ class PlantLoop:
             raise
         self.recorder.give_notice(settings.notices + plant.notices)
         self.recorder.notices.extend(plant.model.notices)
-        self._commanded = controller == "agent"
+        self._commanded = controller not in ("none", "volt_var")
         self._stage = ""
         self._answered_s = -math.inf
         self._solved = True

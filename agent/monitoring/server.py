@@ -71,7 +71,7 @@ def open_server(settings: Metrics, routes: Routes, idle: threading.Event) -> Ser
     try:
         return Server(settings.host, port, routes, idle)
     except (OSError, UnicodeError, TypeError, OverflowError) as error:
-        cure = "Choose another with --metrics-port or metrics.port; 0 takes a free one."
+        cure = "Choose another with `metrics_port` or metrics.port; 0 takes a free one."
         code = getattr(error, "errno", None)
         if code == errno.EADDRINUSE:
             problem = f"port {port} of {settings.host} is in use by another program"

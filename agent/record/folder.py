@@ -22,7 +22,7 @@ _OWN = {
         *(f"{table}.parquet" for table in ("setpoints", "intervals", "slacks", "events", "inputs")),
         *("metrics.prom", "checkpoint.npz", "start.npz", "agent.json"),
     ),
-    "plant": ("plant.parquet", "inverters.parquet", "plant.json"),
+    "plant": ("plant.parquet", "inverters.parquet", "voltages.parquet", "plant.json"),
 }
 _OURS = (*_OWN["agent"], *_OWN["plant"], "feeder.json", "extremes.json", "report.html", SUMMARY)
 _BLANK = {
@@ -136,11 +136,11 @@ def claim_folder(out: str | os.PathLike[str] | None, name: str, side: str | None
     A lone agent and a lone plant, each giving its `side`, may share the one that `out` names.
     """
     if out == "":  # as from a shell variable that is not set
-        raise InputError("--out", "", "it is empty", "Name a folder, or leave the option out.")
+        raise InputError("`out`", "", "it is empty", "Name a folder, or leave it out.")
     if out is not None:
         if claim := _claim(Path(out).absolute(), side):
             return claim
-        cure = "An earlier run is never overwritten: choose another --out."
+        cure = "An earlier run is never overwritten: choose another `out`."
         raise InputError(out, "", "it already holds a run", cure)
     stem = re.sub(r"[^\w.-]+", "_", name)[:80].lstrip(".") + time.strftime("-%Y%m%d-%H%M%S")
     names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
@@ -195,5 +195,5 @@ def _claim(folder: Path, side: str | None = None) -> Claim | None:
     except OSError as error:
         cause = "a file has this name" if isinstance(error, FileExistsError) else error.strerror
         problem = f"the run's folder cannot be written ({cause})"
-        raise InputError(folder, "", problem, "Choose another with --out.") from None
+        raise InputError(folder, "", problem, "Choose another with `out`.") from None
     return Claim(folder, side, made)

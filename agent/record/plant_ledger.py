@@ -38,6 +38,7 @@ class PlantLedger:
 
     def __init__(self, scenario: Scenario, model: FeederModel, problem: Problem) -> None:
         network = model.network
+        self.tables += ("voltages",) if scenario.record.voltages else ()
         self._problem, self._names = problem, network.inverters.names
         sizes = len(network.probes.bus) + 4 * len(self._names) + 2 * len(network.loads.names)
         self.entry_bytes = 2000 + 8 * sizes
@@ -80,7 +81,10 @@ class PlantLedger:
             safe_steps=fallback.count("safe"),
         )
         powers = {"available_kw": available_kw, "pv_kw": pv_kw, "pv_kvar": pv_kvar}
-        return {
+        asked = {}
+        if "voltages" in self.tables:
+            asked["voltages"] = make_table("voltages", time_s=times_s, voltage_pu=voltage_pu)
+        return asked | {
             "plant": make_table(
                 "plant",
                 time_s=times_s,

@@ -60,6 +60,7 @@ SCHEMAS = {
         tap_operations=_COUNT,
         fallback=_TEXT,
     ),
+    "voltages": _schema(voltage_pu=pa.list_(_REAL)),
     "inverters": _schema(inverter=_TEXT, available_kw=_REAL, pv_kw=_REAL, pv_kvar=_REAL),
 }
 

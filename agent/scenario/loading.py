@@ -35,7 +35,7 @@ def load_scenario(source: Source = None) -> Scenario:
         document, data = _read(_locate(DEFAULT if source is None else os.fspath(source)))
     default_name = re.sub(r"[^\w.-]+", "_", document.path.stem)[:200]
     scenario = validate(Scenario, {"name": default_name} | data, document)
-    scenario._document = document
+    scenario._document, scenario._written = document, data
     return scenario
 
 

@@ -22,3 +22,4 @@ class Record(Section):
 
     flush_s: float = Field(2.0, ge=0.05, le=3600.0)  # the most wall time that a crash can lose
     inputs: bool = True  # keep every measurement, so that the run can be replayed
+    voltages: bool = False  # keep the voltage of every bus at every step of the plant

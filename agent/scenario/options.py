@@ -16,17 +16,17 @@ def prepare(
     """Load a scenario, and lay the caller's options over it."""
     scenario = load_scenario(source)
     options = (
-        ("--metrics-port", metrics_port, "metrics", {"enabled": True, "port": metrics_port}),
-        ("--metrics-host", metrics_host, "metrics", {"enabled": True, "host": metrics_host}),
-        ("--speed", speed, "realtime", {"enabled": True, "speed": speed}),
+        ("`metrics_port`", metrics_port, "metrics", {"enabled": True, "port": metrics_port}),
+        ("`metrics_host`", metrics_host, "metrics", {"enabled": True, "host": metrics_host}),
+        ("`speed`", speed, "realtime", {"enabled": True, "speed": speed}),
     )
-    for flag, value, name, changes in options:
+    for argument, value, name, changes in options:
         if value is not None:
             table = getattr(scenario, name)
             try:
                 table = table.model_validate(table.model_dump() | changes)
             except ValidationError as error:
                 cure = f"{error.errors()[0]['msg']}."
-                raise InputError(flag, "", f"{value!r} cannot be used", cure) from None
+                raise InputError(argument, "", f"{value!r} cannot be used", cure) from None
             scenario = scenario.model_copy(update={name: table})
     return scenario.with_sites(scenario.fleet_sites()) if scenario.fleet else scenario

@@ -65,6 +65,7 @@ class Scenario(Section):
     metrics: Metrics = Metrics()
 
     _document: Document = PrivateAttr()
+    _written: dict[str, Any] = PrivateAttr(default_factory=dict)  # the tables, without defaults
     _sites: Sites | None = PrivateAttr(None)
 
     @property

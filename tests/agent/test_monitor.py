@@ -224,7 +224,7 @@ def test_the_server_is_read_only(monitor):
 
 def test_a_named_port_in_use_is_an_error_and_the_default_gives_way(monitor, monkeypatch):
     port = urlsplit(monitor.url).port
-    with pytest.raises(InputError, match=f"port {port} .* in use.*--metrics-port"):
+    with pytest.raises(InputError, match=f"port {port} .* in use.*`metrics_port`"):
         Monitor("g", Metrics(port=port)).start()
     monkeypatch.setattr(server, "DEFAULT_PORT", port)
     with Monitor("g", Metrics()) as second:

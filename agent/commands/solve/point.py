@@ -195,7 +195,7 @@ def _covered(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except NotCovered as error:
-        raise InputError(path, "--bound", str(error), "Solve it without --bound.") from None
+        raise InputError(path, "`bound`", str(error), "Solve it without `bound`.") from None
 
 
 def _bus_of(network: Network, load: int) -> str:
