@@ -6,19 +6,16 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from ...federates.feeder import FeederModel
 from ...federates.link import Command, Link, PeerLeft, Reading
-from ...federates.text import listing
 from ...solver.arrays import Bools, Floats
 from ...solver.driver import Budget
 from ...solver.errors import InputError
 from ..monitoring import Monitor
-from ..monitoring.alarms import Fields
 from ..record import checkpoint
 from ..record.agent_ledger import AgentLedger
 from ..record.entries import NO_LIMIT, Interval
@@ -27,8 +24,9 @@ from ..scenario import Scenario
 from ..scenario.slips import fleet_slips
 from .clock import Clock, times
 from .dispatcher import Dispatcher
+from .journal import Journal
 from .repeats import Log, log_line
-from .screen import Rejection, Screen, SunUnit
+from .screen import Screen, SunUnit
 
 LOG = logging.getLogger("voltpursuit.agent")
 DEADLINE_SHARE = 0.7  # of an interval, in real time
@@ -49,7 +47,7 @@ class AgentLoop:
         on_interval: Callable[[Interval], None] | None = None,
     ) -> None:
         self._scenario, self._model, self._folder = scenario, model, folder
-        self._log, self._on_interval = log, on_interval
+        self._journal, self._on_interval = Journal(scenario.time.start_s, log), on_interval
         safety, realtime = scenario.safety, scenario.realtime
         self._interval_s = scenario.time.interval_s
         wall_s = self._interval_s / realtime.speed if realtime.enabled else 0.0
@@ -64,22 +62,20 @@ class AgentLoop:
             inverters=model.network.inverters.names,
             limits_pu=(scenario.limits.v_min, scenario.limits.v_max),
             stall_s=2 * wall_s + scenario.federation.timeout_s / 2,
-            on_alarm=self._alarm,
+            on_alarm=self._journal.alarm,
         )
         self._ledger = AgentLedger(
             scenario,
             model,
             self._dispatcher.problem,
             self._monitor.text,
+            self._journal.events,
             folder / "plant.json" if alone else None,
         )
         self.recorder = Recorder(folder, scenario, self._ledger, self._monitor.record_failing)
         self._mark = checkpoint.fingerprint(scenario, model)
         self._link: Link | None = None
-        self._time_s = scenario.time.start_s
         self._save_at = 0.0
-        self._rejections: tuple[Rejection, ...] = ()
-        self._refused: tuple[str, ...] = ()
 
     def start(self, warm: bool | Path = False) -> None:
         """`warm` names the run whose last state to start from; True looks for one cut short."""
@@ -98,7 +94,7 @@ class AgentLoop:
         self.recorder.give_notice(link.join())
         clock = Clock(self._scenario.realtime, span.start_s)
         for time_s in times(span.start_s, span.stop_s, span.interval_s):
-            self._time_s = time_s
+            self._journal.time_s = time_s
             reading = link.receive(time_s)
             if reading is None:
                 raise PeerLeft("the plant")
@@ -113,7 +109,7 @@ class AgentLoop:
         self._monitor.close()
 
     def _step(self, reading: Reading, send: Callable[[Command], Bools], clock: Clock) -> None:
-        time_s, began = self._time_s, time.monotonic()
+        time_s, began = self._journal.time_s, time.monotonic()
         due, following = clock.due(time_s), clock.due(time_s + self._interval_s)
         with self._monitor.solving():
             measurement, rejections, stale, age_s = self._screen.check(reading, time_s)
@@ -131,8 +127,8 @@ class AgentLoop:
         rejected: Counter[str] = Counter()
         for rejection in rejections:
             rejected[rejection.signal] += rejection.elements
-        self._note_rejections(rejections)
-        self._note_refusals(accepted)
+        self._journal.rejections(rejections)
+        self._journal.receipts(self._model.network.inverters.names, accepted)
         self.recorder.give_notice(self._sun_unit.notices(measurement))
         self._monitor.interval(
             time_s,
@@ -160,26 +156,6 @@ class AgentLoop:
         problem = self._dispatcher.problem
         beyond = np.fmax(voltage_pu - problem.v_max, problem.v_min - voltage_pu)
         return float(np.fmax.reduce(beyond, initial=0.0))
-
-    def _alarm(self, fields: Fields, line: str) -> None:
-        self._ledger.events.append((self._time_s, str(fields["event"]), line))
-        self._log("voltpursuit.alarms", logging.WARNING, line)
-
-    def _note_refusals(self, accepted: Bools) -> None:
-        """Record which inverters the setpoints do not reach, whenever that changes."""
-        names = self._model.network.inverters.names
-        refused = () if accepted.all() else tuple(compress(names, ~accepted))
-        if refused and refused != self._refused:
-            self._ledger.events.append((self._time_s, "not_accepted", listing(refused)))
-        self._refused = refused
-
-    def _note_rejections(self, rejections: tuple[Rejection, ...]) -> None:
-        """Record which meters are bad, whenever that changes."""
-        for signal, reason, elements, first in rejections:
-            if (signal, reason, elements, first) not in self._rejections:
-                detail = f"{signal} of {first}" + (f" and {elements - 1} more" * (elements > 1))
-                self._ledger.events.append((self._time_s, f"rejected_{reason}", detail))
-        self._rejections = rejections
 
     def _restore(self, warm: bool | Path) -> None:
         if isinstance(warm, Path):

@@ -2,8 +2,10 @@
 
 import logging
 import math
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +40,8 @@ class PlantLoop:
     ) -> None:
         settings = replace(_settings(scenario, model), volt_var=controller == "volt_var")
         plant = self._plant = open_plant(scenario.plant_source(), settings)
-        self.model, self.ticks, self._log = plant.model, ticks(scenario.time), log
+        self.model, self.ticks = plant.model, ticks(scenario.time)
+        self._warn = partial(log, "voltpursuit.plant", logging.WARNING)
         try:
             network, problem = plant.model.network, scenario.problem(plant.model)
             self._telemetry = Telemetry(scenario.sensors, network, scenario.path)
@@ -51,7 +54,9 @@ class PlantLoop:
             self.generators = scenario.generator_names(plant.model)
             self.instructions = Instructions(plant.model, self.generators, self._fallback.safe)
             ledger = PlantLedger(scenario, plant.model, problem)
-            self.recorder = Recorder(folder, scenario, ledger, self._record_failing, controller)
+            self.recorder = Recorder(
+                folder, scenario, ledger, partial(_record_failing, self._warn), controller
+            )
         except BaseException:
             plant.close()
             raise
@@ -110,12 +115,10 @@ class PlantLoop:
             self._warn(f"The inverters follow the agent again from {clock_time(time_s)}.")
         self._stage = stage
 
-    def _record_failing(self, trouble: str | None) -> None:
-        state = "is being written again" if trouble is None else f"cannot be written: {trouble}"
-        self._warn(f"The plant's record {state}.")
 
-    def _warn(self, text: str) -> None:
-        self._log("voltpursuit.plant", logging.WARNING, text)
+def _record_failing(warn: Callable[[str], None], trouble: str | None) -> None:
+    state = "is being written again" if trouble is None else f"cannot be written: {trouble}"
+    warn(f"The plant's record {state}.")
 
 
 def _settings(scenario: Scenario, model: FeederModel | None) -> PlantSettings:

@@ -42,6 +42,7 @@ class AgentLedger:
         model: FeederModel,
         problem: Problem,
         metrics: Callable[[], str],
+        events: deque[tuple[float, str, str]],
         plant_record: Path | None,
     ) -> None:
         network, self._metrics = model.network, metrics
@@ -58,7 +59,7 @@ class AgentLedger:
         self._worst: dict[tuple[str, str, str], tuple[Slack, float]] = {}
         self._broken: Counter[tuple[str, str, str]] = Counter()
         # The loop's thread adds to these two.
-        self.events: deque[tuple[float, str, str]] = deque(maxlen=100_000)
+        self.events = events
         self.outbox: dict[str, Callable[[], bytes]] = {}
         if plant_record and not plant_record.exists():
             feeder = to_json(describe_feeder(model, problem))

@@ -1,5 +1,6 @@
 """The plant and the agent in one process."""
 
+import gc
 import logging
 import socket
 import subprocess
@@ -13,6 +14,7 @@ from running import FEEDER, complete, write_scenario
 
 from voltpursuit.agent import InputError, compare_controllers, read_run, replay, run
 from voltpursuit.federates.signals import COMMANDS, MEASUREMENTS, Measurement, Setpoints
+from voltpursuit.solver.network import Network
 
 MESSY = {
     "time": {"step_s": 20, "stop": "12:29:40"},
@@ -87,6 +89,20 @@ def test_an_interrupted_run_closes_both_records(tmp_path):
         run(write_scenario(tmp_path), tmp_path / "out", progress=interrupt, direct=True)
     summary = read_run(tmp_path / "out").summary
     assert (summary["state"], summary["intervals"]) == ("interrupted", 1)
+
+
+def test_a_run_frees_its_feeder_without_waiting_for_the_garbage_collector(tmp_path):
+    def networks():
+        return sum(type(one) is Network for one in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = networks()
+        run(write_scenario(tmp_path), tmp_path / "out", report=False, direct=True)
+        assert networks() == before
+    finally:
+        gc.enable()
 
 
 def test_bad_input_leaves_no_folder(tmp_path):
