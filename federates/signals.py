@@ -14,7 +14,7 @@ from ..solver.arrays import Complexes, Floats
 from ..solver.network import Network
 from .controls import Controls
 
-Elements: TypeAlias = Literal["loads", "inverters", "voltages", "controls", "generators"]
+Elements: TypeAlias = Literal["loads", "inverters", "voltages", "controls", "generators", "source"]
 Names: TypeAlias = Mapping[Elements, tuple[str, ...]]
 Range: TypeAlias = tuple[float | Floats, float | Floats]
 
@@ -31,6 +31,8 @@ class Measurement:
     pv_kvar: Floats
     voltage_pu: Floats  # per probe
     positions: Floats  # per control: a tap's ratio, or a capacitor step's or switch's state
+    # what flows into the feeder, per phase of the source and then in all; empty with no head meter
+    source_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,7 @@ def element_names(feeder: Feeder, generators: tuple[str, ...] = ()) -> Names:
         "voltages": network.probes.names,
         "controls": feeder.controls.names,
         "generators": generators,
+        "source": (*(network.nodes.phase[node] for node in network.source.nodes), "total"),
     }
 
 
@@ -130,6 +133,7 @@ MEASUREMENTS = (
     Signal("pv_kvar", "inverters", "kvar", _output, "unmeasured"),
     Signal("voltage_pu", "voltages", "pu", lambda _: (0.3, 1.7), "unmeasured"),
     Signal("positions", "controls", "", _position, "last_good"),
+    Signal("source_kva", "source", "kVA", if_bad="unmeasured", stem="source"),
 )
 COMMANDS = (
     Signal("p_kw", "inverters", "kW"),

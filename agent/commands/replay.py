@@ -135,7 +135,9 @@ def _inputs(run: Run, model: FeederModel) -> Iterator[tuple[Measurement, str, in
             continue
         matrices = {
             key: np.array(part[key].combine_chunks().flatten()).reshape(part.num_rows, -1)
-            for key in vectors
+            if key in part.column_names
+            else np.full((part.num_rows, len(names[of])), np.nan)  # older than this signal
+            for key, of in vectors.items()
         }
         if any(matrices[key].shape[1] != len(names[of]) for key, of in vectors.items()):
             problem = "the model's loads, inverters or buses are not those of the record"

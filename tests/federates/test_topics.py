@@ -32,6 +32,7 @@ def model(loads=("a", "b"), inverters=("x", "y")):
         loads=SimpleNamespace(names=loads),
         inverters=SimpleNamespace(names=inverters),
         probes=SimpleNamespace(names=("bus.a",)),
+        source=SimpleNamespace(nodes=()),
     )
     return SimpleNamespace(network=network, controls=Controls())
 
