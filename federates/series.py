@@ -15,6 +15,7 @@ class Profile:
     values: Floats
     period_s: float | None = None  # the series starts again this long after its first time
     notices: tuple[str, ...] = ()  # what was mended in reading it
+    origin: str = ""  # what was read: the file's format, column, unit, peak, dates and zone
 
     def at(self, time_s: float) -> float:
         if self.period_s is not None:

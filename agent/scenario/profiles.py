@@ -14,6 +14,7 @@ from ...federates.profiles.settings import (
     MOST_KW_M2,
     POWER_UNITS,
     UNITS,
+    MeterSource,
     ProfileSource,
     Quantity,
 )
@@ -22,6 +23,10 @@ from ...federates.series import Profile
 from .document import Document, Key
 from .names import Names
 from .timing import Time
+
+MOST_TOLD = 4  # of the profiles that one file gives, the first few are described
+
+_METERS = ("profiles", "meters")
 
 
 def _plausible_sun(source: ProfileSource) -> ProfileSource:
@@ -53,6 +58,7 @@ class Profiles(Section):
     load: Load | None = None
     inverters: dict[str, Irradiance] = Field(default_factory=dict)
     loads: dict[str, Load] = Field(default_factory=dict)
+    meters: Annotated[MeterSource, AfterValidator(_plausible_load)] | None = None
 
     def sources(self) -> Iterator[tuple[Key, ProfileSource, Quantity]]:
         if self.irradiance is not None:
@@ -63,19 +69,28 @@ class Profiles(Section):
             yield ("profiles", "inverters", name), source, "irradiance"
         for name, source in self.loads.items():
             yield ("profiles", "loads", name), source, "load"
+        if self.meters is not None:
+            yield _METERS, self.meters, "load"
 
     @property
     def needs_model(self) -> bool:
         """Whether `play` must know the model's loads."""
-        return False
+        return self.meters is not None
 
     def play(
         self, document: Document, time: Time, model: FeederModel | None, owner: str
     ) -> PlantSettings:
         """Read the files for the run's times. Given a model, check the devices' names too."""
-        if model is not None:
-            self._check_patterns(document, model, owner)
-        series = self._read(document, time)
+        taken = set() if model is None else self._check_patterns(document, model, owner)
+        series, notices = self._read(document, time)
+        loads = {name: series["profiles", "loads", name] for name in self.loads}
+        if self.meters is not None and self.meters.file is not None and model is not None:
+            from ...federates.profiles.meters import read_meters
+
+            path = document.file(_METERS, self.meters.file)
+            metered = read_meters(path, self.meters, time.span, model, taken)
+            loads |= metered.loads
+            notices += metered.notices
         return PlantSettings(
             start_s=time.start_s,
             stop_s=time.stop_s,
@@ -83,20 +98,24 @@ class Profiles(Section):
             date=time.date,
             load=series.get(("profiles", "load")),
             irradiance=series.get(("profiles", "irradiance")),
-            loads={name: series["profiles", "loads", name] for name in self.loads},
+            loads=loads,
             inverters={name: series["profiles", "inverters", name] for name in self.inverters},
-            notices=tuple(text for profile in series.values() for text in profile.notices),
+            notices=tuple(notices),
         )
 
-    def _check_patterns(self, document: Document, model: FeederModel, owner: str) -> None:
+    def _check_patterns(self, document: Document, model: FeederModel, owner: str) -> set[int]:
+        """Returns the loads that have a profile of their own."""
         loads = Names("load", model.network.loads.names, document, owner)
-        for pattern in self.loads:
-            loads.matching(pattern, ("profiles", "loads", pattern))
+        taken = {
+            k for name in self.loads for k in loads.matching(name, ("profiles", "loads", name))
+        }
         inverters = Names("inverter", model.network.inverters.names, document, owner)
         for pattern in self.inverters:
             inverters.matching(pattern, ("profiles", "inverters", pattern))
+        return taken
 
-    def _read(self, document: Document, time: Time) -> dict[Key, Profile]:
+    def _read(self, document: Document, time: Time) -> tuple[dict[Key, Profile], list[str]]:
+        """The series by their keys, and notices of what was read and what was mended."""
         from ...federates.profiles.reader import read_profiles
 
         series: dict[Key, Profile] = {}
@@ -104,9 +123,14 @@ class Profiles(Section):
         for key, source, quantity in self.sources():
             if source.file is None:
                 series[key] = Profile(np.zeros(1), np.array([source.value]))
-            else:
+            elif key != _METERS:
                 by_file.setdefault(document.file(key, source.file), {})[key] = source, quantity
+        notices = []
         for path, wanted in by_file.items():
             profiles = read_profiles(path, list(wanted.values()), time.span)
             series.update(zip(wanted, profiles, strict=True))
-        return series
+            told = [f"{'.'.join(map(str, k[1:]))} is read from {series[k].origin}" for k in wanted]
+            if len(told) > MOST_TOLD + 1:
+                told[MOST_TOLD:] = [f"{path.name} gives {len(told) - MOST_TOLD} more profiles"]
+            notices += [*told, *(text for profile in profiles for text in profile.notices)]
+        return series, notices

@@ -1,8 +1,6 @@
-"""Orders a profile's rows, bridges short gaps, and checks that the rest covers the run."""
+"""Bridges a profile's short gaps, and checks that the rest covers the run."""
 
-import datetime as dt
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,45 +8,25 @@ from ...solver.arrays import Bools, Floats, Ints
 from ..series import Profile
 from .clock import DAY_S, Span, clock_text
 from .settings import ProfileSource
-from .table import Table
+from .timeline import Timeline
 
 SHORT_GAP_S = 900.0  # this much missing time, or two missing rows, is bridged
 _TINY_S = 1e-4
-_DAYLIGHT_SAVING = 'If the clock changes for daylight saving, add its timezone, as "Europe/Paris".'
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    """The times of a file's rows, from midnight of the run's first day."""
-
-    table: Table
-    times_s: Floats  # increasing; a time may stand twice
-    rows: Ints  # the row of the table that each time belongs to
-    date: dt.date | None  # of the run's first day, in the file's own calendar
-
-    @classmethod
-    def sorting(cls, table: Table, times_s: Floats, date: dt.date | None) -> "Timeline":
-        rows = np.argsort(times_s, kind="stable")
-        return cls(table, times_s[rows], rows, date)
-
-    def text(self, time_s: float) -> str:
-        return clock_text(time_s, self.date)
+_DAYLIGHT_SAVING = (
+    'If the clock changes for daylight saving, add its zone, as in timezone = "Europe/Paris".'
+)
 
 
 def covering(line: Timeline, values: Floats, source: ProfileSource, span: Span) -> Profile:
-    """The part of a column that the run plays. `values` follows the table's rows."""
-    every = line.times_s[np.diff(line.times_s, prepend=-np.inf) > 0]
-    if len(every) < 2:
-        problem = "the file has values for one time only"
-        raise line.table.fault(None, problem, "Give more rows, or a number in place of the file.")
-    step_s, regular = _usual_step(np.diff(every))
+    """The part of a column that the run plays. `values` follows the times of `line`."""
+    every = line.distinct_s
+    step_s, regular = line.usual_step
     first, end = every[0], every[-1] + (step_s if regular else every[-1] - every[-2])
     period_s = _period(line, source, every, end) if source.repeat else None
     if period_s is None:
-        _check_covers(line, span, first, end)
+        _check_covers(line, source, span)
     window = (span.start_s, span.last_s or span.start_s) if period_s is None else (-np.inf, np.inf)
 
-    values = values[line.rows]
     known = ~np.isnan(values)
     times, values, rows = line.times_s[known], values[known], line.rows[known]
     twice = np.diff(times) == 0
@@ -62,15 +40,20 @@ def covering(line: Timeline, values: Floats, source: ProfileSource, span: Span) 
     edges = np.concatenate([[first - step_s], times, [every[-1] + step_s]])
     lengths = np.diff(edges)
     lost = np.diff(np.searchsorted(every, edges[1:-1]), prepend=-1, append=len(every)) > 1
-    gaps = (lost | (spaced & (lengths > 1.5 * step_s))) & (edges[:-1] < window[1])
+    usual_s = np.full(len(lengths), step_s)
+    if line.means:  # whose steps may change within the file
+        halves = np.pad(line.steps_s[known][once] / 2, 1, "edge")
+        usual_s = np.maximum(halves[:-1] + halves[1:], step_s)
+    gaps = (lost | (spaced & (lengths > 1.5 * usual_s))) & (edges[:-1] < window[1])
     gaps &= edges[1:] > window[0]
-    limit_s = source.max_gap_s or max(SHORT_GAP_S + step_s, 3 * step_s)
+    limit_s = source.max_gap_s or np.maximum(SHORT_GAP_S + usual_s, 3 * usual_s)
     if len(long := np.flatnonzero(gaps & (lengths > limit_s + _TINY_S))):
         at = long[0]
         problem = f"there is a gap with no values between {line.text(max(edges[at], first))}"
         problem += f" and {line.text(edges[at + 1])}"
-        cure = f"Fill it, or add max_gap_s = {math.ceil(lengths[at])} to draw a line across it."
-        if line.date and not lost[at] and abs(lengths[at] - step_s - 3600) < 1:
+        longest_s = math.ceil(lengths[long].max())
+        cure = f"Fill it, or add max_gap_s = {longest_s} to draw a line across it."
+        if line.date and not line.zone and not lost[at] and abs(lengths[at] - step_s - 3600) < 1:
             cure += f" {_DAYLIGHT_SAVING}"
         raise line.table.fault(rows[min(at, len(rows) - 1)], problem, cure)
     notices = []
@@ -88,14 +71,6 @@ def covering(line: Timeline, values: Floats, source: ProfileSource, span: Span) 
     return Profile(times[low:high].copy(), values[low:high].copy(), None, tuple(notices))
 
 
-def _usual_step(steps: Floats) -> tuple[float, bool]:
-    """The time between rows, and whether the file keeps to it."""
-    median = float(np.median(steps))
-    if len(steps) >= 6 and np.mean(np.abs(steps - median) <= median / 4) >= 0.8:
-        return median, True
-    return float(np.quantile(steps, 0.95, method="lower")), False
-
-
 def _period(line: Timeline, source: ProfileSource, times: Floats, end: float) -> float:
     """A file of bare values repeats after its last; one with times, after whole days."""
     if source.step_s is not None and source.start is None:
@@ -108,24 +83,28 @@ def _period(line: Timeline, source: ProfileSource, times: Floats, end: float) ->
     return float(period_s)
 
 
-def _check_covers(line: Timeline, span: Span, first: float, end: float) -> None:
-    if span.last_s is not None and first - _TINY_S <= span.start_s and span.last_s < end - _TINY_S:
+def _check_covers(line: Timeline, source: ProfileSource, span: Span) -> None:
+    first, end = line.extent_s
+    step_s, regular = line.usual_step
+    late_s = first - span.start_s
+    # The first value is still the nearest half a step before its time.
+    early = late_s > _TINY_S + (min(step_s, 3600.0) / 2 if regular and not line.means else 0.0)
+    if not early and span.last_s is not None and span.last_s < end - _TINY_S:
         return
     needs = f"{clock_text(span.start_s, line.date)} to "
     needs += "no end" if span.last_s is None else clock_text(span.last_s, line.date)
     problem = f"the profile does not cover the run: it has {line.text(first)} to {line.text(end)}"
+    days = math.ceil((late_s - _TINY_S) / DAY_S)  # to the first day that holds the run's start
+    fits = span.last_s is not None and span.last_s + days * DAY_S < end
+    elsewhen = line.date is not None and (end < 0 or first > DAY_S + (span.last_s or 0))
     cure = "Change start and stop, or give a longer profile."
-    if line.date is not None and (end < 0 or first > DAY_S + (span.last_s or 0)):
-        day = line.text(first)[:10]
-        cure = (
-            f"Change start and stop, or add date = {day} to the profile to play it from that day."
-        )
-    elif span.last_s is None or span.last_s >= max(end, DAY_S):
+    if early and late_s <= step_s + _TINY_S and not (line.means or source.shift_s):
+        cure = 'Start later, or add stamps = "end" if each value is the mean of the step before it.'
+    elif line.date is not None and fits:
+        day = line.text(days * DAY_S)[:10]
+        cure = f"Change start and stop, or add date = {day} to play the profile from that day."
+    elif not elsewhen and (span.last_s is None or span.last_s >= max(end, DAY_S)):
         cure = "Change stop, or add repeat = true to the profile to play it again and again."
-    elif 0 < first - span.start_s <= 3600:
-        cure = (
-            f"Start later, or add shift_s = {span.start_s - first:g} if its stamps end each step."
-        )
     raise line.table.fault(None, f"{problem}, and the run needs {needs}", cure)
 
 
@@ -144,5 +123,12 @@ def _check_repeats(
     if len(clashes):
         at, table = clashes[0], line.table
         problem = f"{line.text(times[at])} has another value at {table.place(int(rows[at]))}"
-        cure = f"Remove one. {_DAYLIGHT_SAVING}" if line.date else "Remove one, or add the dates."
+        cure = "Remove one." if line.date else "Remove one, or add the dates."
+        if np.sum(twice) > max(len(twice) / 5, 12):
+            problem += ", and so have many times"
+            cure = "Save each series in a file of its own" + (
+                "." if line.date else ", or add dates."
+            )
+        elif line.date and not line.zone and (times[at] + 3600) % DAY_S <= 5 * 3600:
+            cure += f" {_DAYLIGHT_SAVING}"
         raise table.fault(rows[at + 1], problem, cure)

@@ -17,14 +17,17 @@ from ..section import Section
 from .clock import MomentText, ZoneText
 
 Quantity: TypeAlias = Literal["irradiance", "load"]
-Column: TypeAlias = PositiveInt | Annotated[str, Field(min_length=1)]
+Name: TypeAlias = Annotated[str, Field(min_length=1)]
+Column: TypeAlias = PositiveInt | Name
 
 # What one of each unit is in W/m², or as a multiplier. A power gives only a shape.
 UNITS: dict[Quantity, dict[str, float]] = {
-    "irradiance": {"W/m2": 1.0, "kW/m2": 1000.0, "W/ft2": 1 / 0.3048**2, "pu": 1000.0, "%": 10.0},
+    "irradiance": {"W/m2": 1.0, "kW/m2": 1000.0, "W/ft2": 1 / 0.3048**2, "pu": 1000.0, "%": 10.0}
+    | {"Wh/m2": 1.0, "kWh/m2": 1000.0},
     "load": {"pu": 1.0, "%": 0.01},
 }
-POWER_UNITS = ("W", "kW", "MW")
+IN_KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
+POWER_UNITS = (*IN_KW, "Wh", "kWh", "MWh")  # an energy in each step is a power too
 MAX_IRRADIANCE = 2000.0
 MAX_MULTIPLIER = 20.0
 MOST_KW_M2 = 2.0  # irradiance that never passes this is taken to be in the wrong unit
@@ -36,7 +39,11 @@ class ProfileSource(Section):
     file: str | None = Field(None, min_length=1)
     value: float | None = Field(None, ge=-1e9, le=1e9)
     column: Column | None = None  # a heading, or a number from 1
+    sheet: Name | None = None  # of a workbook
+    meter_column: Column | None = None  # where each row names its meter
+    meter: tuple[Name, ...] | None = Field(None, min_length=1)  # names that the rows must hold
     unit: str | None = None
+    cumulative: bool | None = None  # whether the values are a running total
     scale: float | None = Field(None, ge=-1e12, le=1e12)
     peak: NonNegativeFloat | None = None  # scale the values so that the largest is this
     time_column: Column | None = None
@@ -47,6 +54,7 @@ class ProfileSource(Section):
     date: dt.date | None = Field(None, ge=dt.date(1800, 1, 1), le=dt.date(2200, 12, 31))
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     timezone: ZoneText | None = None  # of stamps that do not state their own
+    stamps: Literal["instant", "start", "end"] | None = None  # start or end: of a mean's step
     shift_s: float = Field(0.0, ge=-1e9, le=1e9)  # added to every time
     decimal: Literal[".", ","] | None = None
     missing: tuple[float | str, ...] = ()  # further codes for a missing value
@@ -76,6 +84,16 @@ class ProfileSource(Section):
     def _one_or_many(cls, codes: object) -> object:
         return [codes] if isinstance(codes, str | int | float) else codes
 
+    @field_validator("meter", mode="before")
+    @classmethod
+    def _as_names(cls, names: object) -> object:
+        names = [names] if isinstance(names, str | int) else names
+        return (
+            [str(n) if isinstance(n, int) else n for n in names]
+            if isinstance(names, list)
+            else names
+        )
+
     @model_validator(mode="after")
     def _one_meaning(self) -> Self:
         if (self.file is None) == (self.value is None):
@@ -84,4 +102,20 @@ class ProfileSource(Section):
             raise ValueError("value is a constant and takes no other key. Remove the others.")
         if self.scale is not None and self.peak is not None:
             raise ValueError("scale and peak both set the size. Keep one of them.")
+        return self
+
+
+class MeterSource(ProfileSource):
+    """A file of many meters, each of which feeds the load of its name."""
+
+    real_kw: bool | None = None  # the load draws the meter's kW, whatever its rating in the model
+    names: dict[str, Name] | None = None  # the load of each meter that is named otherwise
+    skip: tuple[Name, ...] | None = None  # meters to leave out
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if self.file is None:
+            raise ValueError('meters come from a file. Write { file = "meters.csv" }.')
+        if self.real_kw and self.peak is not None:
+            raise ValueError("real_kw and peak both set the size. Keep one of them.")
         return self

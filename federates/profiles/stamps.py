@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ...solver.arrays import Floats, Ints
 from .clock import DAY_S, EPOCH, parse_zone
-from .table import Strings, Table
+from .formats.table import Marks, Strings, Table
 
 T = TypeVar("T")
 
@@ -36,6 +36,10 @@ _CLOCK = re.compile(
     r" ?(?:([ap])\.?m\.?)? ?(.*)"
 )
 _PARTS = r"^(?P<date>.*?)(?P<clock>(?:\d+ days?,? )?\d+(?::\d\d.*| ?[aApP][mM]))?$"
+_RANGE = (
+    r"^(.*?\d:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm]|Z|[+-]\d\d:\d\d)?)(?: \(\w+\))?"
+    r"(?: ?[-–/~] ?| to | bis )(.*\d:\d\d.*)$"
+)
 _RELATIVE = r"^\+\d+(\.\d+)? ?[smhd]?$"
 _RELATIVE_S = {"s": 1.0, "m": 60.0, "h": 3600.0, "d": DAY_S}
 
@@ -47,6 +51,9 @@ class Stamps:
     seconds: Floats
     dated: bool
     offset_s: Floats | None = None  # of that clock from UTC
+    marks: Marks | None = None  # None: nothing says, so they are taken for instants
+    zone: dt.tzinfo | None = None  # of that clock, where it has no fixed offset
+    typical: bool = False  # the dates stand for those of any year
     # Another reading of dates such as 01/02/2024, and a row at which the two differ.
     rival: Floats | None = None
     doubt: tuple[int, str] = (0, "")
@@ -55,12 +62,39 @@ class Stamps:
         """These days at the times of another column."""
         rival = None if self.rival is None else self.rival + clock.seconds
         seconds = self.seconds + clock.seconds
-        return replace(self, seconds=seconds, rival=rival, offset_s=clock.offset_s)
+        marks, zone = clock.marks or self.marks, clock.zone or self.zone
+        return replace(
+            self, seconds=seconds, rival=rival, offset_s=clock.offset_s, marks=marks, zone=zone
+        )
+
+    def equals(self, other: "Stamps") -> bool:
+        same = np.array_equal(self.seconds, other.seconds)
+        return same and bool(np.all(self.offset_s == other.offset_s))
+
+    def at(self, rows: Ints) -> "Stamps":
+        """Those of some rows."""
+        offset_s, rival = (None if of is None else of[rows] for of in (self.offset_s, self.rival))
+        return replace(self, seconds=self.seconds[rows], offset_s=offset_s, rival=rival)
 
 
 def read_stamps(table: Table, column: int, order: str | None) -> Stamps:
-    """Read a column of dates, of times of day, or of both."""
+    """Read a column of dates, of times of day, or of both. Of a range, the start counts."""
     cells = table.cells(column)
+    if _are_ranges(table.sample(column)[:20]):
+        starts = pc.replace_substring_regex(cells, _RANGE, r"\1")
+        return replace(_read(table, starts, order), marks="start")
+    return _read(table, cells, order)
+
+
+def _are_ranges(cells: list[str]) -> bool:
+    """In "12:00-06:00" the second half is an offset from UTC if the rows share it."""
+    ends = [found[2] for cell in cells if (found := re.match(_RANGE, cell))]
+    if not ends or 2 * len(ends) <= len(cells):
+        return False
+    return len(set(ends)) > min(2, len(ends) - 1) or not re.fullmatch(r"\d\d:\d\d", ends[0])
+
+
+def _read(table: Table, cells: Strings, order: str | None) -> Stamps:
     if order in (None, "ymd") and DATE.search(cells[0].as_py()):
         try:
             moments = cells.cast(pa.timestamp("us")).cast(pa.int64())
@@ -150,7 +184,7 @@ def _clock(text: str) -> tuple[float, float]:
     offset = np.nan
     if zone in ZONE_HOURS:
         offset = 3600.0 * ZONE_HOURS[zone]
-    elif zone:
+    elif zone not in ("", "dst"):  # ERCOT's mark on the hour that comes twice
         if not re.match(r"(utc|gmt)?[+-]", zone):
             raise ValueError(text)
         offset = (parse_zone(zone).utcoffset(None) or dt.timedelta()).total_seconds()
@@ -179,7 +213,7 @@ def _days(table: Table, cells: Strings, order: str | None) -> Stamps:
     if rival is None:
         return Stamps(options[0], True)
     row = int(np.argmax(rival != options[0]))
-    return Stamps(options[0], True, None, rival, (row, cells[row].as_py().strip(" ,T")))
+    return Stamps(options[0], True, rival=rival, doubt=(row, cells[row].as_py().strip(" ,T")))
 
 
 def _day(text: str, order: str, declared: bool) -> float | None:

@@ -1,16 +1,18 @@
 """Finds the columns that tell the time, and reads them."""
 
+import datetime as dt
 import re
 from dataclasses import replace
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from ...solver.arrays import Floats
 from .clock import DAY_S, EPOCH, parse_moment
-from .numbers import looks_numeric, read_numbers
+from .formats.numbers import looks_numeric, read_numbers
+from .formats.table import Marks, Table, bare, plain, words
 from .settings import ProfileSource
 from .stamps import CLOCK, DATE, ZONE_HOURS, Stamps, read_stamps
-from .table import Table, bare, plain
 
 SPREADSHEET_DAYS = 25569  # from a spreadsheet's day 0 to 1970
 
@@ -21,13 +23,20 @@ _ROLES = {
     "month": "month|mo|mon",
     "day": "day|dy|dd",
     "doy": "doy|dayofyear|julianday|jday",
-    "h": f"{_ELAPSED}(?:hours?|hrs?|h|hh)(?:ofday|ofyear|ending)?",
+    "h": f"{_ELAPSED}(?:hours?|hrs?|h|hh)(?:ofday|ofyear|ending|beginning)?",
     "min": f"{_ELAPSED}(?:minutes?|mins?)",
     "s": f"{_ELAPSED}(?:seconds?|secs?)|(?:time|t|elapsed|timestamp)s",
-    "hhmm": "(?:time)?hhmm|(?:[pmceh]|ak)st",
+    "hhmm": "(?:time)?hhmm",
     "time": "t|zeit|(?:local|unix|utc)?(?:date|time|datetime|timestamp|epoch)(?:utc|local|ms)?",
     "index": r"unnamed\d+|index|indexlevel\d|row|record|step",
 }
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d")
+_EDGES: dict[Marks, str] = {
+    "start": r"\b(start\w*|begin\w*|from|von|van|vanaf)\b",
+    "end": r"\b(end|endtime|ending|until|to|bis|tot|settlementdate)\b",
+}
+# Europe's clocks, as a heading names them with or without their summer time.
+_CIVIL = {"wet": "Europe/Lisbon", "cet": "Europe/Brussels", "eet": "Europe/Athens"}
 
 
 class TimeColumns:
@@ -39,14 +48,31 @@ class TimeColumns:
         self.used: set[int] = set()
         for column in range(table.width):
             if role := self._role(column):
-                if role not in self.roles or "local" in table.heading(column).lower():
+                if role not in self.roles or self._is_better(column, self.roles[role]):
                     self.roles[role] = column
                 self.used.add(column)
         if "h" not in self.roles and self.roles.keys() & {"stamp", "clock"}:
             self.used.discard(self.roles.pop("min", -1))  # beside "max", it is no minute
 
+    def _is_better(self, column: int, earlier: int) -> bool:
+        starts = (self._marks(column), self._marks(earlier)) == ("start", "end")
+        local = ["local" in self.table.heading(c).lower() for c in (column, earlier)]
+        return local[0] if local[0] != local[1] else starts
+
+    def _marks(self, column: int) -> Marks | None:
+        heading = words(self.table.heading(column))
+        named = [marks for marks, pattern in _EDGES.items() if re.search(pattern, heading)]
+        return named[0] if len(named) == 1 else None
+
     def _role(self, column: int) -> str | None:
         cells = self.table.sample(column)[:20]
+        headed = column == 0 or re.fullmatch(
+            _ROLES["time"], plain(bare(self.table.heading(column)))
+        )
+        if headed and cells and all(map(_COMPACT_DATE.fullmatch, cells)):
+            return "date"
+        if any(re.match(r"(?i)(utc|gmt)[+-]", cell) for cell in cells):
+            return None
         dates, clocks = (sum(bool(p.search(cell)) for cell in cells) for p in (DATE, CLOCK))
         steps = sum(bool(re.fullmatch(r"\+\d+[smhd]", cell)) for cell in cells)
         if 2 * (max(dates, clocks) + steps) > len(cells):
@@ -60,6 +86,24 @@ class TimeColumns:
 
     def read(self, source: ProfileSource) -> tuple[Stamps, set[int]]:
         """The time of each row, and the columns that hold no values."""
+        table, format = self.table, self.table.format
+        if table.clock_s is not None and source.time_column is None and source.step_s is None:
+            stamps, used = Stamps(table.clock_s, True), self.used
+        else:
+            stamps, used = self._read(source)
+        if source.step_s is not None:  # the scenario's times take the place of the format's
+            return replace(stamps, marks=source.stamps), used
+        offset_s = stamps.offset_s
+        if offset_s is None and format.zone is not None:
+            offset = format.zone.utcoffset(None) or dt.timedelta()
+            offset_s = np.full(table.rows, offset.total_seconds())
+        marks, typical = (
+            source.stamps or stamps.marks or format.marks,
+            stamps.typical or format.typical,
+        )
+        return replace(stamps, offset_s=offset_s, marks=marks, typical=typical), used
+
+    def _read(self, source: ProfileSource) -> tuple[Stamps, set[int]]:
         table, roles = self.table, dict(self.roles)
         unnamed = not roles.keys() - {"index"} and source.time_unit and table.width > 1
         if source.time_column is not None or unnamed:
@@ -70,7 +114,7 @@ class TimeColumns:
             roles["time" if role == "index" else role] = column
         used = self.used | set(roles.values())
         written = roles.keys() & {"stamp", "clock"}
-        if written and (source.step_s or source.start):
+        if written and table.clock_s is None and (source.step_s or source.start):
             problem = f"the file has times of its own in {table.name(roles[min(written)])}"
             raise table.fault(None, problem, "Remove step_s and start; shift_s moves a profile.")
         if source.step_s is not None:
@@ -79,7 +123,7 @@ class TimeColumns:
             ), used
         if "stamp" in roles:
             stamps = read_stamps(table, roles["stamp"], source.date_order)
-            return self._zoned(stamps, roles["stamp"]), used
+            return self._headed(stamps, roles["stamp"]), used
         days = self._days(roles, source)
         clock = self._clock(roles, source, days is not None)
         if days and clock and not clock.dated:
@@ -90,7 +134,7 @@ class TimeColumns:
 
     def _cure_for_no_times(self) -> str:
         rows = self.table.rows
-        whole = 365 * DAY_S if rows % 8760 == 0 else DAY_S
+        whole = DAY_S * next((days for days in (365, 366) if rows % (24 * days) == 0), 1)
         guess = whole / rows if whole % rows == 0 else 60
         cure = (
             f'Add the time between rows, as in step_s = {guess:g}, and start = "00:00" or another'
@@ -99,9 +143,13 @@ class TimeColumns:
             return f'{cure}; or, if a column holds the time, add time_column and time_unit = "h".'
         return f"{cure}."
 
-    def _zoned(self, stamps: Stamps, column: int) -> Stamps:
-        """Apply a time zone that the heading names, as in "Time (UTC)" or "MST"."""
-        heading = self.table.heading(column).lower()
+    def _headed(self, stamps: Stamps, column: int) -> Stamps:
+        """Apply what the heading says, as in "Time (UTC)", "MST" or "Hour ending"."""
+        heading, ranges = self.table.heading(column).lower(), stamps.marks is not None
+        stamps = replace(stamps, marks=stamps.marks or self._marks(column))
+        civil = re.search(r"\b([wce]et)(/[wce]est)?\b", heading)
+        if civil and (civil[2] or ranges) and stamps.offset_s is None:  # ENTSO-E writes just CET
+            return replace(stamps, zone=ZoneInfo(_CIVIL[civil[1]]))
         zones = [word for word in re.findall("[a-z]{3,4}", heading) if word in ZONE_HOURS]
         if (
             stamps.offset_s is not None
@@ -124,8 +172,6 @@ class TimeColumns:
     def _days(self, roles: dict[str, int], source: ProfileSource) -> Stamps | None:
         if "date" in roles:
             return read_stamps(self.table, roles["date"], source.date_order)
-        if "time" in roles and re.fullmatch(r"(19|20)\d{6}", self.table.sample(roles["time"])[0]):
-            return read_stamps(self.table, roles.pop("time"), source.date_order)
         parts = {
             role: self._numbers(roles[role], source).clip(-1, 9999).astype(np.int64)
             for role in ("year", "month", "day", "doy")
@@ -133,31 +179,28 @@ class TimeColumns:
         }
         if "doy" not in parts and "day" not in parts:
             return None
-        if "year" not in parts and "month" not in parts:  # days that are only counted
-            counted = parts.get("doy", parts.get("day", np.zeros(1)))
-            return Stamps(DAY_S * (counted - counted.min()), False)
+        if parts.keys() == {"day"}:  # days that are only counted
+            return Stamps(DAY_S * (parts["day"] - parts["day"].min()), False)
         by_month = "month" in parts and "day" in parts
         day = parts["day"] if by_month or "doy" not in parts else parts["doy"]
         month = parts["month"] if by_month else np.ones_like(day)
-        year = parts.get(
-            "year", np.full_like(day, 1972 if any((month == 2) & (day == 29)) else 1970)
-        )
+        leap = any((month == 2) & (day == 29) | (day == 366))
+        year = parts.get("year", np.full_like(day, 2000 if leap else 2001))
         first = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
         dates = first.astype("datetime64[D]") + (day - 1)
         wrong = dates.astype(first.dtype) != first if by_month else day > 366
         if len(rows := np.flatnonzero(wrong | (day < 1) | (month < 1) | (month > 12))):
             raise self.table.fault(rows[0], "the date is not in the calendar", "Correct it.")
         days = dates.astype(np.int64)
-        dated = "year" in parts
-        return Stamps(DAY_S * (days if dated else days - days.min()), dated)
+        return Stamps(DAY_S * days, True, typical="year" not in parts)
 
     def _clock(self, roles: dict[str, int], source: ProfileSource, in_day: bool) -> Stamps | None:
         if "clock" in roles:
-            return self._zoned(read_stamps(self.table, roles["clock"], None), roles["clock"])
+            return self._headed(read_stamps(self.table, roles["clock"], None), roles["clock"])
         units = [unit for unit in ("h", "min", "s") if unit in roles]
         if len(units) > 1 and (in_day or self._numbers(roles[units[1]], source).max() < 60):
             parts = [_SECONDS[unit] * self._numbers(roles[unit], source) for unit in units]
-            return Stamps(np.sum(parts, axis=0), False)
+            return Stamps(np.sum(parts, axis=0), False, marks=self._marks(roles[units[0]]))
         role = next((role for role in ("hhmm", *reversed(units), "time") if role in roles), None)
         if role is None:
             return None
@@ -170,7 +213,7 @@ class TimeColumns:
             if len(rows := np.flatnonzero((values % 100 >= 60) | (values > 2400) | (values < 0))):
                 problem = f"{values[rows[0]]:g} is not a time of day as HHMM"
                 raise self.table.fault(rows[0], problem, "Correct it, or add another time_unit.")
-            return self._zoned(Stamps(values // 100 * 3600 + values % 100 * 60, False), column)
+            return self._headed(Stamps(values // 100 * 3600 + values % 100 * 60, False), column)
         if unit in ("time", "s") and values.min() > 3e8:  # since 1970, in s, ms, µs or ns
             scale = 1000.0 ** np.floor(np.log10(values.min() / 3e8) / 3)
             return Stamps(values / scale, True, np.zeros(len(values)))
@@ -182,7 +225,8 @@ class TimeColumns:
             # Hours written to a few decimals, such as 0.0167, mean whole seconds.
             seconds = values * _SECONDS[unit]
             seconds = seconds if unit == "s" else _whole_if_coarse(seconds)
-            return Stamps(seconds, False) if in_day else _from_start(seconds, source)
+            stamps = Stamps(seconds, False) if in_day else _from_start(seconds, source)
+            return replace(stamps, marks=self._marks(column))
         problem = f"the times under {self.table.name(column)} are numbers without a unit"
         cure = 'Add time_unit = "s", "min", "h" or "hhmm", or "d" for fractions of a day.'
         raise self.table.fault(None, problem, cure)

@@ -9,22 +9,15 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from profile_files import DAY, HOUR, read
 
-from voltpursuit.federates.profiles import table
 from voltpursuit.federates.profiles.clock import Span
-from voltpursuit.federates.profiles.reader import read_profiles
-from voltpursuit.federates.profiles.settings import ProfileSource
+from voltpursuit.federates.profiles.formats import table
 from voltpursuit.solver.errors import InputError
 
-HOUR, DAY = 3600.0, 86400.0
-NOON = Span(12 * HOUR, 13 * HOUR)
 DENVER = ZoneInfo("America/Denver")
 TIMES = [dt.datetime(2024, 6, 13, 12) + dt.timedelta(minutes=30 * k) for k in range(3)]
 VALUES = [987.5, 1012.25, 640.0]
-
-
-def read(path, span=NOON, quantity="irradiance", **keys):
-    return read_profiles(path, [(ProfileSource(file=str(path), **keys), quantity)], span)[0]
 
 
 @pytest.fixture(scope="module")
@@ -192,7 +185,7 @@ def test_zoned_parquet_follows_daylight_saving_in_a_program_that_imported_helics
     pq.write_table(pa.table({"time": times}), tmp_path / "sun.parquet")
     script = """
 import helics, pathlib
-from voltpursuit.federates.profiles.formats import open_table
+from voltpursuit.federates.profiles.formats.opening import open_table
 print(*open_table(pathlib.Path("sun.parquet")).cells(0).to_pylist(), sep=",")
 """
     said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
@@ -225,7 +218,7 @@ REFUSED = [
     ("01/02/2024 12:00,5\n01/03/2024 12:00,6\n", "line 1.*ambiguous.*date_order"),
     ("2024-06-13 12:00Z,5\n2024-06-13 13:00,6\n", "line 2.*time zone"),
     (CLEAN + "12:30,7\n", "line 4.*another value at line 2"),
-    ("12:30,500\n13:00,600\n", "does not cover.*12:30 to 13:30.*shift_s = -1800"),
+    ("12:30,500\n13:00,600\n", 'does not cover.*12:30 to 13:30.*stamps = "end"'),
     ("12:00,500\n12:30,600\n", "does not cover.*12:00 to 13:00"),
     (minutes([500] * 730 + [None] * 16 + [500] * 99), "gap.*12:09 and 12:26.*max_gap_s = 1020"),
     ("".join(f"{hour}:00,500\n" for hour in (6, 7, 8, 9, 15, 16, 17)), "gap.*09:00 and 15:00"),

@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...solver.arrays import Floats
-from .table import Strings, Table
+from ....solver.arrays import Floats
+from .table import Strings, Table, quoted
 
 MISSING_WORDS = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "?", "m", "na", "n/a", "n.a.", "nan", "-nan", "none"}
-    | {"null", "missing", "inf", "+inf", "-inf", "infinity", "-infinity"}
+    | {"n/e", "null", "missing", "inf", "+inf", "-inf", "infinity", "-infinity"}
     | {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
 )
 
@@ -40,13 +40,15 @@ def looks_numeric(table: Table, column: int) -> bool:
 
 
 def read_numbers(
-    table: Table, column: int, decimal: str | None = None, missing: Collection[str] = ()
+    table: Table, column: int, decimal: str | None = None, missing: Collection[str | float] = ()
 ) -> Numbers:
     """A column's numbers. A cell that is neither a number nor marked as missing is an error."""
     written = table.cells(column)
-    words = pa.array(sorted(MISSING_WORDS | {word.strip().lower() for word in missing}))
+    given = {word.strip().lower() for word in missing if isinstance(word, str)}
+    words = pa.array(sorted(MISSING_WORDS | given))
     cells = pc.if_else(pc.is_in(pc.utf8_lower(written), words), None, written)
-    cells = _with_decimal_point(table, cells, decimal)
+    if not pa.types.is_floating(table.read(column).type):
+        cells = _with_decimal_point(table, cells, decimal)
     try:
         return Numbers(np.array(cells.cast(pa.float64()).to_numpy(False)))
     except pa.ArrowInvalid:
@@ -58,12 +60,18 @@ def read_numbers(
         units.add(found[1] if found else "")
         if found is None or len(units) > 1:
             row = pc.index(distinct.indices, index).as_py()
-            text = written[row].as_py()[:40]
-            problem = f"{text!r} under {table.name(column)} is not a number like the others"
-            cure = f'Correct it, or if it marks a missing value, add missing = ["{text}"].'
+            whole = written[row].as_py()[:200]
+            problem = f"{whole[:40]!r} under {table.name(column)} is not a number like the others"
+            cure = f"Correct it, or if it marks a missing value, {add_missing(missing, whole)}."
             raise table.fault(row, problem, cure)
         values[index] = found[0]
     return Numbers(values[pc.fill_null(distinct.indices, -1).to_numpy()], max(units))
+
+
+def add_missing(known: Collection[str | float], code: str | float) -> str:
+    """The advice to list one more mark of a missing value."""
+    marks = (quoted(mark) if isinstance(mark, str) else f"{mark:.8g}" for mark in (*known, code))
+    return f"write missing = [{', '.join(marks)}]"
 
 
 def _annotated(cell: str) -> tuple[float, str] | None:

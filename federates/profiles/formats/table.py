@@ -1,17 +1,20 @@
 """A profile's file as columns of text under their headings, whatever its format."""
 
+import datetime as dt
+import json
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...solver.errors import InputError
-from ..text import did_you_mean
+from ....solver.arrays import Floats
+from ....solver.errors import InputError
+from ...text import did_you_mean
 
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 20_000
@@ -23,6 +26,23 @@ _UNIT = re.compile(
 )
 
 Strings: TypeAlias = Any  # a pyarrow array of text, without nulls
+Marks: TypeAlias = Literal["instant", "start", "end"]  # what a stamp is to its row's value
+
+
+@dataclass(frozen=True, eq=False)
+class Format:
+    """What a kind of file lays down, beyond what its cells and headings show."""
+
+    name: str
+    zone: dt.tzinfo | None = None  # of the stamps
+    marks: Marks | None = None
+    typical: bool = False  # a year that stands for any year
+    home: dt.tzinfo | None = None  # the site's own clock, where the stamps keep another
+    columns: Mapping[str, str] = field(default_factory=dict)  # the heading of each quantity
+    series: tuple[int, ...] = ()  # the columns that say which meter or channel a row is of
+
+
+PLAIN_TEXT = Format("delimited text")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +54,34 @@ class Table:
     rows: int
     read: Callable[[int], Any]  # a column as pyarrow holds it
     place: Callable[[int], str]  # where in the file a row is
-    _samples: dict[int, list[str]] = field(default_factory=dict)
+    format: Format = PLAIN_TEXT
+    clock_s: Floats | None = None  # each row's stamp in seconds since 1970, if the format gives it
+    _samples: dict[int, list[str]] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(
+        cls,
+        path: Path,
+        columns: Sequence[tuple[Sequence[str], Any]],
+        format: Format,
+        clock_s: Floats | None = None,
+        place: Callable[[int], str] = lambda row: f"row {row + 1} of the data",
+    ) -> "Table":
+        """A table of labelled arrays that are in memory already."""
+        rows = len(columns[0][1])
+        check_size(path, rows, len(columns))
+        labels = [labels for labels, _ in columns]
+        return cls(path, labels, rows, lambda c: pa.array(columns[c][1]), place, format, clock_s)
 
     @property
     def width(self) -> int:
         return len(self.labels)
+
+    def within(self, container: str) -> "Table":
+        """The same table, saying what it was taken from."""
+        named = self.format.name != PLAIN_TEXT.name
+        name = f"{self.format.name}, {container}" if named else container
+        return replace(self, format=replace(self.format, name=name))
 
     def cells(self, column: int) -> Strings:
         return _as_text(self.read(column))
@@ -62,7 +105,13 @@ class Table:
     def name(self, column: int) -> str:
         return repr(self.heading(column)) if self.labels[column] else f"column {column + 1}"
 
-    def find(self, wanted: str | int, key: str) -> int:
+    def key_for(self, column: int) -> str:
+        """What a scenario writes to name this column and no other."""
+        heading = self.heading(column)
+        alone = self._by_heading[0].get(heading) == [column]
+        return quoted(heading) if alone else str(column + 1)
+
+    def find(self, wanted: str | int, key: str, advice: Callable[[], str] = str) -> int:
         """The column with that heading, or with that number, counted from 1."""
         for index in self._by_heading:
             found = index.get(str(wanted)) or index.get(plain(str(wanted)), [])
@@ -75,9 +124,8 @@ class Table:
         if isinstance(wanted, int) and wanted <= self.width:
             return wanted - 1
         headings = [label for labels in self.labels for label in labels]
-        cure = did_you_mean(str(wanted), headings) or (
-            f"The columns are {', '.join(map(self.name, range(min(self.width, 12))))}."
-        )
+        cure = did_you_mean(str(wanted), headings) or advice()
+        cure = cure or (f"The columns are {', '.join(map(self.name, range(min(self.width, 12))))}.")
         raise self.fault(None, f"there is no column {wanted!r}", cure)
 
     @cached_property
@@ -106,6 +154,17 @@ def plain(label: str) -> str:
 def bare(label: str) -> str:
     """A heading without the unit in brackets at its end."""
     return re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", label)
+
+
+def words(label: str) -> str:
+    """A heading in lower case, with one space between its words, however they were joined."""
+    apart = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", label)
+    return " ".join(re.split(r"[\W_]+", apart.lower())).strip()
+
+
+def quoted(text: str) -> str:
+    """Text as a scenario writes it."""
+    return json.dumps(text, ensure_ascii=False)
 
 
 def check_size(path: Path, rows: int, columns: int) -> None:

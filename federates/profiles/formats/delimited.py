@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from ...solver.arrays import Ints
-from ...solver.errors import InputError
+from ....solver.arrays import Ints
+from ....solver.errors import InputError
 from .numbers import MISSING_WORDS, NUMBER
 from .table import MAX_COLUMNS, Strings, Table, check_size
 
@@ -143,14 +143,18 @@ def _first_row(rows: Sequence[list[str]]) -> tuple[int, int | None]:
                 return index, None
         elif _is_stamp(cells[stamps[0]]):
             title = len(row) == 1 and _is_heading(rows[index + 1 : index + 2])
-            if not title:
+            wider = [below for below in rows[index + 1 : index + 30] if len(below) > 2]
+            remark = (
+                len(row) == 2 and stamps[0] == 1 and _is_heading(wider[:1])
+            )  # "From,2024-06-13"
+            if not title and not remark:
                 return index, stamps[0]
     return len(rows), None
 
 
 def _is_stamp(cell: str) -> bool:
     """Whether a cell is a time stamp, and not a remark such as "Exported: 2024-06-13"."""
-    words = re.findall(r"[^\W\d]+:?", cell)
+    words = re.findall(r"[^\W\d]{2,}:?|^[^\W\d]:", cell)
     remark = len(words) > 3 or any(len(word) > 9 or word.endswith(":") for word in words)
     return bool(_STAMP.search(cell)) and not remark
 
@@ -192,8 +196,9 @@ def _heading_rows(numbers: Ints, first: int) -> list[int]:
 
 
 def _labels(above: Sequence[list[str]], width: int) -> list[tuple[str, ...]]:
-    # Above the nearest row, one of a single cell is a title, and a wider one is another table.
-    rows = [row for n, row in enumerate(above) if n == 0 or 1 < len(row) <= width]
+    # Above the nearest row, a narrower one is a title or a remark, and a wider one another table.
+    least = max(len(above[0]), 2) if above else 0
+    rows = [row for n, row in enumerate(above) if n == 0 or least <= len(row) <= width]
     return [tuple(row[c] for row in rows if c < len(row) and row[c]) for c in range(width)]
 
 

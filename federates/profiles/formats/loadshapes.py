@@ -1,4 +1,4 @@
-"""OpenDSS scripts that list a load shape's values, as ``New LoadShape.day mult=(...)``."""
+"""OpenDSS's load shapes: binary files, and scripts such as ``New LoadShape.day mult=(...)``."""
 
 import re
 from pathlib import Path
@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from ...solver.errors import InputError
-from .table import Table, check_size
+from ....solver.errors import InputError
+from .table import Format, Table, check_size
+
+BINARY_SHAPES = {".sng": "<f4", ".dbl": "<f8"}
 
 _SHAPE = re.compile(r"""(?im)^[ \t]*new[ \t]+(?:object=)?["']?loadshape\.([^\s"']+)(.*)""")
 _PROPERTY = re.compile(r"""(\w+)\s*=\s*(\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|"[^"]*"|'[^']*'|\S+)""")
@@ -30,7 +32,17 @@ def read_load_shapes(path: Path, text: str) -> Table:
         raise InputError(path, "", problem, "Put the one you want in a file of its own.")
     columns = [pa.array(times), *(pa.array(values) for _, values in shapes.values())]
     labels = [("time_s",), *((name,) for name in shapes)]
-    return Table(path, labels, len(times), columns.__getitem__, lambda row: f"point {row}")
+    script_format = Format("OpenDSS load shapes")
+    return Table(path, labels, len(times), columns.__getitem__, "point {}".format, script_format)
+
+
+def read_binary_shape(path: Path, data: bytes) -> Table:
+    """Bare values of single or double precision, as the file's suffix says."""
+    kind = np.dtype(BINARY_SHAPES[path.suffix.lower()])
+    if len(data) % kind.itemsize:
+        problem = f"the file is not a whole number of {kind.itemsize}-byte values"
+        raise InputError(path, "", problem, "Check its suffix, or export it again.")
+    return Table.of(path, [((), np.frombuffer(data, kind))], Format("OpenDSS binary load shape"))
 
 
 def _points(path: Path, name: str, body: str) -> tuple[list[float], list[str]]:
