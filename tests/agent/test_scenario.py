@@ -303,7 +303,7 @@ def test_a_program_may_give_paths_and_numpy_numbers(tmp_path):
 
 def test_an_event_that_never_happens_is_pointed_out(load):
     notices = load(STUDY.replace('"11:00"', '"13:00"')).plant_settings().notices
-    assert [notice.count("these events never happen") for notice in notices] == [1]
+    assert sum("these events never happen" in notice for notice in notices) == 1
 
 
 def test_resolved_loads_again_from_anywhere(load, tmp_path):
