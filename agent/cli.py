@@ -14,6 +14,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from . import terminal
+from .processes.imports import load_pandas_only_on_request
 from .processes.interrupts import interruptible, shielded
 from .terminal import show, tell
 
@@ -288,6 +289,7 @@ def main() -> NoReturn:
         os.environ.setdefault(variable, "1")
     # Imports make many objects and no garbage; the default of 700 searches them again and again.
     gc.set_threshold(20_000)
+    load_pandas_only_on_request()
     terminal.start_logging()
     code: object = 0
     with shielded():

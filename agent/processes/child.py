@@ -19,6 +19,7 @@ import time
 from typing import Any
 
 from ...solver.errors import InputError, VoltpursuitError
+from .imports import load_pandas_only_on_request
 from .interrupts import interruptible, shielded
 
 ORPHAN_S = 7.0  # how long an orphan may take to close its record
@@ -104,6 +105,7 @@ def _serve(role: str, channel: _Channel) -> None:
 
 
 def main(role: str) -> None:
+    load_pandas_only_on_request()
     channel = _Channel()
     logger = logging.getLogger("voltpursuit")
     logger.addHandler(channel)

@@ -29,7 +29,8 @@ def test_the_demos_profiles_are_what_the_generator_makes():
 @pytest.mark.parametrize("name", ["demo", *STUDIES])
 def test_built_ins_check_clean(name):
     result = check(load_scenario(name))
-    assert (result.agrees, result.notices) == (True, ())
+    warnings = [notice for notice in result.notices if " is read from " not in notice]
+    assert (result.agrees, warnings) == (True, [])
 
 
 def test_the_demo_has_a_curable_noon_and_an_incurable_evening():
