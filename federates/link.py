@@ -3,14 +3,15 @@
 Times count from midnight of the first day. HELICS time 0 is `Terms.start_s`.
 """
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 from ..solver.arrays import Bools, Floats
 from ..solver.errors import VoltpursuitError
 from .settings import Federation
-from .signals import Measurement, Setpoints
+from .signals import Feeder, Measurement, Setpoints
 
 
 class FederationError(VoltpursuitError):
@@ -20,11 +21,22 @@ class FederationError(VoltpursuitError):
 class PeerLeft(FederationError):
     """A peer has left. That ends an open-ended run, and is a failure in any other."""
 
+    notice = "The run ended because the other side left the federation."
+
     def __init__(self, peer: str) -> None:
         super().__init__(
             f"{peer.capitalize()} left the federation before the end of the run."
             " Look at its log, and give both sides the same time.stop."
         )
+
+
+class PeersWaiting(PeerLeft):
+    """The peers have no end of their own, so an open-ended run would never have one."""
+
+    notice = (
+        "The run ended at midnight because the other side only waits for HELICS's maximum time."
+        " Set time.stop for another end."
+    )
 
 
 def clock_time(time_s: float) -> str:
@@ -45,6 +57,7 @@ class Terms:
     interval_s: float
     generators: tuple[str, ...] = ()  # the loads that `Setpoints.generator_kva` dispatches
     min_power_factor: float = 0.0  # for peers whose inverters do not hold it themselves
+    idle_stop_s: float = math.inf  # then, and daily after, peers that only wait end the run
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,3 +117,21 @@ class Link(Protocol):
 
     def leave(self, error: str | None = None) -> None:
         """Disconnect, in any state and within a few seconds. Never raises."""
+
+
+class FederatedLink(Link, Protocol):
+    """A link to a program that keeps the last setpoints for good, unless it is sent others."""
+
+    def release(self, safe: Setpoints, patience_s: float, time_s: float | None = None) -> bool:
+        """Send the safe state before leaving: at `time_s`, or else as soon as can be.
+
+        Returns False if it was needed and could not be sent. Only an interrupt raises.
+        """
+
+
+def with_generators(setpoints: Setpoints, model: Feeder, generators: tuple[str, ...]) -> Setpoints:
+    """The safe state dispatches no generator, but a peer keeps the last: send the model's own."""
+    if len(setpoints.generator_kva) or not generators:
+        return setpoints
+    loads = [model.network.loads.names.index(name) for name in generators]
+    return replace(setpoints, generator_kva=-model.state.demand_kva[loads])

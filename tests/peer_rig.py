@@ -82,10 +82,26 @@ class Peer(threading.Thread):
                 self.heard |= {time: news} if news else {}
                 for key, value in values.items():
                     _publish(self.offers[key], value)
+                self.stepped(time)
         except helics.HelicsException:
             pass  # the agent refused to start, and the test looks at why
         finally:
             helics.helicsFederateDisconnect(self.federate)
+
+    def stepped(self, time_s):
+        """Called after each step of the script."""
+
+
+class Waiter(Peer):
+    """After its first step it asks for the maximum time, and stays connected until it is `done`."""
+
+    def __init__(self, *arguments, **options):
+        self.done = threading.Event()
+        super().__init__(*arguments, **options)
+
+    def stepped(self, time_s):
+        self.federate.request_time(helics.HELICS_TIME_MAXTIME)
+        self.done.wait(60)
 
 
 def _read(topic):

@@ -56,6 +56,7 @@ class AgentLoop:
         self._screen = Screen(model, stale_s, safety.max_load_kva)
         self._sun_unit = SunUnit()
         self._dispatcher = Dispatcher(scenario, model)
+        self.safe_state = self._dispatcher.fallback.safe
         self._monitor = Monitor(
             scenario.name,
             scenario.metrics,

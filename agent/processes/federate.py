@@ -1,17 +1,24 @@
 """The agent or the plant as a HELICS federate, with this process to itself."""
 
 import gc
-from collections.abc import Callable
-from contextlib import closing
-from dataclasses import dataclass
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...federates.feeder import FeederModel
-from ...federates.link import FederationError, Link, Terms
+from ...federates.link import FederatedLink, FederationError, PeerLeft, Terms
+from ...federates.signals import Setpoints
 from ..loop.clock import Clock
 from ..scenario import Scenario
 from ..scenario.simulators import open_model
+from ..scenario.timing import OPEN_ENDED
 from .session import is_the_end, recorded
+
+LOG = logging.getLogger("voltpursuit.agent")
+RELEASE_S = 5.0  # how long the safe state waits for a peer, beyond that peer's usual pace
 
 
 @dataclass(frozen=True)
@@ -30,12 +37,18 @@ def run_agent(scenario: Scenario, folder: Path, host: Host, warm: bool | Path = 
     """
     from ..loop.agent import AgentLoop
 
+    span, idle_stop_s = scenario.time, math.inf
+    if scenario.topics.foreign and "stop" not in span.model_fields_set:  # it lasts as the peer does
+        idle_stop_s, span = span.seconds(span.stop), span.model_copy(update={"stop": OPEN_ENDED})
+        scenario = scenario.model_copy(update={"time": span})
     with closing(open_model(scenario.feeder_source())) as model:
         agent = AgentLoop(scenario, model, folder, alone=host.alone)
         with recorded(agent.recorder, scenario, agent.leave):
             agent.start(warm)
             terms = _terms(scenario, scenario.generator_names(model), host)
-            agent.run(_agent_link(scenario, terms, model), host.progress)
+            link = _agent_link(scenario, replace(terms, idle_stop_s=idle_stop_s), model)
+            with _released(link, agent.safe_state, scenario):
+                agent.run(link, host.progress)
 
 
 def run_plant(scenario: Scenario, folder: Path, host: Host) -> None:
@@ -64,6 +77,26 @@ def run_plant(scenario: Scenario, folder: Path, host: Host) -> None:
             link.finish(tick.decision_s)
 
 
+@contextmanager
+def _released(link: FederatedLink, safe: Setpoints, scenario: Scenario) -> Iterator[None]:
+    """However the body ends, send the safe state. A second Ctrl-C cuts the wait for that short."""
+    realtime, span = scenario.realtime, scenario.time
+    patience_s = RELEASE_S + (span.interval_s / realtime.speed if realtime.enabled else 0.0)
+    sent = False
+    try:
+        yield
+        sent = link.release(safe, patience_s, span.stop_s)  # the last setpoints hold until then
+    except FederationError as error:  # the peers have been waited for already
+        sent = link.release(safe, 0.0) or isinstance(error, PeerLeft)
+        raise
+    except BaseException:
+        sent = link.release(safe, patience_s)
+        raise
+    finally:
+        if not sent:
+            LOG.warning("The safe state could not be sent: the peer may keep the last setpoints.")
+
+
 def _terms(scenario: Scenario, generators: tuple[str, ...], host: Host) -> Terms:
     federation, realtime, time = scenario.federation, scenario.realtime, scenario.time
     if realtime.enabled:  # a peer that waits for the wall clock is not stuck
@@ -83,10 +116,13 @@ def _terms(scenario: Scenario, generators: tuple[str, ...], host: Host) -> Terms
     )
 
 
-def _agent_link(scenario: Scenario, terms: Terms, model: FeederModel) -> Link:
+def _agent_link(scenario: Scenario, terms: Terms, model: FeederModel) -> FederatedLink:
     if scenario.topics.foreign:
         from ...federates.helics.peers.link import open_link
+        from ...federates.helics.peers.sidefiles import oedisi_terms
 
+        if scenario.topics.profile == "oedisi":
+            terms = oedisi_terms(terms, Path.cwd())
         return open_link(scenario.topics, terms, model, scenario.path)
     from ...federates.helics.agent_link import NativeLink
 

@@ -5,13 +5,14 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 from ...solver.errors import VoltpursuitError
 from ..record.folder import Interrupted, claim_folder, write_summary
 from .interrupts import shielded
 
 if TYPE_CHECKING:
+    from ...federates.link import PeerLeft
     from ..record.recorder import Recorder
     from ..scenario import Scenario
 
@@ -60,7 +61,7 @@ def recorded(
         raise
     except BaseException as failure:
         if is_the_end(failure, scenario):
-            recorder.give_notice(("The run ended because the other side left the federation.",))
+            recorder.give_notice((failure.notice,))
             return
         named = isinstance(failure, VoltpursuitError)
         state, error = "failed", str(failure) if named else repr(failure)
@@ -75,13 +76,11 @@ def recorded(
             )
 
 
-def is_the_end(failure: BaseException, scenario: "Scenario") -> bool:
-    """A peer's leaving ends a run that has no end of its own: another program's, unless stated."""
+def is_the_end(failure: BaseException, scenario: "Scenario") -> TypeGuard["PeerLeft"]:
+    """A peer's leaving ends a run that has no end of its own."""
     from ...federates.link import PeerLeft
 
-    span = scenario.time
-    unstated = scenario.topics.foreign and "stop" not in span.model_fields_set
-    return isinstance(failure, PeerLeft) and (span.stop_s is None or unstated)
+    return isinstance(failure, PeerLeft) and scenario.time.stop_s is None
 
 
 def share_done(scenario: "Scenario", progress: Progress | None) -> Callable[[float], None]:

@@ -1,21 +1,22 @@
 """The agent's side of our own topics."""
 
 from ...solver.arrays import Bools
-from ..link import Command, Reading, Terms
+from ..link import Command, Reading, Terms, with_generators
 from ..mailbox import Readings
-from ..signals import COMMANDS, Feeder, element_names
+from ..signals import COMMANDS, Feeder, Setpoints, element_names
 from .federate import Federate
 from .topics import Inbox, Outbox, prefix, reply_s
 
 
 class NativeLink:
-    """A `Link` to a plant that speaks our topics."""
+    """A `FederatedLink` to a plant that speaks our topics."""
 
     def __init__(self, terms: Terms, model: Feeder) -> None:
-        self._terms, self._readings = terms, Readings(model)
+        self._terms, self._model, self._readings = terms, model, Readings(model)
         self._names = element_names(model, terms.generators)
         self._federate: Federate | None = None
         self._time_s = terms.start_s
+        self._joined = False
 
     def join(self) -> tuple[str, ...]:
         terms, own = self._terms, prefix(self._terms, "agent")
@@ -30,16 +31,17 @@ class NativeLink:
         federate.execute()
         notices = self._inbox.learn_names()
         self._readings.expect(self._inbox.published())
+        self._joined = True
         return notices or ()
 
     def receive(self, time_s: float) -> Reading | None:
         assert self._federate is not None
         self._time_s = time_s
-        self._federate.request(time_s - self._terms.start_s + reply_s(self._terms.interval_s))
+        self._federate.request(self._helics_s(time_s))
         if self._inbox.learn_names() is not None:
             self._readings.expect(self._inbox.published())
         stamp, news = self._inbox.stamp(), self._inbox.news()
-        if not news and self._federate.sources_left():
+        if not news and self._federate.sources.left():
             return None
         # A stamp from the future, or one that is no number, must not keep an input fresh.
         self._readings.take(news, stamp if stamp is not None and stamp <= time_s else time_s)
@@ -51,6 +53,18 @@ class NativeLink:
         self._slack.publish(command.largest_slack_pu)
         return self._readings.known("inverters")
 
+    def release(self, safe: Setpoints, patience_s: float, time_s: float | None = None) -> bool:
+        if self._federate is None or not self._joined or self._inbox.watchdog:
+            return True
+        at = None if time_s is None else self._helics_s(time_s)
+        if free := self._federate.free_to_publish(patience_s, at):
+            safe = with_generators(safe, self._model, self._terms.generators)
+            self._outbox.publish(self._time_s if time_s is None else time_s, safe)
+        return free
+
     def leave(self, error: str | None = None) -> None:
         if self._federate is not None:
             self._federate.leave()
+
+    def _helics_s(self, time_s: float) -> float:
+        return time_s - self._terms.start_s + reply_s(self._terms.interval_s)

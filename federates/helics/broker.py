@@ -9,6 +9,7 @@ from ..link import FederationError
 from ..settings import Federation
 from .addresses import LOOPBACK, claim_ports
 from .federate import LEAVE_S, core_options
+from .sources import answer
 
 
 class Broker:
@@ -47,6 +48,15 @@ class Broker:
         while not self.wait(0.25):  # in slices, because signals cannot interrupt HELICS
             pass
         return True
+
+    def check(self) -> None:
+        """After the `wait`: raise if the federation did not end in order."""
+        status = answer(helics.helicsQueryBrokerExecute, self._broker, "broker", "status")
+        if isinstance(status, dict) and status.get("state") == "error":
+            raise FederationError(
+                f"The federation at {self.address} broke up: a federate was killed, froze or"
+                " reported an error. Look at the federates' logs."
+            )
 
     def close(self) -> None:
         closing = threading.Thread(

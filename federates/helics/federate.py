@@ -10,20 +10,20 @@ import socket
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import helics
+from helics.capi import ffi, lib
 
 from ..link import FederationError, PeerLeft
 from ..settings import Federation
 from .addresses import await_broker, claim_ports, split_address
+from .sources import END_S, Sources, answer, departed
 from .values import Kind, Publication, Subscription
 
 LEAVE_S = 2.0  # the longest that one step of disconnecting may take
 _LOOK_S = 1.0  # a wait longer than this makes us look whether the peers are still there
-_END_S = helics.HELICS_TIME_MAXTIME - 1
 
 
 def core_options(federation: Federation, broker: bool = False) -> str:
@@ -35,12 +35,6 @@ def core_options(federation: Federation, broker: bool = False) -> str:
     if federation.core_type.startswith("tcp"):
         options += " --maxsize=4000000 --reuse_address"  # its default stalls on long vectors
     return options
-
-
-def _query(execute: Callable[[Any, Any], Any], asker: Any, target: str, what: str) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about answers that are plain text
-        return execute(helics.helicsCreateQuery(target, what), asker)
 
 
 class Federate:
@@ -65,8 +59,8 @@ class Federate:
         self._pending = False
         self._claim: socket.socket | None = None
         self._handle: Any = None
-        self._sources: set[int] = set()
-        self._broker_keeps_time = False  # as under its --globaltime
+        self._executing = False
+        self._slowest_s = 0.0  # the longest wait for a time so far
         self._look_at = 0.0  # on the clock of time.monotonic
         self._abandoned = False
         info = self._describe(sees_present)
@@ -98,9 +92,7 @@ class Federate:
             f"{self._peer.capitalize()} did not join the federation at {self._broker}",
             "Start every federate that the broker expects, or raise federation.join_timeout_s.",
         )
-        graph = self.query(self.name, "data_flow_graph")
-        inputs = graph.get("inputs", []) if isinstance(graph, dict) else []
-        self._sources = {end["federate"] for topic in inputs for end in topic.get("sources", [])}
+        self.sources = Sources(self.name, self.query)
 
     def execute(self) -> None:
         """Wait for time 0."""
@@ -110,8 +102,7 @@ class Federate:
             f"{self._peer.capitalize()} joined the federation but did not start",
             "Look at its log, or raise federation.join_timeout_s.",
         )
-        waits_for = set(map(str, self.query(self.name, "dependencies")))
-        self._broker_keeps_time = not waits_for <= set(map(str, self._sources))
+        self._executing = True
 
     def request(self, time_s: float, grace_s: float = 0.0) -> float:
         """Wait for a HELICS time. `grace_s` adds to the timeout, for peers paced by a clock."""
@@ -125,7 +116,7 @@ class Federate:
     def ask(self, time_s: float) -> None:
         """Request a time without waiting. Topics are out of bounds until it is `granted`."""
         self._look_at = time.monotonic() + _LOOK_S
-        self._start(lambda: helics.helicsFederateRequestTime(self._handle, time_s))
+        self._start(lambda: self._request(time_s))
 
     def granted(self, timeout_s: float) -> float | None:
         """The time that was asked for, or None if it has not come within the timeout."""
@@ -140,7 +131,7 @@ class Federate:
                     return None
             except helics.HelicsException as error:
                 raise self._broken(str(error)) from None
-        if granted >= _END_S:  # publishing after this would crash HELICS
+        if granted >= END_S:
             raise self._broken("it was halted")
         return granted
 
@@ -154,33 +145,33 @@ class Federate:
     def query(self, target: str, what: str) -> Any:
         """The parsed answer to a HELICS query, such as ("root", "publications")."""
         return self._call(
-            lambda: _query(helics.helicsQueryExecute, self._handle, target, what),
+            lambda: answer(helics.helicsQueryExecute, self._handle, target, what),
             self._federation.timeout_s,
             f"The broker at {self._broker} did not answer",
             "Check that it is still running.",
         )
 
-    def sources_left(self) -> bool:
-        """Whether every federate that we subscribe to has gone, and left no value for later.
+    def free_to_publish(self, patience_s: float, time_s: float | None = None) -> bool:
+        """Get ready for a last message, at `time_s` or else as soon as can be. Never raises.
 
-        HELICS goes on granting times after they leave, so ask this when nothing arrives. Our own
-        time limits hear of a leaving in order with the values and the grants. The broker does not:
-        its word can come intervals late, or ahead of the last values of a peer that ran ahead.
+        Nothing can be published while a time is asked for, and a request cannot be withdrawn. The
+        wait for it allows `patience_s` beyond the pace that the peers have kept so far.
         """
-        if self._broker_keeps_time:
-            return self._all_gone(self.query("root", "current_state"))
-        times = self.query(self.name, "current_time")
-        if not (self._sources and isinstance(times, dict)):
-            return False
-        return all(times.get(limit, 0.0) >= _END_S for limit in ("allow", "value"))
+        wait_s = min(patience_s and patience_s + 2 * self._slowest_s, self._federation.timeout_s)
+        if self._executing and time_s is not None and not self._pending:
+            self.ask(time_s)
+        if self._executing:
+            self._settle(wait_s)
+        return self._executing and not self._pending
 
     def leave(self) -> None:
         """Disconnect, in any state and within a few seconds. Never raises."""
         if self._handle is None:
             return
-        if self._pending:  # a call that is about to return allows an orderly leave
-            with contextlib.suppress(TimeoutError, helics.HelicsException):
-                self._finish(0.2)
+        self._settle(0.2)  # a call that is about to return allows an orderly leave
+        if self._pending:  # were the core just to leave, the peers would wait for us for ever
+            lib.helicsCoreSendCommand(self._core.handle, self.name.encode(), b"terminate", ffi.NULL)
+            self._settle(0.5)
         handle, core, pending = self._handle, self._core, self._pending
         self._handle = None
 
@@ -196,10 +187,20 @@ class Federate:
         leaving.join(LEAVE_S)
         self._release()
 
-    def _all_gone(self, state: Any) -> bool:
-        peers = state.get("federates", []) if isinstance(state, dict) else []
-        states = [peer["state"] for peer in peers if peer["attributes"]["id"] in self._sources]
-        return bool(states) and all(state in ("disconnected", "error") for state in states)
+    def _settle(self, timeout_s: float) -> None:
+        """Wait for the call under way, if there is one, whatever comes of it."""
+        if self._pending:
+            with contextlib.suppress(TimeoutError, helics.HelicsException):
+                self._finish(timeout_s)
+
+    def _request(self, time_s: float) -> float:
+        began, granted = time.monotonic(), END_S
+        try:
+            granted = float(helics.helicsFederateRequestTime(self._handle, time_s))
+        finally:
+            self._executing = granted < END_S  # publishing after that would crash HELICS
+        self._slowest_s = max(self._slowest_s, time.monotonic() - began)
+        return granted
 
     def _look_for_sources(self) -> None:
         """A peer that fails, or leaves in mid-request, can leave our request open for ever."""
@@ -212,9 +213,8 @@ class Federate:
 
         def look() -> None:
             with contextlib.suppress(helics.HelicsException):
-                self._abandoned = self._all_gone(
-                    _query(helics.helicsQueryCoreExecute, self._core, "root", "current_state")
-                )
+                state = answer(helics.helicsQueryCoreExecute, self._core, "root", "current_state")
+                self._abandoned = bool(self.sources.all) and self.sources.all <= departed(state)
             self._look_at = time.monotonic() + (_LOOK_S / 2 if self._abandoned else quiet_s)
 
         self._look_at = float("inf")

@@ -37,7 +37,7 @@ class PlantLink:
         self._outbox = Outbox(federate, own, MEASUREMENTS)
         federate.initialize()
         self._inbox.require(("p_kw",), ("q_kvar",))
-        self._outbox.announce(self._names, terms)
+        self._outbox.announce(self._names, terms, watchdog=True)
         federate.execute()
         return self._inbox.learn_names() or ()
 
@@ -119,7 +119,7 @@ class PlantLink:
         self._awaits_answer = False
         self._inbox.learn_names()
         stamp, news = self._inbox.stamp(), self._inbox.news()
-        if stamp is None and not news and self._federate.sources_left():
+        if stamp is None and not news and self._federate.sources.left():
             raise PeerLeft("the agent")
         setpoints = None if stamp is None and not news else self._instructions.take(news)
         return Answer(self._decision_s, setpoints) if setpoints else None

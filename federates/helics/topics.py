@@ -35,9 +35,9 @@ class Outbox:
             for key, unit in signal.vectors.items()
         }
 
-    def announce(self, names: Names, terms: Terms) -> None:
+    def announce(self, names: Names, terms: Terms, **more: bool) -> None:
         lists = {signal.elements: names[signal.elements] for signal in self._signals}
-        self._names.publish(json.dumps({**lists, **_clock(terms)}))
+        self._names.publish(json.dumps({**lists, **_clock(terms), **more}))
 
     def publish(self, time_s: float, values: Measurement | Setpoints) -> None:
         self._time.publish(time_s)
@@ -51,6 +51,7 @@ class Inbox:
 
     def __init__(self, federate: Federate, prefix: str, mailbox: Mailbox, terms: Terms) -> None:
         self._federate, self._mailbox, self._clock = federate, mailbox, _clock(terms)
+        self.watchdog = False  # whether the peer goes to the safe state by itself
         self._names = federate.subscription(f"{prefix}/names")
         self._time = federate.subscription(f"{prefix}/time_s")
         self._topics = {key: federate.subscription(f"{prefix}/{key}") for key in mailbox.elements}
@@ -95,6 +96,7 @@ class Inbox:
                 for given in lists.values()
             ):
                 self._check_clock(names)
+                self.watchdog = names.get("watchdog") is True
                 return {listed: tuple(given) for listed, given in lists.items()}
         raise FederationError(
             f"The topic {self._names.key} holds {text[:60]!r}. It must be a JSON object with a list"

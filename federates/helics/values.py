@@ -69,6 +69,12 @@ class Subscription:
     def published_unit(self) -> str:
         return str(helics.helicsInputGetInjectionUnits(self._topic))
 
+    def announce(self, wanted: bool) -> None:
+        """Whether a value that waits here counts towards the federate's next value time."""
+        helics.helicsInputSetOption(
+            self._topic, helics.HELICS_HANDLE_OPTION_IGNORE_INTERRUPTS, not wanted
+        )
+
     def double(self) -> float:
         return float(lib.helicsInputGetDouble(self._handle, ffi.NULL))
 

@@ -1,19 +1,20 @@
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
+import helics
 import numpy as np
 import pytest
-from peer_rig import FEEDER, PATIENT, START_S, Peer, federation
+from peer_rig import FEEDER, PATIENT, START_S, Peer, Waiter, federation
 
 from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.federates.feeder import FeederSource
 from voltpursuit.federates.helics.broker import Broker
 from voltpursuit.federates.helics.peers.link import open_link
 from voltpursuit.federates.helics.peers.settings import Topics
-from voltpursuit.federates.link import Command, Terms
+from voltpursuit.federates.link import Command, FederationError, Terms
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 
@@ -204,6 +205,52 @@ def test_peers_of_another_period_until_they_leave(model, times, more, seen, meas
     assert readings.pop() is None
     assert [r.measurement.irradiance_w_m2[0] for r in readings] == approx(seen, nan_ok=True)
     assert [r.measured_s["irradiance_w_m2"][0] - START_S for r in readings] == measured
+
+
+@pytest.mark.parametrize("listens", [(), ["set/farm"]], ids=["granted it", "waits for it"])
+def test_a_peer_at_the_maximum_time_has_not_left_and_its_queries_are_freed(
+    model, monkeypatch, listens
+):
+    alive = set()
+    create, free = helics.helicsCreateQuery, helics.helicsQueryFree
+    monkeypatch.setattr(helics, "helicsCreateQuery", lambda *a: alive.add(q := create(*a)) or q)
+    monkeypatch.setattr(helics, "helicsQueryFree", lambda q: alive.remove(q) or free(q))
+    arguments = {"irradiance": SUN, "setpoint": OUT}, {"sun": "double"}, {0: {"sun": 7.0}}, listens
+    with federation(model, *arguments, kind=Waiter) as (link, peer):
+        link.join()
+        for step in range(5):
+            assert link.receive(START_S + 60 * step).measurement.irradiance_w_m2[0] == 7
+        peer.done.set()
+        if not listens:
+            peer.join(30)
+            assert link.receive(START_S + 300) is None
+    assert not alive
+
+
+@pytest.mark.parametrize("listens", [(), ["set/farm"]], ids=["runs ahead", "in step"])
+@pytest.mark.parametrize(
+    ("minutes", "missed"),
+    [([0, 1, 2], True), ([0, 4, 8], False), ([0, 1, 9], False), ([0, 6, 30], False)],
+    ids=["leaves", "slower", "pauses", "outlasts"],
+)
+def test_one_of_two_publishers_is_missed_once_its_values_are_used(model, listens, minutes, missed):
+    topics = Topics(irradiance=SUN, load={"key": "level", "unit": "pu"}, setpoint=OUT)
+    with closing(Broker(3, federation=PATIENT)) as broker:
+        sun = {60 * minute: {"sun": 1.0} for minute in range(12)}
+        level = {60 * minute: {"level": 1.0} for minute in minutes}
+        peers = [
+            Peer(broker, {"sun": "double"}, sun, listens),
+            Peer(broker, {"level": "double"}, level, name="meter"),
+        ]
+        link = open_link(topics, Terms("rig", broker.address, PATIENT, 0.0, 60.0), model)
+        try:
+            link.join()
+            peers[1].join(30)
+            with pytest.raises(FederationError, match="'meter'") if missed else nullcontext():
+                assert all(link.receive(60 * minute) for minute in range(6 if missed else 12))
+        finally:
+            link.leave()
+            peers[0].join(30)
 
 
 def test_two_agents_share_a_peer(model):

@@ -1,5 +1,6 @@
 """Our own topics, over a real broker."""
 
+import itertools
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 from voltpursuit.federates.controls import Controls
+from voltpursuit.federates.helics import sources
 from voltpursuit.federates.helics.addresses import split_address
 from voltpursuit.federates.helics.agent_link import NativeLink
 from voltpursuit.federates.helics.broker import Broker
@@ -159,7 +161,8 @@ def test_another_clock_is_refused_by_both_sides(change, key):
 
 
 def test_each_side_notices_at_once_that_the_other_has_left(monkeypatch):
-    monkeypatch.setattr(Federate, "_all_gone", lambda self, state: False)  # a broker that lags
+    asked, departed = itertools.count(1), sources.departed  # a broker that lags
+    monkeypatch.setattr(sources, "departed", lambda s: set() if next(asked) % 4 else departed(s))
     error, _ = together(plant([state(START_S)] * 3), agent(2))
     assert isinstance(error, PeerLeft)
     _, (_, readings) = together(plant([state(START_S)] * 2), agent(3))

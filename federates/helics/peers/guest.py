@@ -2,14 +2,17 @@
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import helics
 
 from ...link import FederationError
 from ...text import listing, nearest
 from ..federate import LEAVE_S, Federate
+from ..sources import listed
+from ..values import Subscription
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,22 @@ class Directory:
 class Guest(Federate):
     """Register publications, then `survey`, subscribe and `initialize`."""
 
+    @cached_property
+    def subscriptions(self) -> list[Subscription]:
+        """In the order in which they were made."""
+        return []
+
+    def subscription(self, key: str, unit: str = "") -> Subscription:
+        self.subscriptions.append(super().subscription(key, unit))
+        return self.subscriptions[-1]
+
+    def watch(self, topics: Collection[Subscription]) -> None:
+        """From the next grant on, `sources.used_up` speaks of these topics alone."""
+        for topic in self.subscriptions:
+            topic.announce(topic in topics)
+        with contextlib.suppress(helics.HelicsException):  # the next request will say what broke
+            helics.helicsFederateProcessCommunications(self._handle, 0.0)
+
     def survey(self, own_keys: Iterable[str]) -> Directory:
         """Wait until every peer has registered its topics, and list them."""
         self._call(
@@ -61,7 +80,7 @@ class Guest(Federate):
         details = self.query("root", "publication_details")
         return Directory(
             Offer(entry["name"], entry.get("type", ""), entry.get("units", ""))
-            for entry in (details.get("publications", []) if isinstance(details, dict) else [])
+            for entry in listed(details, "publications")
             if entry.get("name") and entry["name"] not in own
         )
 
@@ -74,6 +93,5 @@ class Guest(Federate):
 
     def unheard(self) -> list[str]:
         """Our publications that nobody subscribes to. Known once executing."""
-        graph = self.query(self.name, "data_flow_graph")
-        topics = graph.get("publications", []) if isinstance(graph, dict) else []
+        topics = listed(self.query(self.name, "data_flow_graph"), "publications")
         return [topic["key"] for topic in topics if not topic.get("targets")]

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from ....solver.arrays import Complexes, Floats
 from ....solver.errors import InputError
 from ....solver.law import law_factors
 from ....solver.network import Branches
-from ...feeder import FeederModel
 from ...inverters import delivered
 from ...link import Reading, Terms, clock_time
 from ...signals import Measurement, Setpoints
@@ -25,7 +24,11 @@ from ..values import Subscription
 from .dialect import Outlet
 from .guest import Directory
 from .settings import Topics
+from .sun import SunEstimator
 from .taps import TapEstimator
+
+if TYPE_CHECKING:
+    from ...opendss.model import OpenDSSModel
 
 DEFAULT_PEER = "feeder"
 # The feeder's ports that we read, with their OEDISI types, and the one that we write.
@@ -58,7 +61,9 @@ class _Message:
 class OedisiDialect:
     lag = 0.02  # its smallest time step is 0.01, so that is when it publishes its first step
 
-    def __init__(self, topics: Topics, terms: Terms, model: FeederModel, file: Path | str) -> None:
+    def __init__(
+        self, topics: Topics, terms: Terms, model: "OpenDSSModel", file: Path | str
+    ) -> None:
         self._terms, self._model, self._file = terms, model, file
         self._peer = topics.peer or DEFAULT_PEER
         self.time_unit_s = topics.time_unit_s or topics.period_s or terms.interval_s
@@ -70,7 +75,8 @@ class OedisiDialect:
         ]
         self._inverters = [f"pvsystem.{name.casefold()}" for name in network.inverters.names]
         self._loads: dict[str, str] | None = None  # the peer's name of each one that it reports
-        self._available_kw: Floats | None = None
+        self._confirmed = False  # that the peer has our inverters
+        self._sun = SunEstimator(model)
         self._taps = TapEstimator(model)
         self._last = {port: _Message() for port in PORTS}
         self._topics: dict[str, Subscription] = {}
@@ -111,7 +117,6 @@ class OedisiDialect:
         powers_s, available_s, real_s, imaginary_s = (
             min(time_s, self._last[port].arrived_s + self.time_unit_s) for port in PORTS
         )
-        irradiance = self._irradiance(available)
         volts = real.array(self._nodes).real + 1j * imaginary.array(self._nodes).real
         voltages = np.where(network.nodes.energised, volts / network.nodes.base_v, 0)
         voltages_s = min(real_s, imaginary_s)
@@ -119,6 +124,7 @@ class OedisiDialect:
         output = _at_rated_voltage(
             network.inverters.branches, injections.array(self._inverters), voltages
         )
+        irradiance, available_kw = self._sun.observe(self._shapes(available), output.real)
         positions = np.full(len(model.controls), math.nan)
         if injections.values:
             injected = np.array([injections.by_node.get(node, 0) for node in self._nodes], complex)
@@ -131,7 +137,7 @@ class OedisiDialect:
             time_s,
             demand,
             irradiance,
-            np.full(len(irradiance), math.nan),
+            available_kw,
             output.real,
             output.imag,
             np.abs(network.probes.rows @ voltages),
@@ -140,6 +146,7 @@ class OedisiDialect:
         measured_s: dict[str, float | Floats] = {
             "demand_kva": demand_s,
             "irradiance_w_m2": available_s,
+            "available_kw": available_s,
             "pv_kw": powers_s,
             "pv_kvar": powers_s,
             "voltage_pu": voltages_s,
@@ -148,19 +155,23 @@ class OedisiDialect:
         return Reading(measurement, measured_s)
 
     def messages(self, setpoints: Setpoints) -> Iterable[tuple[str, Any]]:
-        if self._available_kw is None:  # a command for an element that it lacks would crash it
+        if not self._confirmed:  # a command for an element that it lacks would crash it
             return []
         inverters = self._model.network.inverters
         _, q_kvar = delivered(
             inverters,
             setpoints.p_kw,
             setpoints.q_kvar,
-            self._available_kw,
+            self._sun.available_kw,
             self._terms.min_power_factor,
         )
         commands = []
         for name, p, q, pmpp in zip(
-            inverters.names, setpoints.p_kw, q_kvar, inverters.pmpp_kw, strict=True
+            inverters.names,
+            self._sun.limited_to(setpoints.p_kw),
+            q_kvar,
+            inverters.pmpp_kw,
+            strict=True,
         ):
             # %Pmpp is a share of the nameplate; without WattPriority, kvar would displace P.
             share = float(100 * p / pmpp) if pmpp > 0 else 100.0
@@ -197,25 +208,19 @@ class OedisiDialect:
         demand[held] = self._model.state.demand_kva[held]
         return demand, np.where(held, time_s, measured_s)
 
-    def _irradiance(self, available: _Message) -> Floats:
-        """Its available power is Pmpp times irradiance, before any curve, cut-in or rating."""
-        inverters = self._model.network.inverters
+    def _shapes(self, available: _Message) -> Floats:
+        """The value of each PV system's shape: its "available power" is Pmpp times that."""
         absent = [name for name in self._inverters if name not in available.values]
-        if absent and available.values and self._available_kw is None:
+        if absent and available.values and not self._confirmed:
             raise InputError(
                 self._file,
                 "feeder.model",
                 f"{self._peer} has no {listing(absent)}",
                 "Give both sides the same model, and add no PV in the scenario.",
             )
-        pmpp_kw = np.where(inverters.pmpp_kw > 0, inverters.pmpp_kw, 1.0)
-        irradiance: Floats = 1000 * available.array(self._inverters).real / pmpp_kw
-        if available.values:
-            lit = np.isfinite(irradiance)
-            now = self._model.available_kw(np.where(lit, irradiance, 0.0).clip(0.0))
-            last = now if self._available_kw is None else self._available_kw
-            self._available_kw = np.where(lit, now, last)
-        return irradiance
+        self._confirmed |= bool(available.values)
+        pmpp_kw = self._model.network.inverters.pmpp_kw
+        return available.array(self._inverters).real / np.where(pmpp_kw > 0, pmpp_kw, 1.0)
 
     def _check_clock(self, stamp: object, time_s: float) -> None:
         try:

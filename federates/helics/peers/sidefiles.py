@@ -1,13 +1,21 @@
 """The files that a peer needs for its side of the federation."""
 
 import json
+import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from ....solver.errors import InputError
 from ...link import Terms
+from ...settings import Federation
+from ..addresses import split_address
 from .channels import Table
 from .oedisi import COMMAND_PORT, DEFAULT_PEER, PORTS
 from .settings import Topics
+
+log = logging.getLogger(__name__)
 
 
 def helics_config(
@@ -53,7 +61,33 @@ def oedisi_component(directory: str, command: str) -> dict[str, Any]:
         "static_inputs": [],
         "dynamic_inputs": [{"type": kind, "port_id": port} for port, kind in PORTS.items()],
         "dynamic_outputs": [{"type": "CommandList", "port_id": COMMAND_PORT}],
+        "capabilities": {"broker_config": True},
     }
+
+
+def oedisi_terms(terms: Terms, folder: Path) -> Terms:
+    """`terms` with the HELICS settings of the OEDISI component built in `folder`, if any."""
+    path = folder / "static_inputs.json"
+    if not (path.is_file() and (folder / "component_definition.json").is_file()):
+        return terms
+    try:
+        given = json.loads(path.read_bytes())
+        broker = given.get("broker") or {}
+        host, port = split_address(terms.broker)
+        address = f"{broker.get('host') or host}:{broker.get('port') or port}"
+        host, port = split_address(address)
+        core = {"core_type": given.get("coreType") or terms.federation.core_type}
+        federation = Federation.model_validate(terms.federation.model_dump() | core)
+    except (OSError, ValueError, AttributeError, RecursionError, InputError):
+        problem = "its broker or core type is not one that the agent can use"
+        cure = "In shared_helics_config, give a host, a port, and a zmq or tcp core."
+        raise InputError(path, "", problem, cure) from None
+    if broker.get("key"):
+        cure = "Take it out of shared_helics_config."
+        raise InputError(path, "broker.key", "the agent cannot give a broker's key", cure)
+    if (joined := f"{host}:{port}") != terms.broker:
+        log.info("OEDISI's %s moves the broker to %s.", path.name, joined)
+    return replace(terms, broker=joined, federation=federation)
 
 
 def oedisi_wiring(topics: Topics, terms: Terms) -> dict[str, Any]:
