@@ -160,6 +160,7 @@ def broker(
     with contextlib.closing(Broker(federates, host, port, federation)) as running:
         show(running.address)
         running.wait()
+        running.check()
 
 
 @app.command()

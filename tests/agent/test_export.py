@@ -94,7 +94,8 @@ def test_the_recorder_gets_a_direct_solve_of_what_the_player_sent(tmp_path, port
 
     points = json.loads((tmp_path / "heard.json").read_text())["points"]
     heard = {(round(point["time"]), point["key"]): float(point["value"]) / 1000 for point in points}
-    assert len(heard) == 3 * len(keys)
+    assert len(heard) == 4 * len(keys)
+    assert [heard[180, key] for key in keys] == [950, 0, 110, 0]  # the safe state, at the stop
     scenario = load_scenario(tmp_path / "rig.toml")
     with closing(open_model(scenario.feeder_source())) as model:
         warm = FeederSolver(scenario.problem(model))

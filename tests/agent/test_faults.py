@@ -257,7 +257,8 @@ def test_a_killed_peer_or_broker_is_a_named_error_and_the_inverters_revert(tmp_p
         (agent if victim == "agent" else broker).process.send_signal(signal.SIGKILL)
         assert plant.finish(timeout_s=30) == 1
         codes = agent.finish(timeout_s=30), broker.finish(timeout_s=30)
-    assert codes == ((-9, 0) if victim == "agent" else (1, -9))
+    assert codes == ((-9, 1) if victim == "agent" else (1, -9))
+    assert victim == "broker" or "a federate was killed" in broker.stderr
     assert "the agent or the broker is gone" in plant.stderr
     assert column(tmp_path, "plant", "fallback")[-1] == "safe"
 
