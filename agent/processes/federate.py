@@ -14,8 +14,7 @@ from ...federates.signals import Setpoints
 from ..loop.clock import Clock
 from ..scenario import Scenario
 from ..scenario.simulators import open_model
-from ..scenario.timing import OPEN_ENDED
-from .session import is_the_end, recorded
+from .session import is_the_end, lasting, recorded
 
 LOG = logging.getLogger("voltpursuit.agent")
 RELEASE_S = 5.0  # how long the safe state waits for a peer, beyond that peer's usual pace
@@ -37,10 +36,8 @@ def run_agent(scenario: Scenario, folder: Path, host: Host, warm: bool | Path = 
     """
     from ..loop.agent import AgentLoop
 
-    span, idle_stop_s = scenario.time, math.inf
-    if scenario.topics.foreign and "stop" not in span.model_fields_set:  # it lasts as the peer does
-        idle_stop_s, span = span.seconds(span.stop), span.model_copy(update={"stop": OPEN_ENDED})
-        scenario = scenario.model_copy(update={"time": span})
+    default_stop_s, scenario = scenario.time.stop_s, lasting(scenario)
+    idle_stop_s = default_stop_s if default_stop_s and scenario.time.stop_s is None else math.inf
     with closing(open_model(scenario.feeder_source())) as model:
         agent = AgentLoop(scenario, model, folder, alone=host.alone)
         with recorded(agent.recorder, scenario, agent.leave):

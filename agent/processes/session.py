@@ -76,6 +76,16 @@ def recorded(
             )
 
 
+def lasting(scenario: "Scenario") -> "Scenario":
+    """With another program for a plant and no `time.stop`, the run lasts as long as that does."""
+    from ..scenario.timing import OPEN_ENDED
+
+    span = scenario.time
+    if not scenario.topics.foreign or "stop" in span.model_fields_set:
+        return scenario
+    return scenario.model_copy(update={"time": span.model_copy(update={"stop": OPEN_ENDED})})
+
+
 def is_the_end(failure: BaseException, scenario: "Scenario") -> TypeGuard["PeerLeft"]:
     """A peer's leaving ends a run that has no end of its own."""
     from ...federates.link import PeerLeft
@@ -85,7 +95,7 @@ def is_the_end(failure: BaseException, scenario: "Scenario") -> TypeGuard["PeerL
 
 def share_done(scenario: "Scenario", progress: Progress | None) -> Callable[[float], None]:
     """Turns the simulated time into what `progress` is told, a few times a second."""
-    start_s, stop_s = scenario.time.start_s, scenario.time.stop_s
+    start_s, stop_s = scenario.time.start_s, lasting(scenario).time.stop_s
     tell_at = 0.0
 
     def update(time_s: float) -> None:

@@ -7,12 +7,13 @@ import helics
 import numpy as np
 import pytest
 from opendss_judge import Judge
-from peer_rig import Peer, federation
+from peer_rig import FEEDER, PATIENT, Peer, federation
 
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.agent.scenario.simulators import open_model
-from voltpursuit.federates.link import Command
+from voltpursuit.federates.helics.peers.sidefiles import oedisi_component, oedisi_terms
+from voltpursuit.federates.link import Command, Terms
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
 from voltpursuit.solver.flow import PowerFlow
@@ -178,3 +179,54 @@ def test_the_answer_wakes_the_feeder_within_the_same_step(model, messages):
         0.02: "0.0",
         1.02: "2.0",
     }
+
+
+def test_available_power_allows_for_the_irradiance_factor_and_for_what_is_given(tmp_path):
+    path = tmp_path / "rig.dss"
+    path.write_text(FEEDER + "edit pvsystem.farm irradiance=0.8\nedit pvsystem.roof %pmpp=60\n")
+    names = ["PVSystem.farm", "PVSystem.roof"]
+
+    def step(shape, *output_kw):
+        powers = {"equipment_ids": names, "ids": ["FAR.1", "MID.2"]}
+        given = {"power_real": powers | {"values": output_kw}}
+        given["power_imaginary"] = powers | {"values": [0, 0]}
+        return {
+            "feeder/available_power": json.dumps(
+                {"ids": names, "values": [900 * shape, 100 * shape]}
+            ),
+            "feeder/injections": json.dumps(given),
+            **dict.fromkeys(("feeder/voltages_real", "feeder/voltages_imag"), "{}"),
+        }
+
+    # The farm is off, then hot and 10% short, then held at its limit.
+    script = {0: step(0.5, 0, 50), 1: step(0.5, 324, 50), 2: step(1, 400, 60), 3: {}}
+    with (
+        closing(open_model(load_scenario(path).feeder_source())) as model,
+        replay(model, script[0], script) as (link, peer),
+    ):
+        link.join()
+        available_kw = []
+        for number in range(3):
+            available_kw.append(link.receive(START_S + 900 * number).measurement.available_kw)
+            link.send(Command(Setpoints(np.array([400.0, 110.0]), np.zeros(2)), 60.0))
+    assert available_kw == pytest.approx(np.array([[360, 50], [324, 50], [648, 60]]))
+    commands = json.loads(peer.heard[3][COMMANDS])
+    shares = [float(one["val"]) for one in commands if one["obj_property"] == "%Pmpp"]
+    assert shares == pytest.approx([400 / 9, 60])
+
+
+def test_the_component_takes_the_broker_of_a_shared_configuration(tmp_path):
+    def built(**given):
+        (tmp_path / "static_inputs.json").write_text(json.dumps({"name": "rig", **given}))
+        terms = oedisi_terms(Terms("rig", "127.0.0.1:23404", PATIENT, 0.0, 900.0), tmp_path)
+        return terms.broker, terms.federation.core_type
+
+    assert built(broker={"port": 23500}) == ("127.0.0.1:23404", "zmq")  # no component's folder
+    component = oedisi_component(str(tmp_path), "agent")
+    assert component["capabilities"] == {"broker_config": True}
+    (tmp_path / "component_definition.json").write_text(json.dumps(component))
+    assert built() == ("127.0.0.1:23404", "zmq")
+    assert built(broker={"port": 23500}, coreType="tcp") == ("127.0.0.1:23500", "tcp")
+    for given in ({"coreType": "mpi"}, {"broker": {"key": "k"}}, {"broker": 3}):
+        with pytest.raises(InputError, match=r"static_inputs\.json.*shared_helics_config"):
+            built(**given)
