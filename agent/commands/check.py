@@ -12,6 +12,7 @@ from ...federates.mailbox import differences
 from ...federates.signals import element_names
 from ...solver.arrays import Floats
 from ...solver.problem import Problem
+from ..processes.session import lasting
 from ..scenario import Scenario, load_scenario
 from ..scenario.loading import Source
 from ..scenario.simulators import open_model, open_plant
@@ -123,7 +124,7 @@ def check(source: Source = None) -> Check:
             highest=highest,
             voltage_error_pu=error_pu,
             worst_probe=worst,
-            steps=scenario.time.steps,
+            steps=lasting(scenario).time.steps,
             notices=tuple(dict.fromkeys([*notices, *failure, *_idle_settings(problem)])),
         )
 

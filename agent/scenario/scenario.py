@@ -179,6 +179,8 @@ class Scenario(Section):
         data = self.model_dump(mode="json", by_alias=True, exclude_none=True)
         if not self._step_is_known:
             del data["time"]["step_s"]
+        if self.topics.foreign and "stop" not in self.time.model_fields_set:
+            del data["time"]["stop"]  # the run lasts as long as the peer
         files = [((*key, "file"), source.file) for key, source, _ in self.profiles.sources()]
         files += [(("feeder", "model"), self.feeder.model), (("plant", "model"), self.plant.model)]
         for key, name in files:
