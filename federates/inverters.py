@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..solver.arrays import Floats
+from ..solver.arrays import Complexes, Floats
+from ..solver.law import law_factors
 from ..solver.network import Inverters
 
 # IEEE 1547-2018, default settings of category B, as (voltage in pu, share of the rating).
@@ -50,6 +51,20 @@ def clipped(
     # One of the two terms is zero, and both are for NaN.
     injected = np.minimum(np.fmax(q_kvar, 0.0), np.minimum(room, inject_kvar))
     return p, injected - np.minimum(np.fmax(-q_kvar, 0.0), np.minimum(room, absorb_kvar))
+
+
+def voltage_factor(inverters: Inverters, voltages_pu: Complexes) -> Floats:
+    """What each inverter gives at these node voltages, over what it gives at its rated voltage."""
+    branches, grounded = inverters.branches, np.append(voltages_pu, 0.0)
+    across = np.abs(grounded[branches.start] - grounded[branches.end]) / branches.rated_pu
+    factors = branches.share * law_factors(branches.law, across)[0] * (across > 0)
+    return np.bincount(branches.device, factors, len(inverters.names)).astype(float)
+
+
+def at_rated_voltage(inverters: Inverters, kva: Complexes, voltages_pu: Complexes) -> Complexes:
+    """The powers to give a power flow, for inverters that are measured to give `kva`."""
+    factor = voltage_factor(inverters, voltages_pu)
+    return np.asarray(kva / np.where(factor > 0, factor, 1.0))
 
 
 def volt_var_setpoints(

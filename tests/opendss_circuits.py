@@ -4,6 +4,7 @@ import numpy as np
 
 from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.federates.feeder import FeederSource
+from voltpursuit.federates.inverters import at_rated_voltage
 from voltpursuit.solver.flow import PowerFlow
 
 HEAD = """Clear
@@ -30,7 +31,9 @@ def our_voltages(network, state):
 
 def error_pu(model):
     """The largest difference between our node voltages and OpenDSS's."""
-    difference = our_voltages(model.network, model.state) - model.node_voltages()
+    state, theirs = model.state, model.node_voltages()
+    rated = at_rated_voltage(model.network.inverters, state.pv_kw + 1j * state.pv_kvar, theirs)
+    difference = PowerFlow(model.network).solve(state.demand_kva, rated) - theirs
     return np.abs(difference[model.network.nodes.energised]).max()
 
 

@@ -5,9 +5,9 @@ from itertools import combinations
 
 from ...solver.errors import InputError
 from ..feeder import AddedPV, FeederSource
-from ..text import did_you_mean
+from ..text import did_you_mean, listing
 from .engine import Engine, volts
-from .grid import ROOT3, Grid, opposed
+from .grid import ROOT3, Grid, opposed, within_reach
 
 
 def add_pv(dss: Engine, grid: Grid, source: FeederSource) -> None:
@@ -17,7 +17,7 @@ def add_pv(dss: Engine, grid: Grid, source: FeederSource) -> None:
     for node, (bus, phase) in enumerate(zip(grid.nodes.bus, grid.nodes.phase, strict=True)):
         nodes_of.setdefault(bus, {})[phase] = node
     labels = [name.rpartition(".")[2] for name in dss.Circuit.YNodeOrder()]
-    voltage = volts(dss).copy()
+    voltage, reached = volts(dss).copy(), within_reach(grid)
     for pv in source.added_pv:
         if not re.fullmatch(r"[\w.\-]+", pv.name):
             raise _refusal(source, pv, "OpenDSS cannot take this name", "Use letters and digits.")
@@ -32,6 +32,12 @@ def add_pv(dss: Engine, grid: Grid, source: FeederSource) -> None:
                 cure = f'Write bus = "{found[1]}" and phases = "{letters}".'
             raise _refusal(source, pv, f"the model has no bus {pv.bus!r}", cure)
         here = {phase: node for phase, node in nodes_of[bus].items() if phase in "abc"}
+        dead = {phase for phase, node in here.items() if not reached[node]}
+        if dead and (dead == set(here) or dead & set(pv.phases.lower())):
+            what = "is dead" if dead == set(here) else f"has dead phases, {listing(sorted(dead))}"
+            problem = f"bus {pv.bus} {what}: no line or transformer leads there from a source"
+            raise _refusal(source, pv, problem, "Connect it in the model, or choose another.")
+        here = {phase: node for phase, node in here.items() if phase not in dead}
         phases = pv.phases.lower() or "".join(sorted(here))
         if not phases or not set(phases) <= set(here) or len(set(phases)) < len(phases):
             cure = f"Choose among {', '.join(sorted(here))}."

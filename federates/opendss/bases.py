@@ -17,11 +17,12 @@ from .engine import Engine, each
 from .grid import ROOT3, Grid, components, read_grid
 
 FITS = 1.125  # 0.4 kV fits a 0.433 kV winding; 0.24 does not fit 0.208
+EQUALS = 1.005  # for bases that the files do not state, which come from OpenDSS's own list
 
 
-def fit_bases(dss: Engine, grid: Grid) -> tuple[Grid, list[str]]:
+def fit_bases(dss: Engine, grid: Grid, stated: bool) -> tuple[Grid, list[str]]:
     """Replace each base that fits no rating on its bus's wires. Returns the grid and notices."""
-    nodes = grid.nodes
+    nodes, most = grid.nodes, FITS if stated else EQUALS
     index = {bus: k for k, bus in enumerate(dict.fromkeys(nodes.bus))}
     bus_of = [index[bus] for bus in nodes.bus]
     wires = [
@@ -44,7 +45,7 @@ def fit_bases(dss: Engine, grid: Grid) -> tuple[Grid, list[str]]:
     changed: dict[str, list[str]] = defaultdict(list)
     for bus, old in dict(zip(nodes.bus, nodes.base_v.tolist(), strict=True)).items():
         found = options.get(level[index[bus]], [])
-        if found and not any(1 / FITS < old / volts < FITS for volts in found):
+        if found and not any(1 / most < old / volts < most for volts in found):
             dss.Text.Command(f'setkvbase bus="{bus}" kvln={found[0] / 1000!r}')
             changed[f"{found[0]:.5g} V to neutral, not {old:.5g} V"] += [bus] * (bus in live)
     notices = [

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +11,15 @@ from ...solver.errors import InputError
 from ..text import listing
 from .engine import (
     DEVICES,
-    INVERTER_CONTROLS,
     LEAK,
     TIME_MODES,
     Engine,
-    disable,
     each,
     enabled,
+    silence_inverter_controls,
     terminals,
 )
-from .refusals import refuse_unusable
+from .refusals import detuned, is_supplied, refuse_unusable
 from .reuse import Stamp
 from .scout import Step
 from .script import NAME_THE_MASTER, Script
@@ -28,25 +28,33 @@ SPECK_KVA = 1e-9
 _ADMITTANCE_MODEL = 2
 
 
-def compile_circuit(
-    dss: Engine, path: Path, inverter_controls: bool, step: Step
-) -> tuple[list[str], dict[Path, Stamp]]:
-    """Run the files and fill in what they leave out. Returns the notices and the files read."""
-    silenced = () if inverter_controls else INVERTER_CONTROLS
+@dataclass(frozen=True)
+class Compiled:
+    notices: list[str]
+    files: dict[Path, Stamp]  # all that were read
+    gives_bases: bool  # the files state voltage bases of their own
+
+
+def compile_circuit(dss: Engine, path: Path, inverter_controls: bool, step: Step) -> Compiled:
+    """Run the files and fill in what they leave out."""
     with tempfile.TemporaryDirectory(prefix="voltpursuit-") as scratch:
-        script = Script(dss, Path(scratch), step, silenced)
+        script = Script(dss, Path(scratch), step, inverter_controls)
         script.run(path)
     step(path, "")
     if not dss.Basic.NumCircuits():
         raise InputError(path, "", "the file defines no circuit", NAME_THE_MASTER)
-    disable(dss, *silenced)
+    if not inverter_controls:
+        silence_inverter_controls(dss)
     notices = script.notices + _idle_unrated_pv(dss)
     refuse_unusable(dss, path)
+    if not is_supplied(dss):
+        raise detuned(dss, *script.detuned_at or (path, ""))
     notices += _choose_power_flow(dss) + _ground_solid_neutrals(dss)
     dss.Text.Command("makebuslist")
     _open_disabled_switches(dss)
     _anchor_loose_nodes(dss)
-    return notices + _fill_voltage_bases(dss, script.lists_bases), script.files
+    notices += _fill_voltage_bases(dss, script.lists_bases)
+    return Compiled(notices, script.files, script.lists_bases or script.sets_a_base)
 
 
 def _idle_unrated_pv(dss: Engine) -> list[str]:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...solver.arrays import Bools, Complexes, Floats
-from ...solver.law import SIZE
+from ...solver.law import SIZE, voltage_law
 from ...solver.network import Branches, Inverters, Loads
 from .engine import Engine, each, flag, number, numbers, pairs, select
 from .laws import FIXED_Q_LOAD_MODELS, generation_law, load_law
+from .machines import Machine, read_machines
 
 FIXED, EXEMPT = 1, 2  # a load's status
 HOLDS_VOLTAGE = 3  # a generator's model
@@ -43,7 +44,7 @@ class _BranchList:
 
 @dataclass(frozen=True, eq=False)
 class Demands:
-    """Loads first, then generators and storage. The arrays cover the true loads alone."""
+    """Loads, then generators and storage, then machines. The arrays cover the true loads alone."""
 
     loads: Loads
     base_kva: Complexes  # before growth, multipliers and shapes
@@ -51,10 +52,13 @@ class Demands:
     status: Floats
     fixed_q: Bools
     q_per_p: Floats  # under a shape in kW alone: by the power factor where one was given, else zero
+    injections: tuple[str, ...]  # the generators and storage
+    machines: tuple[Machine, ...]
 
-    @property
-    def injections(self) -> tuple[str, ...]:
-        return self.loads.names[len(self.base_kva) :]
+    def with_measured(self, dss: Engine, demand_kva: Complexes) -> Complexes:
+        """The true loads' demand, followed by what the solved circuit's other devices draw."""
+        injected = np.array([-injected_kva(dss, name) for name in self.injections], complex)
+        return np.concatenate([demand_kva, injected, *(m.drawn_kva(dss) for m in self.machines)])
 
     def scaled(self, p_factor: Floats, q_factor: Floats) -> Complexes:
         """The true loads' demand under the product of their multipliers and shapes."""
@@ -84,6 +88,14 @@ def read_demands(dss: Engine, base_v: Floats) -> Demands:
         for name in each(collection):
             _add_generation(dss, branches, len(names), kind)
             names.append(f"{kind}.{name}")
+    injections, machines = tuple(names[len(base) :]), read_machines(dss)
+    for machine in machines:
+        for name, (start, end) in machine.branches.items():
+            branches.rows.append(
+                (start, end, len(names), 1.0, math.sqrt(3 if machine.delta else 1))
+            )
+            branches.laws.append(voltage_law())
+            names.append(name)
     factors = {shape: _growth(dss, shape) for shape in set(growth)}
     return Demands(
         Loads(tuple(names), branches.build()),
@@ -92,6 +104,8 @@ def read_demands(dss: Engine, base_v: Floats) -> Demands:
         np.array(status, float),
         np.array(fixed_q, bool),
         np.array(q_per_p, float),
+        injections,
+        machines,
     )
 
 

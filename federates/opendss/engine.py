@@ -6,19 +6,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from dss import DSSException
 
-from ...solver.arrays import Complexes, Ints
+from ...solver.arrays import Complexes, Floats, Ints
 
 Engine: TypeAlias = Any  # opendssdirect ships no types
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 SOURCES = ("vsource", "isource")
 DEVICES = ("load", "generator", "storage", "pvsystem")
+MACHINES = ("indmach012", "vccs")
 LEAK = "vp_leak"  # names the reactors that only keep OpenDSS's matrix regular
 TIME_MODES = {1: "daily", 2: "yearly", 6: "duty"}
 CONTROLS_OFF = -1
 INVERTER_CONTROLS = ("invcontrol", "expcontrol")
 # Switches put up to 3e11 pu into Y, and round-off then keeps a step above about 1e-8 pu.
 TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5)
+LOOSE_TOLERANCE = 1e-4  # OpenDSS's own, for a circuit that meets none of those
 MIN_ITERATIONS = 200
 _CONTROLS_HUNT = 485
 _WHOLE_MATRIX = 2
@@ -58,6 +60,19 @@ def refine(dss: Engine) -> float | None:
         if converged(dss):
             return tolerance
     return None
+
+
+def solve_afresh(dss: Engine) -> float | None:
+    """Solve from the start, controls acting, then tighten. The tolerance met, or None."""
+    for tighten in (True, False):
+        restart(dss)
+        dss.Solution.Convergence(LOOSE_TOLERANCE)
+        solve_snapshot(dss)
+        if not converged(dss):
+            return None
+        if tighten and (tolerance := refine(dss)):
+            return tolerance
+    return LOOSE_TOLERANCE
 
 
 def converged(dss: Engine) -> bool:
@@ -112,6 +127,29 @@ def disable(dss: Engine, *kinds: str) -> None:
         dss.Circuit.Disable(name)
 
 
+def silence_inverter_controls(dss: Engine) -> None:
+    for name in pv_controls(dss):
+        dss.Circuit.Disable(name)
+
+
+def pv_controls(dss: Engine) -> list[str]:
+    """The enabled inverter controls, but for those of batteries alone."""
+    names = []
+    for name in enabled(dss, *INVERTER_CONTROLS):
+        dss.Circuit.SetActiveElement(name)
+        units = names_in(dss, "derlist")
+        if not units or not all(unit.startswith("storage.") for unit in units):
+            names.append(name)
+    return names
+
+
+def pv_output(dss: Engine) -> tuple[Floats, Floats]:
+    """The kW and the kvar of the PV systems, at their rated voltage."""
+    given = [(dss.PVsystems.kW(), dss.PVsystems.kvar()) for _ in each(dss.PVsystems)]
+    kw, kvar = np.array(given, float).reshape(-1, 2).T.copy()
+    return kw, kvar
+
+
 def terminals(dss: Engine) -> Ints:
     """The active element's nodes, a row for each terminal. Ground is -1."""
     element = dss.CktElement
@@ -125,6 +163,12 @@ def primitive(dss: Engine) -> Complexes:
     return values.reshape(size, size).T
 
 
+def multipliers(dss: Engine) -> tuple[Floats, Floats]:
+    """The active load shape's P and Q, as arrays: lists of a year's values are slow."""
+    shape = dss.to_dss_python().ActiveCircuit.LoadShapes
+    return shape.Pmult[: shape.Npts], shape.Qmult[: shape.Npts]
+
+
 def pairs(values: list[float]) -> Complexes:
     return np.array(values, float).view(complex)
 
@@ -136,7 +180,12 @@ def number(dss: Engine, name: str) -> float:
 
 def numbers(dss: Engine, name: str) -> list[float]:
     """An array property of the active object."""
-    return [float(x) for x in dss.Properties.Value(name).strip("[]() ").replace(",", " ").split()]
+    return [float(x) for x in names_in(dss, name)]
+
+
+def names_in(dss: Engine, name: str) -> list[str]:
+    """A property of the active object that lists names."""
+    return str(dss.Properties.Value(name)).strip("[]() ").replace(",", " ").lower().split()
 
 
 def flag(dss: Engine, name: str) -> bool:

@@ -11,7 +11,18 @@ from scipy.sparse.csgraph import connected_components
 
 from ...solver.arrays import Bools, Complexes, Floats, Ints, Sparse
 from ...solver.network import BASE_KVA, GROUND, Branches, Lines, Nodes, Source
-from .engine import DEVICES, LEAK, PASSIVE, SOURCES, Engine, pairs, primitive, terminals, volts
+from .engine import (
+    DEVICES,
+    LEAK,
+    MACHINES,
+    PASSIVE,
+    SOURCES,
+    Engine,
+    pairs,
+    primitive,
+    terminals,
+    volts,
+)
 
 PHASES = {1: "a", 2: "b", 3: "c"}
 ROOT3 = math.sqrt(3)
@@ -63,12 +74,12 @@ def read_grid(dss: Engine) -> Grid:
     windings: list[tuple[int, int]] = []
     for full_name in dss.Circuit.AllElementNames():
         kind, _, name = full_name.lower().partition(".")
-        if kind not in PASSIVE + SOURCES + DEVICES or name.startswith(LEAK):
+        if kind not in PASSIVE + SOURCES + DEVICES + MACHINES or name.startswith(LEAK):
             continue
         dss.Circuit.SetActiveElement(full_name)
         if not dss.CktElement.Enabled():
             continue
-        if kind in DEVICES:
+        if kind in DEVICES + MACHINES:
             wired.update(node - 1 for node in dss.CktElement.NodeRef())
             continue
         rating_a = dss.CktElement.NormalAmps() if kind == "line" else 0.0
@@ -226,6 +237,18 @@ def energised(matrix: Sparse, source: Source, devices: Iterable[Branches]) -> Bo
         graph = graph + incidence.T @ incidence
     label = connected_components(graph, directed=False)[1]
     return np.isin(label, label[source.nodes])
+
+
+def within_reach(grid: Grid) -> Bools:
+    """The nodes that conductors and transformers would tie to a source, all switches closed."""
+    edges = []
+    for element in grid.elements.values():
+        if element.kind == "transformer":
+            edges += list(pairwise(element.nodes[element.nodes != GROUND].tolist()))
+        else:
+            edges += [pair for pair in _conductors(element) if GROUND not in pair]
+    label = components(edges, len(grid.nodes.bus))[:-1]
+    return np.isin(label, label[grid.source.nodes])
 
 
 def floating(grid: Grid, devices: Iterable[Branches]) -> Ints:

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...solver.arrays import Floats
-from ...solver.law import CURRENT, IMPEDANCE, POWER, Zip, voltage_law
+from ...solver.arrays import Bools, Floats
+from ...solver.law import CURRENT, IMPEDANCE, POWER, V_MAX, V_MIN, Zip, law_factors, voltage_law
 
 FIXED_Q_LOAD_MODELS = (6, 7)  # their reactive power ignores multipliers and shapes
 
@@ -75,3 +75,11 @@ def generation_law(
         below = (0.0, 1 / least, 0.0) if least > 0 else POWER
         p = q = [below, below, POWER, POWER]
     return voltage_law(p, q, (0.0, least, most))
+
+
+def is_constant_power(laws: Floats) -> Bools:
+    """Which laws of generation give their stated power from Vminpu to Vmaxpu."""
+    inside = (laws[:, V_MIN] + laws[:, V_MAX]) / 2
+    return np.asarray(
+        (law_factors(laws, inside)[0] == 1) & (law_factors(laws, inside + 1e-3)[0] == 1)
+    )

@@ -11,19 +11,22 @@ from ...solver.errors import InputError, VoltpursuitError
 from ...solver.network import Network
 from ..controls import Controls
 from ..feeder import FeederSource, Geometry
+from ..inverters import voltage_factor
 from ..probes import build_probes
 from ..signals import Measurement
 from . import engine, grid, reuse
 from .added import add_pv
 from .bases import fit_bases
-from .circuit import compile_circuit
+from .circuit import Compiled, compile_circuit
 from .controls import find_controls, read_sensing, regulators
-from .devices import injected_kva, read_demands, read_panels
+from .devices import read_demands, read_panels
 from .geometry import read_geometry
+from .misrated import at_constant_power, find_misrated
 from .notices import review
 from .refusals import singular
 from .scout import CrashError, scouted, unscouted
 from .shapes import read_shapes, shaped_demand
+from .star_points import reconnect_in_delta
 
 
 class OpenDSSModel:
@@ -58,16 +61,20 @@ class OpenDSSModel:
 
     def _read(self, source: FeederSource, inverter_controls: bool) -> None:
         dss = self.dss
-        notices, at_rest = self._compile(inverter_controls)
-        self.grid, refitted = fit_bases(dss, grid.read_grid(dss))
-        notices += refitted
+        compiled, at_rest = self._compile(inverter_controls)
+        self.grid, refitted = fit_bases(dss, grid.read_grid(dss), compiled.gives_bases)
+        reconnected = reconnect_in_delta(dss, self.grid)
+        notices = compiled.notices + refitted + reconnected
         if source.added_pv:
             add_pv(dss, self.grid, source)
+        if source.added_pv or reconnected:
             at_rest = self._settle()
             self.grid = grid.read_grid(dss)  # the controls have answered the new power
         if self.tolerance is None:
             notices.append("OpenDSS finds no power flow at the operating point of the files.")
-        elif not at_rest:
+        elif self.tolerance == engine.LOOSE_TOLERANCE:
+            notices.append(f"OpenDSS's power flow settles only to {self.tolerance:g} pu.")
+        if self.tolerance and not at_rest:
             notices.append("The model's controls do not come to rest; they stay where they got to.")
         base_v = self.grid.nodes.base_v
         self._voltages = engine.volts(dss) / base_v * (1.0 if self.tolerance else np.nan)
@@ -75,22 +82,27 @@ class OpenDSSModel:
         self.movable = find_controls(dss, self.grid)
         self.controls = Controls(actuator.describe(dss) for actuator in self.movable)
         self._sensing = read_sensing(dss, self.grid)
-        self.network = self._first_network()
-        self.state = self._read_state()
-        self.notices = (*notices, *review(dss, self.network, self.state))
+        self.network = network = self._first_network()
+        voltages = engine.volts(dss) / base_v
+        misrated = find_misrated(network, voltages) & bool(self.tolerance)
+        self.state = self._read_state(misrated)
+        self.notices = (*notices, *review(dss, network, self.state, misrated))
+        self.network = replace(
+            network, inverters=at_constant_power(network.inverters, misrated, voltages)
+        )
         self._geometry = read_geometry(dss, self.grid)
 
-    def _compile(self, inverter_controls: bool) -> tuple[list[str], bool]:
+    def _compile(self, inverter_controls: bool) -> tuple[Compiled, bool]:
         """Read and solve the files, behind a scout unless they are known to be safe."""
         path, dss = self._path.absolute(), self.dss
         known = reuse.has_survived(path) or reuse.has_survived((path, inverter_controls))
         with unscouted() if known else scouted(self._path, self.close) as step:
-            notices, files = compile_circuit(dss, self._path, inverter_controls, step)
+            compiled = compile_circuit(dss, self._path, inverter_controls, step)
             at_rest = self._settle()
         if not known:
             either_way = not any(engine.count(dss, kind) for kind in engine.INVERTER_CONTROLS)
-            reuse.note_survival(path if either_way else (path, inverter_controls), files)
-        return notices, at_rest
+            reuse.note_survival(path if either_way else (path, inverter_controls), compiled.files)
+        return compiled, at_rest
 
     def _settle(self) -> bool:
         """Solve, and leave finite voltages even where no power flow exists."""
@@ -99,7 +111,7 @@ class OpenDSSModel:
         if not dss.Solution.Converged():
             dss.YMatrix.SolutionInitialized(False)
         at_rest = engine.solve_with_controls(dss)
-        self.tolerance = engine.refine(dss)
+        self.tolerance = engine.refine(dss) or engine.solve_afresh(dss)
         dss.Solution.Convergence(tolerance)
         if self.tolerance is None:
             engine.restart(dss)
@@ -135,29 +147,29 @@ class OpenDSSModel:
             floating=grid.floating(self.grid, devices),
         )
 
-    def _read_state(self) -> Measurement:
+    def _read_state(self, misrated: Bools) -> Measurement:
         dss, panels = self.dss, self.panels
         mode = engine.TIME_MODES.get(dss.Solution.Mode())
         time_s = 3600 * dss.Solution.DblHour() if mode else 0.0
         shapes = read_shapes(dss, dss.Loads) if mode else None
         multiplier = dss.Solution.LoadMult()
         demand = shaped_demand(self.demands, shapes, time_s, multiplier, mode == "yearly")
-        produced = [injected_kva(dss, name) for name in self.demands.injections]
-        output = [(dss.PVsystems.kW(), dss.PVsystems.kvar()) for _ in engine.each(dss.PVsystems)]
-        pv_kw, pv_kvar = np.array(output, float).reshape(-1, 2).T.copy()
+        pv_kw, pv_kvar = engine.pv_output(dss)
+        factor = voltage_factor(panels.inverters, self._voltages) if self.tolerance else 1.0
         irradiance, temperature = panels.irradiance_w_m2, panels.temperature_c
         if mode:
             irradiance = irradiance * read_shapes(dss, dss.PVsystems).at(time_s).real
             heat = read_shapes(dss, dss.PVsystems, temperature=True)
             temperature = np.where(heat.present, heat.at(time_s).real, temperature)
+        available = panels.available_kw(panels.direct_kw(irradiance, temperature))
         live = self.network.live_rows(self.network.probes.rows)
         return Measurement(
             time_s=time_s,
-            demand_kva=np.concatenate([demand, -np.array(produced, complex)]),
+            demand_kva=self.demands.with_measured(dss, demand),
             irradiance_w_m2=irradiance,
-            available_kw=panels.available_kw(panels.direct_kw(irradiance, temperature)),
-            pv_kw=pv_kw,
-            pv_kvar=pv_kvar,
+            available_kw=available * np.where(misrated, factor, 1.0),
+            pv_kw=pv_kw * factor,
+            pv_kvar=pv_kvar * factor,
             voltage_pu=np.where(live, np.abs(self.network.probes.rows @ self._voltages), np.nan),
             positions=np.array([control.read(dss) for control in self.movable], float),
         )

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from ...solver.arrays import Complexes
+from ...solver.arrays import Bools, Complexes
 from ...solver.law import V_MAX, V_MIN
 from ...solver.network import GROUND, Network
 from ..signals import Measurement
 from ..text import listing
 from .devices import HOLDS_VOLTAGE
-from .engine import INVERTER_CONTROLS, Engine, each, enabled, flag, number, volts
+from .engine import MACHINES, Engine, each, enabled, flag, number, pv_controls, volts
 
 PLAUSIBLE_PU = (0.7, 1.3)
 MOST_SUN_W_M2 = 2000.0
 
 
-def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
+def review(dss: Engine, network: Network, state: Measurement, misrated: Bools) -> list[str]:
     nodes, probes, inverters = network.nodes, network.probes, network.inverters
     low, high = PLAUSIBLE_PU
     odd = probes.served & ((state.voltage_pu < low) | (state.voltage_pu > high))
@@ -42,19 +42,30 @@ def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
         ],
         "The kV of these devices does not fit their bus; for one phase, give the voltage across the"
         " device itself": _misrated(network, voltages),
-        "Outside their Vminpu to Vmaxpu, these PV systems do not give the power that is asked for"
-        " and recorded": [inverters.names[k] for k in branches.device[outside]],
+        "Outside their Vminpu to Vmaxpu, or at model=2, OpenDSS takes PV systems as impedances,"
+        " which do not give their stated power; check kV and those limits of": [
+            inverters.names[k]
+            for k in np.union1d(branches.device[outside], np.flatnonzero(misrated))
+        ],
+        "These PV systems are on dead buses, and give nothing": [
+            inverters.names[k] for k in np.flatnonzero(~network.live_devices(inverters))
+        ],
+        "Machines are taken at the power they draw, as a load for each phase": enabled(
+            dss, *MACHINES
+        ),
         "Generators that hold a voltage are taken at the power they give": [
             name for name in each(dss.Generators) if dss.Generators.Model() == HOLDS_VOLTAGE
         ],
         "PV systems with Balanced=yes are modelled with equal power on each phase": [
             name for name in each(dss.PVsystems) if flag(dss, "balanced")
         ],
-        "Storage keeps its state of charge during a run": list(each(dss.Storages)),
-        "The shapes of sources are not played": [
+        "The agent sees a source follow its shape only in the measured voltages": [
             name
             for name in each(dss.Vsources)
             if any(dss.Properties.Value(key) for key in ("daily", "yearly", "duty"))
+        ],
+        "Without npts before its values a shape has no points, and plays as a constant": [
+            f"{kind}.{name}" for kind in ("loadshape", "tshape") for name in _pointless(dss, kind)
         ],
         "The agent does not foresee reverse or LDC_Z settings of the regulators": [
             name
@@ -62,7 +73,7 @@ def review(dss: Engine, network: Network, state: Measurement) -> list[str]:
             if name in network.regulators.names
             and (flag(dss, "reversible") or number(dss, "ldc_z"))
         ],
-        "Setpoints take the place of the inverter controls": enabled(dss, *INVERTER_CONTROLS),
+        "Setpoints take the place of the inverter controls": pv_controls(dss),
     }
     return [
         f"{text}: {listing(list(dict.fromkeys(names)))}."
@@ -84,6 +95,11 @@ def _misrated(network: Network, voltages: Complexes) -> list[str]:
         odd = fed & network.live_branches(branches) & ((across < low) | (across > high))
         names += [devices.names[k] for k in branches.device[odd]]
     return names
+
+
+def _pointless(dss: Engine, kind: str) -> list[str]:
+    dss.Circuit.SetActiveClass(kind)
+    return [name for name in each(dss.ActiveClass) if not number(dss, "npts")]
 
 
 def _tripped(dss: Engine) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from ...solver.arrays import Bools, Complexes, Floats
 from ..assignment import assign, steady_sun
 from ..feeder import PlantSettings
-from .devices import FIXED
+from .devices import EXEMPT, FIXED
 from .engine import TIME_MODES, each, number
 from .model import OpenDSSModel
 from .shapes import read_shapes, shaped_demand
@@ -39,18 +39,28 @@ class Schedule:
         kw, kvar, fixed = np.array(table, float).reshape(-1, 3).T
         self._rated_kva, self._fixed = kw + 1j * kvar, fixed > 0
         self._generation_multiplier = dss.Solution.GenMult()
-        self._resting_kva = -model.state.demand_kva[self._count :]
+        self._injections = slice(self._count, self._count + len(model.demands.injections))
+        self._resting_kva = -model.state.demand_kva[self._injections]
+        if self._loads.present[self._injections.stop :].any():
+            self.notices += ("Machines follow the model's own shapes, and no profile.",)
 
     @property
-    def individual(self) -> Bools:
-        """The loads, generators and storage that the common multiplier alone does not move."""
-        moved = self._loads.present.copy()
-        if self._load_shapes:
-            moved[: self._count] |= self._load_shapes.present
-        if self._yearly:
-            moved[: self._count] = True
-        shaped = self._generator_shapes.present & ~self._fixed
-        moved[self._count : self._count + len(shaped)] |= shaped
+    def own_loads(self) -> Bools:
+        """The true loads that the common multiplier alone does not move."""
+        shaped = self._load_shapes.present if self._load_shapes else False
+        exempt = self._demands.status == EXEMPT  # which OpenDSS's yearly mode would overlook
+        return np.asarray(self._loads.present[: self._count] | shaped | exempt | self._yearly)
+
+    @property
+    def profiled(self) -> Bools:
+        """The generators and storage that have a profile."""
+        return self._loads.present[self._injections]
+
+    @property
+    def scheduled(self) -> Bools:
+        """Those, and the generators that follow a shape."""
+        moved = self.profiled.copy()
+        moved[: len(self._fixed)] |= self._generator_shapes.present & ~self._fixed
         return moved
 
     def multiplier(self, time_s: float) -> float:
@@ -73,8 +83,8 @@ class Schedule:
         shaped = np.where(shapes.actual, values, scaled * self._generation_multiplier)
         power[: len(rated)] = np.where(shapes.present & ~self._fixed, shaped, power[: len(rated)])
         base = np.concatenate([rated, self._resting_kva[len(rated) :]])
-        own = base * self._loads.at(time_s)[self._count :]
-        return np.where(self._loads.present[self._count :], own, power)
+        own = base * self._loads.at(time_s)[self._injections]
+        return np.where(self.profiled, own, power)
 
     def sun(self, time_s: float) -> tuple[Floats, Floats]:
         """Irradiance and available power. Times must come in order: cut-in has a memory."""

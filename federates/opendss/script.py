@@ -7,11 +7,13 @@ from typing import Any
 from dss import DSSException
 
 from ...solver.errors import InputError
-from ..text import did_you_mean, find_file, missing_file_cure, read_bytes, read_text
-from .engine import TIME_MODES, Engine, disable, message, solve_with_controls
+from ..text import did_you_mean, find_file, missing_file_cure, read_text
+from .datafiles import DataFiles
+from .engine import TIME_MODES, Engine, message, silence_inverter_controls, solve_with_controls
+from .refusals import is_supplied
 from .reuse import Stamp, stamp
 from .scout import Step
-from .syntax import slip, with_current_names
+from .syntax import QUOTED, miscounts, slip, with_current_names, with_fuse_states
 
 MAX_DEPTH = 50
 MAX_FILES = 100_000
@@ -28,43 +30,39 @@ _SKIPPED = frozenset(
         yearlycurves _showcontrolqueue""",
     )
 )
-_QUOTED = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\})"""
 _CODE = re.compile(r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|[^!/]|/(?!/))*+""")
 _WORD = re.compile(r"(~|[^\s,=]+)[\s,]*(=?)")
-_DATA_FILE = re.compile(
-    r"""(?<![\w.%])((?:pqcsv|csv|sng|dbl)?file)\s*=\s*"""
-    rf"""({_QUOTED}|(?:[^\s,()\[\]"'}}]|\([^\s()]*\))+)""",
-    re.IGNORECASE,
-)
 _IGNORED_OPTION = re.compile(
     r"(?<![\w.%])(datapath|editor|demand\w*|diverbose|overloadreport|voltexcept\w*|trace\w*|log"
     r"|querylog|recorder|casename|showexport|showreports|parallel|activeactor|cpu|concatenate\w*)"
-    rf"\s*=\s*({_QUOTED}|[^\s,]+)",
+    rf"\s*=\s*({QUOTED}|[^\s,]+)",
     re.IGNORECASE,
 )
 _SIDE_EFFECT = re.compile(
-    rf"\b(memorymapping|debugtrace|usermodel|shaftmodel)\s*=\s*({_QUOTED}|\S+)", re.IGNORECASE
+    rf"\b(memorymapping|debugtrace|usermodel|shaftmodel|dynadll)\s*=\s*({QUOTED}|\S+)",
+    re.IGNORECASE,
 )
+_CLASS = re.compile(r"(?:\w+\s+(?:object\s*=\s*)?)?\W?(\w+)\.", re.IGNORECASE)
 _DUPLICATE = 266
 
 
 class Script:
     """One run of a model's files. Data files reach OpenDSS as plain copies in `scratch`."""
 
-    def __init__(self, dss: Engine, scratch: Path, step: Step, silenced: tuple[str, ...]) -> None:
+    def __init__(self, dss: Engine, scratch: Path, step: Step, inverter_controls: bool) -> None:
         self.notices: list[str] = []
-        self.lists_bases = False
+        self.lists_bases = self.sets_a_base = False
+        self.detuned_at: tuple[Path, str] | None = None  # since when no source has the frequency
         self.files: dict[Path, Stamp] = {}  # each as it was just before it was read
-        self._dss, self._scratch, self._step = dss, scratch, step
-        self._silenced = silenced  # classes of controls that must never act
+        self._dss, self._step = dss, step
+        self._inverter_controls = inverter_controls
         count = dss.Executive.NumCommands()
         self._commands: list[str] = [dss.Executive.Command(k + 1).lower() for k in range(count)]
         self._open: list[Path] = []
         self._folder = Path()
         self._place = ""
         self._files = 0
-        self._copies: dict[Path, str] = {}
-        dss.Basic.DataPath(str(scratch))
+        self._data = DataFiles(dss, scratch, lambda name: self._require(self._find(name)))
 
     def run(self, path: Path) -> None:
         self._note(path)
@@ -106,8 +104,9 @@ class Script:
                 self._solve()
         elif command in ("clear", "clearall"):
             self._dss.Text.Command("clear")
-            self.lists_bases = False
+            self.lists_bases, self.sets_a_base, self.detuned_at = False, False, None
         else:
+            self.sets_a_base |= command == "setkvbase"
             self._define(f"~ {rest}" if command == "~" else line, command)
 
     def _command(self, word: str) -> str:
@@ -122,17 +121,35 @@ class Script:
 
     def _define(self, line: str, command: str) -> None:
         lowered = line.lower()
-        if "file" in lowered:
-            line = _DATA_FILE.sub(lambda m: f"{m[1]}={self._copy(m[1], m[2])}", line)
         if found := slip(line):
             raise self._error(*found)
         line = with_current_names(line)
-        if any(word in lowered for word in ("mapping", "trace", "rmodel", "tmodel")):
+        if any(word in lowered for word in ("mapping", "trace", "rmodel", "tmodel", "dynadll")):
             line = _SIDE_EFFECT.sub(self._without_side_effect, line)
+        kind = self._class_of(line) if "file" in lowered or "act" in lowered else ""
+        if kind == "loadshape" and command != "batchedit":
+            self._data.define_shape(line, self._send)
+        else:
+            line = with_fuse_states(line) if kind == "fuse" else line
+            self._send(self._data.with_copies(line) if "file" in lowered else line)
+        if "mult" in lowered and self._class_of(line) == "loadshape":
+            for text in miscounts(line, self._dss.LoadShape.Npts()):
+                self._notice(text)
+        if "freq" in lowered:
+            fits = not self._dss.Basic.NumCircuits() or is_supplied(self._dss)
+            self.detuned_at = None if fits else self.detuned_at or (self._open[-1], self._place)
+
+    def _class_of(self, line: str) -> str:
+        """Of the object that a line names, or else of the one that it goes on with."""
+        if named := _CLASS.match(line):
+            return named[1].lower()
+        return str(self._dss.ActiveClass.ActiveClassName()).lower()
+
+    def _send(self, line: str) -> None:
         try:
             self._dss.Text.Command(line)
         except DSSException as error:
-            if error.args[0] != _DUPLICATE or command != "new":
+            if error.args[0] != _DUPLICATE or not line.lower().startswith("n"):
                 raise
             rest = line.split(None, 1)[1]
             self._dss.Text.Command(f"edit {rest}")
@@ -140,6 +157,8 @@ class Script:
             self._notice(f"{name} is defined again, which edits the first")
 
     def _without_side_effect(self, option: re.Match[str]) -> str:
+        if option[1].lower() == "dynadll":  # a library of the user's, which only dynamics call
+            return ""
         if not option[1].lower().endswith("model"):
             return f"{option[1]}=no"
         if _unquote(option[2]).lower() not in ("", "none"):
@@ -167,7 +186,8 @@ class Script:
         elif solution.Mode() != 0:
             self._notice(f"the {solution.ModeID()} study is skipped")
             return
-        disable(self._dss, *self._silenced)
+        if not self._inverter_controls:
+            silence_inverter_controls(self._dss)
         solve_with_controls(self._dss)
 
     def _include(self, path: Path, keep_folder: bool) -> None:
@@ -193,7 +213,7 @@ class Script:
     def _coordinates(self, command: str, rest: str) -> None:
         """Coordinates serve only for drawing, so a fault in them stops nothing."""
         try:
-            name = self._copy("file", str(self._named_file(rest)))
+            name = self._data.copy(self._require(self._named_file(rest)))
             self._dss.Text.Command("makebuslist")
             self._dss.Text.Command(f"{command} {name}")
         except (InputError, DSSException):
@@ -203,7 +223,7 @@ class Script:
         """The file that a command names, with or without quotes around a name with spaces."""
         rest = re.sub(r"^file\s*=\s*", "", rest, flags=re.IGNORECASE)
         whole = self._find(rest)
-        first = re.match(rf"{_QUOTED}|[^\s,]+", rest)
+        first = re.match(rf"{QUOTED}|[^\s,]+", rest)
         if whole.is_file() or not first:
             return whole
         path = self._find(first[0])
@@ -216,15 +236,6 @@ class Script:
             name = _unquote(self._dss.Text.Result()) + name[variable.end() :]
         return find_file(self._folder, name)
 
-    def _copy(self, kind: str, name: str) -> str:
-        path = self._require(self._find(name))
-        if path not in self._copies:
-            binary = kind.lower() in ("sngfile", "dblfile")
-            data = read_bytes(path) if binary else (read_text(path).strip() + "\n").encode()
-            self._copies[path] = f"data{len(self._copies)}.dat"
-            (self._scratch / self._copies[path]).write_bytes(data)
-        return self._copies[path]
-
     def _require(self, path: Path) -> Path:
         self._note(path)
         if not path.is_file():
@@ -235,9 +246,7 @@ class Script:
         self.files.setdefault(path.absolute(), stamp(path))
 
     def _explain(self, error: Any, line: str) -> InputError:
-        text, cure = message(error), ""
-        for path, copy in self._copies.items():
-            text = text.replace(str(self._scratch / copy), copy).replace(copy, str(path))
+        text, cure = self._data.with_real_names(message(error)), ""
         if unknown := re.search(r'Unknown parameter "([^"]+)"', text):
             cure = did_you_mean(unknown[1], self._names(of_options="Set Command" in text))
         elif unknown := re.search(r'Object Type "([^"]+)" not found', text):
@@ -267,5 +276,5 @@ class Script:
 def _unquote(text: str) -> str:
     text = text.strip()
     return (
-        text[1:-1].strip() if re.fullmatch(_QUOTED, text) or text[:1] + text[-1:] == "()" else text
+        text[1:-1].strip() if re.fullmatch(QUOTED, text) or text[:1] + text[-1:] == "()" else text
     )

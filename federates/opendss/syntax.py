@@ -1,7 +1,11 @@
 """Slips in a line that OpenDSS would misread or crash on, and names that it has dropped."""
 
 import re
+from collections.abc import Iterator
 
+QUOTED = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\})"""
+_LISTED_POINTS = re.compile(rf"\b([pq]?mult)\s*=\s*({QUOTED})", re.IGNORECASE)
+_FUSE_ACTION = re.compile(r"""\bact\w*\s*=\s*["'(\[]?([cot])\w*["')\]]?""", re.IGNORECASE)
 # OpenDSS takes these counts unchecked, and then brings the whole process down.
 _NO_COUNT = re.compile(r"\b(winding|tapwinding|npts)\s*=\s*(0|-\d+)(?![\d.])", re.IGNORECASE)
 _PHASES = re.compile(r"\bphases\s*=\s*(\d+)", re.IGNORECASE)
@@ -32,6 +36,22 @@ def slip(line: str) -> tuple[str, str] | None:
     if "nan" in lowered and (found := _NAN.search(line)):
         return f"{found[0].strip()} has no value", "Give one, or leave the property out."
     return None
+
+
+def miscounts(line: str, points: int) -> Iterator[str]:
+    """Notices for a line that lists more or fewer values than its load shape has points."""
+    for key, values in _LISTED_POINTS.findall(line):
+        count = len(values[1:-1].replace(",", " ").split())
+        if "=" not in values and 0 < points != count:
+            outcome = "the rest play as 0" if count < points else "the rest are not played"
+            yield f"npts is {points} and {key} lists {count} values; {outcome}"
+
+
+def with_fuse_states(line: str) -> str:
+    """A fuse's `action` as its `state`: OpenDSS writes an action past the end of its memory."""
+    return _FUSE_ACTION.sub(
+        lambda old: f"state=[{3 * ('closed ' if old[1].lower() == 'c' else 'open ')}]", line
+    )
 
 
 def with_current_names(line: str) -> str:

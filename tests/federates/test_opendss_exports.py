@@ -96,6 +96,11 @@ def test_volt_var_takes_any_name(tmp_path, name):
         (
             "New Transformer.t buses=[a lv] conns=[wye delta] kvs=[12.47 0.208]\n"
             "New PVSystem.shed bus1=lv kv=0.208 kva=10 pmpp=10\n",
+            "are taken as delta: pvsystem.shed.",
+        ),
+        (
+            "New Transformer.t buses=[a lv] conns=[wye delta] kvs=[12.47 0.208]\n"
+            "New PVSystem.shed bus1=lv.1 phases=1 kv=0.12 kva=10 pmpp=10\n",
             "give them conn=delta: shed.",
         ),
         (SERVICE + "New Load.stray bus1=home.3 phases=1 kv=0.12 kw=1\n", "left out: home.c."),
@@ -152,13 +157,13 @@ New InvControl.i mode=voltvar vvc_curve1=vv VV_RefReactivePower=VARMAX_VARS
     assert model.state.available_kw == pytest.approx([80])
 
 
-def test_an_inverter_with_one_live_phase_is_not_reported_off(tmp_path):
+def test_an_inverter_with_one_live_phase_gives_a_third(tmp_path):
     parts = """New Line.spur bus1=a.2 bus2=spur.2 phases=1
 New PVSystem.partly bus1=spur kv=12.47 kva=30 pmpp=30
 New PVSystem.orphan bus1=nowhere kv=12.47 kva=30 pmpp=30
 """
     plant = open_plant(source_of(tmp_path, parts), PlantSettings())
-    assert plant.advance(0.0).pv_kw == pytest.approx([30, 0])
+    assert plant.advance(0.0).pv_kw == pytest.approx([10, 0])
 
 
 @pytest.mark.parametrize("bus", ["nowhere", "home.3"])

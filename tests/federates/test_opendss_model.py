@@ -153,7 +153,7 @@ ODDITIES = {
     "disabled devices": "New Load.x bus1=a kw=900 enabled=no\nNew IndMach012.m bus1=a enabled=no\n"
     "New PVSystem.off bus1=a enabled=no\nNew PVSystem.on bus1=a kv=12.47",
     "admittance loads": "Set LoadModel=Admittance",
-    "50 Hz": "Set Frequency=50 BaseFrequency=50",
+    "50 Hz": "Set Frequency=50 BaseFrequency=50\nEdit Vsource.source frequency=50",
 }
 
 
@@ -249,7 +249,7 @@ def test_reactive_ratings(tmp_path):
     assert (inverters.vars_from_kw > 0).tolist() == [False, False, True]
 
 
-@pytest.mark.parametrize("element", ["IndMach012.motor bus1=a", "VCCS.motor bus1=a"])
+@pytest.mark.parametrize("element", ["GICLine.motor bus1=a bus2=b", "VSConverter.motor bus1=a"])
 def test_an_element_that_cannot_be_modelled_is_named(tmp_path, element):
     with pytest.raises(InputError, match=r"\.motor: this kind of element cannot be modelled"):
         read(tmp_path, f"New {element}")
@@ -400,7 +400,7 @@ def test_a_model_past_collapse_still_gives_its_network(tmp_path):
         ("New PVSystem.p bus1=a kv=12.47 irradiance=300", "kW/m², and it is above 2 at: p."),
         (
             "New PVSystem.p bus1=a kv=4.16",
-            "do not give the power that is asked for and recorded: p.",
+            "check kV and those limits of: p.",
         ),
         (
             "New Transformer.t buses=[a b] kvs=[12.47 34.5]\nNew Load.b bus1=b kv=34.5",
