@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...federates.feeder import FeederModel
+from ...federates.inverters import at_rated_voltage
 from ...federates.link import Terms
 from ...federates.mailbox import differences
 from ...federates.signals import element_names
@@ -168,7 +169,8 @@ def _voltage_error(model: FeederModel) -> tuple[float | None, str | None, list[s
     theirs = np.where(network.nodes.energised, model.node_voltages(), 0.0)
     if not np.isfinite(theirs).all():
         return None, None, []
-    ours = PowerFlow(network).solve(state.demand_kva, state.pv_kw + 1j * state.pv_kvar)
+    pv_kva = at_rated_voltage(network.inverters, state.pv_kw + 1j * state.pv_kvar, theirs)
+    ours = PowerFlow(network).solve(state.demand_kva, pv_kva)
     if ours is None:
         return None, None, ["Our power flow finds no solution where the simulator does."]
     error = np.where(live, np.abs(network.probes.rows @ (ours - theirs)), 0.0)
