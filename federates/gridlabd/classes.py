@@ -64,7 +64,9 @@ def driven(document: Document, item: GlmObject) -> dict[str, GlmObject | None]:
     Those without follow a schedule or another object's property, as in `base_power_A day*5000`.
     """
     moving: dict[str, GlmObject | None] = {
-        key: None for key in item.values if _TRANSFORM.match(item.text(key))
+        key: None
+        for key in item.values
+        if any(map(_TRANSFORM.match, (item.text(key), *item.earlier.get(key, ()))))
     }
     for child in document.children(item):
         if child.kind in ("player", "shaper"):

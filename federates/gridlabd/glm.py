@@ -11,6 +11,7 @@ from .macros import MAX_DEPTH, Expansion, Origin
 
 MAX_OBJECTS = 1_000_000
 
+_PLACING = ("name", "parent", "from", "to", "configuration")
 _GAP = re.compile(r"[\s;]*")
 _OBJECT = re.compile(r"object\s+(?:\w+\.)?(\w+)(?::(\d*)(?:\.\.(\d+))?)?\s*\{")
 _KEY = re.compile(r"([\w.:\[\]]+)\s*")
@@ -24,6 +25,8 @@ class GlmObject:
     origin: Origin
     values: dict[str, str] = field(default_factory=dict)
     origins: dict[str, Origin] = field(default_factory=dict)
+    # Values that a later line repeats. A schedule among them still acts, and the first wins.
+    earlier: dict[str, list[str]] = field(default_factory=dict)
     number: str = ""  # as in `object node:12`
     inside: "GlmObject | None" = None  # the object in whose braces it stands
 
@@ -170,5 +173,7 @@ class _Parser:
                     raise origin.error("this property does not end", "Add the missing ;.")
             else:
                 raise origin.error("this is not a property", "Write it as NAME VALUE;.")
+            if key[1] in item.values and key[1] not in _PLACING:
+                item.earlier.setdefault(key[1], []).append(item.values[key[1]])
             item.values[key[1]], item.origins[key[1]] = value.replace("\n", " "), origin
         raise item.origin.error(f"this {item.kind} never ends", "Add the missing }.")

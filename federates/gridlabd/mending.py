@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from ..text import listing
-from .classes import LINES, LINKS
+from .classes import LINES, LINKS, driven
 from .glm import Document, GlmObject
 
 # About 20 micro-ohms of overhead line: a fifth of GridLAB-D's own closed switch.
@@ -12,6 +12,8 @@ SHORTEST_LINE = "0.1 ft"
 LEAST_RESISTANCE = "1e-9"
 
 _ZERO = re.compile(r"[-+]?0*\.?0*(?:\s*[a-zA-Z/]+)?")
+_DEMAND = re.compile(r"\b(?=(?:power|current|impedance)_(?:1|2|12)(?:_real|_reac)?\b)")
+_RETIRED_DEMAND = re.compile(r"impedance_[12]|(?:power|current)_[12]+_rea[lc]")
 _RESISTANCE = {
     "overhead_line_conductor": "resistance",
     "triplex_line_conductor": "resistance",
@@ -26,7 +28,7 @@ _RETIRED: dict[str, dict[str, tuple[str, ...]]] = {
     "solar": dict.fromkeys(
         ("generator_mode", "generator_status", "power_type", "phases", "INSTALLATION_TYPE"), ()
     ),
-    "inverter": {"VA_In": (), "dynamic_model_mode": ()},
+    "inverter": {"VA_In": ()},
     "evcharger_det": {"charge_rate": ()},
     "battery": {"Rated_kVA": (), "V_In": ()},
     **dict.fromkeys(LINKS, _RATINGS),
@@ -37,9 +39,11 @@ def mend(document: Document) -> list[str]:
     """Change the document's objects. Returns a notice for each kind of change that was needed."""
     changed = {
         "properties that GridLAB-D 6.0 no longer has are dropped or renamed": _retired(document),
+        "triplex nodes with demands that only a triplex_load now has become one": _loads(document),
         "numbers that another object already has are dropped": _renumbered(document),
         f"lines of no length are made {SHORTEST_LINE} long": _lengthened(document),
         "conductors of no resistance are given a negligible one": _resisting(document),
+        "a property is given twice, and GridLAB-D follows its first schedule": _repeated(document),
     }
     found = {what: list(dict.fromkeys(names)) for what, names in changed.items()}
     return [f"{what}: {listing(names, 4)}" for what, names in found.items() if names]
@@ -60,6 +64,27 @@ def _retired(document: Document) -> Iterator[str]:
                 yield f"{item.kind}.{old}"
 
 
+def _loads(document: Document) -> Iterator[str]:
+    numbered = {}
+    for node in document.of_kind("triplex_node"):
+        if any(map(_RETIRED_DEMAND.match, [*node.values, *driven(document, node)])):
+            if node.number:
+                numbered[f"{node.kind}:{node.number}"] = node
+            node.kind = "triplex_load"
+            node.values = {_DEMAND.sub("constant_", k): text for k, text in node.values.items()}
+            for player in filter(None, driven(document, node).values()):
+                player.values["property"] = _DEMAND.sub("constant_", player.values["property"])
+            yield node.name
+    _refer_by_name(document, numbered)
+
+
+def _repeated(document: Document) -> Iterator[str]:
+    for item in document.objects:
+        for key, values in item.earlier.items():
+            if any("*" in value and value != item.values.get(key) for value in values):
+                yield f"{item.name}.{key}"
+
+
 def _renumbered(document: Document) -> Iterator[str]:
     """Version 6.0 wants each number once, whatever the class. References get the name instead."""
     taken: set[str] = set()
@@ -69,14 +94,18 @@ def _renumbered(document: Document) -> Iterator[str]:
             repeated[f"{item.kind}:{item.number}"], item.number = item, ""
         elif item.number:
             taken.add(item.number)
-    for item in document.objects if repeated else ():
+    _refer_by_name(document, repeated)
+    yield from repeated
+
+
+def _refer_by_name(document: Document, numbered: dict[str, GlmObject]) -> None:
+    for item in document.objects if numbered else ():
         for key in item.values:
-            if key != "name" and (meant := repeated.get(reference := item.text(key))):
+            if key != "name" and (meant := numbered.get(reference := item.text(key))):
                 if document.find(reference) is not meant:
                     problem = f"more than one object is {reference}"
                     raise item.origins[key].error(problem, "Refer to it by its name.")
                 item.values[key] = meant.values["name"]
-    yield from repeated
 
 
 def _lengthened(document: Document) -> Iterator[str]:

@@ -37,7 +37,7 @@ _PATIENCE_DOUBLES_AFTER_S = 600
 
 _LOCATED = re.compile(rf"{re.escape(worker.MODEL)}\((\d+)\): *(.*)")
 _LEVELLED = re.compile(r"(ERROR|FATAL|WARNING|what\(\))(?: *\[.*?\])? *: *(.*)")
-_SOLVING = re.compile(r"converge|diverged|singular|Newton|\bNR\b")
+_SOLVING = re.compile(r"converge(?:nce)?\b|diverged|singular|Newton|\bNR\b")
 _NAMED = re.compile(r"(?:obj=\d+;|object |:\d+ \(?)([^\s)]+)")
 _STOCK = re.compile(
     r"failed to load model file|unable to load 'model\.glm'|load failed at or near|shutdown after"

@@ -195,7 +195,9 @@ def _written(item: GlmObject, values: Mapping[str, str | None]) -> Iterator[tupl
     yield f"object {item.kind}{':' if item.number else ''}{item.number} {{", item.origin
     for key, value in values.items():
         if value is not None:
-            yield f"{key} {value};", item.origins.get(key, item.origin)
+            earlier = item.earlier.get(key, []) if value == item.values.get(key) else []
+            for each in (*earlier, value):
+                yield f"{key} {each};", item.origins.get(key, item.origin)
 
 
 def _kept(block: Block) -> Iterator[tuple[str, Origin]]:

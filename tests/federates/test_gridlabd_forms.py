@@ -51,6 +51,11 @@ def flow_error_pu(plant, measured):
     ("text", "notice"),
     [
         (SWEPT + SPUR.replace("length 800", "length 0 ft"), "no length are made 0.1 ft long: spur"),
+        (
+            "schedule day { * * * * * 2; }\n"
+            + FEEDER.replace("_A 40000+9000j;", "_A day*45000; constant_power_A day*100;"),
+            "first schedule: pump.constant_power_A",
+        ),
         (SWEPT.replace("configuration wire", "configuration open") + NO_NEUTRAL, "one: none"),
         (
             SWEPT
@@ -72,7 +77,15 @@ def flow_error_pu(plant, measured):
             "windturb_dg",
         ),
     ],
-    ids=["no length", "no neutral", "lone capacitor", "idle capacitor", "outages", "wind curve"],
+    ids=[
+        "no length",
+        "twice",
+        "no neutral",
+        "lone capacitor",
+        "idle capacitor",
+        "outages",
+        "wind curve",
+    ],
 )
 def test_a_model_that_gridlabd_solves_has_the_same_voltages(tmp_path, text, notice):
     (tmp_path / "curve.csv").write_text("0,30000\n10,60000\n30,60000\n")
@@ -109,6 +122,22 @@ def test_old_properties_and_repeated_numbers_are_read(tmp_path):
         assert all(word in told(plant) for word in ("solar.generator_mode", "dropped: meter:3"))
     with pytest.raises(InputError, match="line 7: more than one object is meter:3"):
         started(tmp_path, text + "\nobject meter:3 { phases ABCN; parent head; }")
+
+
+def test_a_triplex_node_keeps_the_demands_of_version_4(tmp_path):
+    (tmp_path / "q.csv").write_text("2023-04-03 10:00:00,700\n")
+    text = """module tape;
+        clock { timezone PST8; starttime '2023-04-03 10:00:00'; }
+        object triplex_meter { name drop; phases AS; nominal_voltage 120; }
+        object triplex_node:4 {
+            name flat; parent drop; phases AS; nominal_voltage 120;
+            power_12_real 3000; impedance_1 14.4; power_2 500;
+        }
+        object player { parent triplex_node:4; property power_12_reac; file q.csv; }"""
+    with started(tmp_path, "module powerflow;\n" + text) as plant:
+        names, kva = plant.model.network.loads.names, plant.advance(START_S).demand_kva
+        expected = {"flat.12": 3 + 0.7j, "flat.1.z": 1, "flat.2": 0.5}
+        assert dict(zip(names, kva, strict=True)) == pytest.approx(expected)
 
 
 def test_an_object_that_aborts_gridlabd_gives_its_reason(tmp_path):
