@@ -4,6 +4,7 @@ It takes a date in any other form, such as 06/01/2024, for a number of seconds, 
 """
 
 import re
+import unicodedata
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -24,7 +25,8 @@ def player_text(path: Path, date_format: str = "ISO") -> str:
     """`date_format` is the model's own `dateformat`, which settles dates that end in the year."""
     rows: list[str] = []
     latest = datetime.min + _DAYLIGHT_SAVING
-    for number, line in enumerate(map(str.strip, read_text(path).split("\n")), 1):
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         origin, row = Origin(path, number), _ROW.fullmatch(line)
         heading = not rows and not re.match(r"""["']?[+\d]""", line)
         if heading or line.startswith("#") or not line.strip(',;\t" '):

@@ -233,6 +233,7 @@ def test_values_are_read_in_every_notation(text, value):
         ("# kW\n2024-06-01 13:30:00,1.5\n  \n+15m,OPEN", "ISO"),
         ("time;value\n2024/6/1 13:30;1,5;\n;;\n+15m;OPEN", "ISO"),
         ('"2024-06-01T13:30:00","1.5"\n"+15m","OPEN"', "ISO"),
+        ("2024-06-01 13:30:00,\uff11.\uff15\n+15m,OPEN", "ISO"),
         ("06-01-2024 13:30:00\t1.5\n+15m\tOPEN", "US"),
         ("01.06.2024 13:30:00, 1.5\n+15m, OPEN", "EURO"),
     ],
