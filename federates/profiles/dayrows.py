@@ -76,10 +76,11 @@ def _steps_of_day(table: Table) -> tuple[list[int], Floats, Marks] | None:
     if len(clocks) in _STEPS:
         step_s = DAY_S / len(clocks)
         clock_s = np.array([_seconds(found) for found in clocks.values()])
-        clock_s[-1] = clock_s[-1] or DAY_S
-        if (np.diff(clock_s) == step_s).all():
-            ranges = all(found[4] for found in clocks.values())
-            return list(clocks), clock_s, "start" if ranges or clock_s[0] < step_s else "end"
+        ranges = all(found[4] for found in clocks.values())
+        if not ranges and clock_s[0] == step_s:
+            clock_s[-1] = clock_s[-1] or DAY_S
+        if (np.diff(np.sort(clock_s)) == step_s).all():
+            return list(clocks), clock_s, "start" if ranges or clock_s.min() < step_s else "end"
     numbers = {int(n[1]): c for c, text in enumerate(headings) if (n := _NUMBERED.fullmatch(text))}
     first = min(numbers, default=2)
     for count in _STEPS:

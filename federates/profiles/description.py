@@ -1,9 +1,12 @@
 """Says in one sentence what was read, so that a wrong column, unit or clock shows at once."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...solver.arrays import Floats
 from .clock import DAY_S, Span
+from .settings import ProfileSource
 from .timeline import Timeline
 from .units import SOME_POWER, Column
 
@@ -38,6 +41,19 @@ def describe_times(line: Timeline, span: Span) -> str:
         parts.append(f"stamps in {line.zone}" if line.zone else "no zone, so on the run's clock")
         parts.append(f"played from {line.text(span.start_s)}")
     return ", ".join(parts)
+
+
+def doubts(column: Column, source: ProfileSource, span: Span) -> Iterator[str]:
+    """What may have been meant otherwise, though nothing in the file says so."""
+    line, values, date = column.line, column.values, span.date
+    undated_year = line.date is None and not source.start and np.ptp(line.times_s) > 360 * DAY_S
+    if undated_year and date and (date.month, date.day) != (1, 1):
+        cure = f'add start = "{date.year}-01-01"'
+        yield f"its first row plays on {date}; if that row is of 1 January, {cure}"
+    judged = source.cumulative is not None or column.per_hour or line.table.format.marks
+    if "Wh" in (column.unit or "") and not judged and np.nanmin(values) == np.nanmax(values) > 0:
+        cure = "add cumulative = true"
+        yield f"{column.name} never changes; if it is an idle meter's running total, {cure}"
 
 
 def _duration(seconds: float) -> str:

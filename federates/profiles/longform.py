@@ -10,6 +10,7 @@ from ..text import did_you_mean, listing
 from .formats.numbers import looks_numeric
 from .formats.table import Table, quoted, words
 from .settings import Column
+from .units import unit_in
 
 _METER = r"\b(meter|id|lclid|nmi|ean|mprn|mpan|customer|house\w*)\b"
 _NAMING = _METER + r"|\b(name|site|channel|register)\b"
@@ -107,7 +108,11 @@ class Meters:
     def _takes_turns(self, column: int, rows: Ints) -> bool:
         """Whether names alternate in time, as those of meters do whose clocks differ a little."""
         which = self.names(column)[1][rows]
-        return len(np.unique(which)) <= len(rows) / 2 and np.mean(np.diff(which) != 0) > 0.5
+        count = len(np.unique(which))
+        if not 1 < count <= len(rows) / 4:
+            return False
+        in_turn = (which[count:] == which[:-count]) & (which[count:] != which[count - 1 : -1])
+        return bool(np.mean(in_turn) > 0.8)
 
     def check_single(
         self, rows: Ints, seconds: Floats, values: int, picked: tuple[str, ...] | None
@@ -135,7 +140,7 @@ class Meters:
             return []
         column = min(self._unit_columns, key=lambda c: abs(c - values - 0.1))
         names = [name for name in self._among(column, rows) if name.strip("-")]
-        if len({name.lower() for name in names}) > 1:
+        if len(set(map(unit_in, names))) > 1:
             problem = f"the rows have several units: {listing(names)}"
             cure = f"Pick the rows of one, by adding {quoted(names[0])} to the list under meter."
             raise self.table.fault(None, problem, cure)

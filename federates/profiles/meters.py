@@ -1,7 +1,6 @@
 """One file of many meters, each of which gives the model's load of its name a profile."""
 
-import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -12,19 +11,18 @@ from ...solver.arrays import Ints
 from ...solver.errors import InputError
 from ..feeder import FeederModel
 from ..series import Profile
-from ..text import did_you_mean, listing
+from ..text import listing
 from .clock import Span
-from .columns import value_column
 from .description import describe_times
-from .formats.numbers import looks_numeric
 from .formats.opening import open_table
-from .formats.table import Table, bare, quoted
+from .formats.table import Table, quoted
+from .matching import LoadNames, find_meters, match_loads
 from .reader import Reader
 from .settings import MeterSource
 from .timeline import Timeline
 from .units import in_kw, scaled
 
-_UNIT_AT_END = re.compile(r"(?i)[ _.-]+[km]?wh?$")
+MOST_NOTICES = 3
 
 
 @dataclass(frozen=True)
@@ -35,25 +33,15 @@ class Metered:
     notices: tuple[str, ...]
 
 
-class LoadNames:
-    """The model's loads that a meter's name means."""
+@dataclass(frozen=True)
+class _Reading:
+    """One meter's profile, and what there is to say about it."""
 
-    def __init__(self, model: FeederModel) -> None:
-        self.names = model.network.loads.names
-        nominal = model.nominal_loads()
-        self.nominal_kw = np.array([kw for _, kw in nominal])
-        self._named: dict[str, list[int]] = {}
-        for k, (name, (whole, _)) in enumerate(zip(self.names, nominal, strict=True)):
-            for spelt in {name.lower(), whole.lower()}:  # GridLAB-D has a load for each phase
-                self._named.setdefault(spelt, []).append(k)
-
-    def of(self, meter: str) -> list[int]:
-        """Letter case, a class in front and a unit at the end may differ."""
-        for name in (meter, bare(meter), _UNIT_AT_END.sub("", meter)):
-            for spelt in (name.lower(), name.lower().removeprefix("load.")):
-                if spelt in self._named:
-                    return self._named[spelt]
-        return []
+    profile: Profile
+    peak: float
+    unit: str | None
+    total: bool
+    times: str
 
 
 def read_meters(
@@ -67,120 +55,83 @@ def read_meters(
     reader = Reader(open_table(path, source.decimal, source.sheet), source, span)
     loads, renamed = LoadNames(model), {m.lower(): n for m, n in (source.names or {}).items()}
     names = loads.names
-    by, series = _series(reader, source, loads, renamed)
+    by, series = find_meters(reader, source, loads, renamed)
     skipped = [
         m for m in series if any(fnmatchcase(m.lower(), p.lower()) for p in source.skip or ())
     ]
-    matched = _match(reader.table, [m for m in series if m not in skipped], loads, renamed, series)
+    matched = match_loads(
+        reader.table, [m for m in series if m not in skipped], loads, renamed, series
+    )
     fed = {
         meter: free for meter, of in matched.items() if (free := [k for k in of if k not in taken])
     }
 
-    profiles: dict[str, Profile] = {}
-    notices: list[str] = []
-    peaks: dict[str, float] = {}
     lines = _timelines(reader, {meter: series[meter][1] for meter in fed}, source)
+    readings: dict[str, _Reading] = {}
     for meter, own in fed.items():
         try:
-            column = reader.column(next(lines), series[meter][0], source, "load")
-            if source.real_kw:
-                values, rated_kw = in_kw(column, source), loads.nominal_kw[own].sum()
-                if not rated_kw:
-                    cure = f"Give {names[own[0]]} some kW in the model."
-                    raise column.fault(None, "its load has 0 kW, which cannot be scaled", cure)
-            else:
-                values, rated_kw = scaled(column, source, "load"), 1.0
-            profile = reader.played(column, values / rated_kw, "pu", source)
+            rated_kw = float(loads.nominal_kw[own].sum())
+            readings[meter] = _read(reader, next(lines), series[meter][0], source, rated_kw)
         except InputError as error:
             raise _of_meter(error, meter, source) from None
-        profiles.update(dict.fromkeys((names[k] for k in own), profile))
-        peaks[meter] = float(np.nanmax(values))
-        notices += [n.replace("bridged", f"at {meter}, bridged") for n in profile.notices]
+    _check_alike(reader.table, readings)
+    profiles = {names[k]: readings[meter].profile for meter, own in fed.items() for k in own}
 
-    notices = list(dict.fromkeys(notices))
-    if len(notices) > 3:
-        notices[3:] = [f"{path.name}: and {len(notices) - 3} more like that"]
+    notices = _what_was_read(reader, readings, f"of {len(series)} meters, {by}", source)
     if strays := [meter for meter in series if meter not in matched and meter not in skipped]:
         notices.append(f"{path.name}: no load has the name of the meters {listing(strays)}")
-    if rest := [n for k, n in enumerate(names) if n not in profiles and k not in taken]:
+    rest = [n for k, n in enumerate(names) if n not in profiles and k not in taken]
+    if rest := [name for name in rest if loads.nominal_kw[loads.of(name)].any()]:
         notices.append(f"{path.name}: no meter feeds the loads {listing(rest)}")
-    if peaks:
-        top = max(peaks, key=peaks.__getitem__)
-        unit = (f" in {column.unit}" if column.unit else "") + ", running totals" * column.per_hour
-        notices.insert(
-            0,
-            f"{path.name} ({reader.table.format.name}): {len(peaks)} of {len(series)} meters, {by}"
-            f"{unit}, feed {len(profiles)} loads; highest peak {peaks[top]:.5g}"
-            f" {'kW' if source.real_kw else 'pu'} at {top}; {describe_times(column.line, span)}",
-        )
     return Metered(profiles, tuple(notices))
 
 
-def _series(
-    reader: Reader, source: MeterSource, loads: LoadNames, renamed: Mapping[str, str]
-) -> tuple[str, dict[str, tuple[int, Ints]]]:
-    """How the meters are laid out, and the column and rows of each."""
-    table, meters, seconds = reader.table, reader.meters, reader.stamps.seconds
-    rows = meters.picked(source.meter)
-
-    def names_loads(column: int) -> bool:
-        return any(loads.of(name) or name.lower() in renamed for name in meters.names(column)[0])
-
-    naming = meters.stated or [column for column in meters.naming() if names_loads(column)]
-    if not naming and (parting := meters.parting(rows, seconds, None)) is not None:
-        naming = [parting]
-    if naming:
-        index = value_column(table, reader.used | {naming[0]}, source, "load")
-        groups = meters.groups(naming[0], rows)
-        meters.check_single(max(groups.values(), key=len), seconds, index, source.meter)
-        by = f"named under {table.name(naming[0])}, with {table.name(index)}"
-        return by, {name: (index, own) for name, own in groups.items()}
-    columns = [c for c in range(table.width) if c not in reader.used and table.labels[c]]
-    columns = [c for c in columns if looks_numeric(table, c) or loads.of(table.heading(c))]
-    if source.column is not None:
-        columns = [table.find(source.column, "column")]
-    series = {table.heading(column): (column, rows) for column in columns}
-    if len(series) < len(columns):
-        headings = [table.heading(column) for column in columns]
-        twice = next(heading for heading in series if headings.count(heading) > 1)
-        raise table.fault(None, f"two columns are headed {twice!r}", "Rename or remove one.")
-    return "one in each column", series
+def _read(
+    reader: Reader, line: Timeline, index: int, source: MeterSource, rated_kw: float
+) -> _Reading:
+    column = reader.column(line, index, source, "load")
+    values = in_kw(column, source) if source.real_kw else scaled(column, source, "load")
+    if source.real_kw and not rated_kw:
+        problem = "its load has no nominal kW to scale"
+        raise column.fault(None, problem, "Give the load some kW in the model.")
+    profile = reader.played(column, values / (rated_kw if source.real_kw else 1), "pu", source)
+    times = describe_times(column.line, reader.span)
+    return _Reading(profile, float(np.nanmax(values)), column.unit, column.per_hour, times)
 
 
-def _match(
-    table: Table,
-    meters: Sequence[str],
-    loads: LoadNames,
-    renamed: Mapping[str, str],
-    known: Collection[str],
-) -> dict[str, list[int]]:
-    """The loads of each meter that has some."""
-    spelt = {name.lower() for meter in known for name in (meter, bare(meter))}
-    for meter, load in renamed.items():
-        if meter not in spelt:
-            cure = did_you_mean(meter, known) or f"Its meters are {listing(list(known))}."
-            raise table.fault(None, f"it has no meter {meter!r}, which names lists", cure)
-        if not loads.of(load):
-            cure = did_you_mean(load, loads.names) or f"Its loads are {listing(loads.names)}."
-            raise table.fault(None, f"the model has no load {load!r}, which names lists", cure)
-    matched: dict[str, list[int]] = {}
-    feeding: dict[int, str] = {}
-    for meter in meters:
-        load = renamed.get(meter.lower()) or renamed.get(bare(meter).lower(), meter)
-        for k in loads.of(load):
-            matched.setdefault(meter, []).append(k)
-            if (other := feeding.setdefault(k, meter)) != meter:
-                problem = f"both {other!r} and {meter!r} would feed the load {loads.names[k]}"
-                raise table.fault(None, problem, "List one of them under skip.")
-    if not matched:
-        problem = f"none of its meters ({listing(meters, 4)}) has the name of a load"
-        problem += f" ({listing(loads.names, 4)})"
-        cure = "Give a file with a column, or rows, for each meter."
-        if meters and loads.names:
-            pair = f"{quoted(meters[0])} = {quoted(loads.names[0])}"
-            cure = f"Say which load each feeds, as in names = {{ {pair} }}."
-        raise table.fault(None, problem, cure)
-    return matched
+def _check_alike(table: Table, readings: Mapping[str, _Reading]) -> None:
+    """An idle meter's running total looks like a steady energy, so the other meters decide."""
+    kinds = {reading.total: meter for meter, reading in readings.items()}
+    if len(kinds) > 1:
+        problem = f"{kinds[True]!r} looks like a running total, and {kinds[False]!r} does not"
+        raise table.fault(None, problem, "Add cumulative = true if all are, or cumulative = false.")
+
+
+def _what_was_read(
+    reader: Reader, readings: Mapping[str, _Reading], layout: str, source: MeterSource
+) -> list[str]:
+    """One notice for the file, and the first few about single meters."""
+    if not readings:
+        return []
+    file, top = reader.table.path.name, max(readings, key=lambda meter: readings[meter].peak)
+    units = " or ".join(sorted({reading.unit for reading in readings.values() if reading.unit}))
+    values = (f" in {units}" if units else "") + ", as running totals" * readings[top].total
+    peak = f"{readings[top].peak:.5g} {'kW' if source.real_kw else 'pu'}"
+    told = (
+        f"meters is read from {file} ({reader.table.format.name}): {len(readings)} {layout}"
+        f"{values}; highest peak {peak} at {top}; {readings[top].times}"
+    )
+    whose: dict[str, list[str]] = {}
+    for meter, reading in readings.items():
+        for notice in reading.profile.notices:
+            whose.setdefault(notice, []).append(meter)
+    notices = [
+        notice if len(meters) == len(readings) else f"{notice} (at {listing(meters, 4)})"
+        for notice, meters in whose.items()
+    ]
+    if len(notices) > MOST_NOTICES + 1:
+        notices[MOST_NOTICES:] = [f"{file}: {len(notices) - MOST_NOTICES} more notices like these"]
+    return [told, *notices]
 
 
 def _timelines(reader: Reader, rows: Mapping[str, Ints], source: MeterSource) -> Iterator[Timeline]:

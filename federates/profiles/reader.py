@@ -11,12 +11,12 @@ import pyarrow as pa
 from ...solver.arrays import Floats, Ints
 from ..series import Profile
 from .alignment import on_run_clock, settled
-from .clock import DAY_S, Span
+from .clock import Span
 from .columns import value_column
 from .counters import hourly_rise, is_running_total
 from .coverage import covering
 from .dayrows import unfolded
-from .description import describe_times, describe_values
+from .description import describe_times, describe_values, doubts
 from .formats.numbers import Numbers, read_numbers
 from .formats.opening import open_table
 from .formats.table import Table
@@ -113,7 +113,7 @@ class Reader:
         values = without_codes(numbers.values[line.rows], unit, source, quantity)
         filled = np.flatnonzero(~np.isnan(values))
         apart = np.diff(filled)
-        if len(apart) > 6 and apart.min() > 1 and np.mean(apart == apart.min()) > 0.95:
+        if len(apart) > 6 and np.mean(apart == max(np.median(apart), 2)) > 0.95:
             # The column has a longer step than the table.
             rows, same_day = np.unique(line.rows[filled]), {"date": line.date}
             line = self.timeline(rows, source.model_copy(update=same_day))
@@ -140,19 +140,7 @@ class Reader:
         """The part of `values` that the run plays, with what there is to say about it."""
         line, file = column.line, self.table.path.name
         profile = covering(line, values, source, self.span)
-        notices = [*line.notices, *profile.notices]
-        date, year = self.span.date, np.ptp(line.times_s) > 360 * DAY_S
-        if (
-            year
-            and date
-            and not line.date
-            and not source.start
-            and (date.month, date.day) != (1, 1)
-        ):
-            notices.append(
-                f"its first row plays on {date}; if that row is of 1 January,"
-                f' add start = "{date.year}-01-01"'
-            )
+        notices = (*line.notices, *profile.notices, *doubts(column, source, self.span))
         what = f"{describe_values(column, values, unit)}; {describe_times(line, self.span)}"
         return replace(
             profile,

@@ -1,6 +1,7 @@
 """Reads a local clock that changes for daylight saving."""
 
 import datetime as dt
+from collections import Counter
 
 import numpy as np
 
@@ -44,12 +45,15 @@ def to_utc(clock: Floats, zone: dt.tzinfo) -> tuple[Floats, Bools]:
     skipped[changing] = before < after
     offset[changing] = before
     twice = np.flatnonzero(before > after)
+    shown, seen = Counter(clock[changing[twice]].tolist()), set()
     turned: dict[float, tuple[float, bool]] = {}
     for index in twice if clock[0] <= clock[-1] else twice[::-1]:
         row = changing[index]
         latest, again = turned.get(day_of[row], (-np.inf, False))
         again = again or clock[row] <= latest
         turned[day_of[row]] = clock[row], again
-        if again:
+        # Where the rows were sorted by their stamps, the two of each time stand together.
+        if clock[row] in seen if shown[clock[row]] == 2 else again:
             offset[row] = after[index]
+        seen.add(clock[row])
     return clock - offset, skipped

@@ -82,7 +82,7 @@ def drawn(study):
 def test_each_load_draws_the_kw_of_its_meter_at_its_own_power_factor(tmp_path, layout):
     demand, notices = drawn(scenario(tmp_path, LAYOUTS[layout], real_kw=True))
     assert demand == pytest.approx({"house": 3 + 1.5j, "shop": 80, "barn": 3.5})
-    assert "feed 2 loads" in notices[0]
+    assert "): 2 of " in notices[0]
     assert notices[-1] == "ami.csv: no meter feeds the loads barn"
 
 
@@ -144,8 +144,16 @@ def test_slips_are_named(tmp_path, keys, cause):
         drawn(scenario(tmp_path, WIDE, real_kw=True, **keys))
 
 
+def test_an_idle_meter_among_running_totals_draws_nothing(tmp_path):
+    rows = (f"{t},{900 + 1.5 * k},4321.5\n" for k, t in enumerate(TIMES))
+    text = "time,house_kwh,shop_kwh\n" + "".join(rows)
+    offers = advice(lambda: drawn(scenario(tmp_path, text, real_kw=True)), "'shop_kwh' does not")
+    demand, _ = drawn(scenario(tmp_path, text, real_kw=True, **offers[0]))
+    assert (demand["house"].real, demand["shop"]) == (pytest.approx(3), 0)
+
+
 def test_check_says_what_was_read(tmp_path):
     sun = save(tmp_path, "time,GHI\n12:00,700\n13:00,800\n", "sun.csv")
     told = str(check(scenario(tmp_path, WIDE, others={"irradiance": sun}, real_kw=True)))
     assert "irradiance is read from sun.csv (delimited text): 'GHI', peak 800 W/m² at 13:00" in told
-    assert "2 of 3 meters, one in each column in kW, feed 2 loads; highest peak 160 kW" in told
+    assert "2 of 3 meters, one in each column in kW; highest peak 160 kW" in told

@@ -169,6 +169,26 @@ def test_energy_in_each_step_is_no_running_total(tmp_path, values):
     assert totals(tmp_path, values).values.tolist() == values[:-1]
 
 
+def test_an_energy_that_never_changes_is_pointed_out(tmp_path):
+    assert "add cumulative = true" in totals(tmp_path, [32.1] * 9).notices[0]
+    assert set(totals(tmp_path, [32.1] * 9, cumulative=True).values) == {0}
+
+
+def test_the_hour_that_comes_twice_in_rows_sorted_by_their_stamps(tmp_path):
+    day = dt.date(2024, 11, 3)
+    first = dt.datetime.combine(day, dt.time(), NEW_YORK).astimezone(dt.UTC)
+    times = [(first + dt.timedelta(minutes=15 * k)).astimezone(NEW_YORK) for k in range(20)]
+    rows = sorted(f"{t:%F %R},{k + 10}\n" for k, t in enumerate(times))
+    profile = read(save(tmp_path, "".join(rows)), Span(0, 19 * 900, day, NEW_YORK))
+    assert profile.values.tolist() == list(range(10, 30))
+
+
+def test_whole_numbers_under_the_heading_of_a_meter_are_no_names(tmp_path):
+    watts = np.random.default_rng(0).integers(1, 5, 24)
+    text = "time,house,shop\n" + "".join(f"{k}:00,{w},{k}\n" for k, w in enumerate(watts))
+    assert read(save(tmp_path, text), NOON, "load", column="shop", scale=1).at(12 * HOUR) == 12
+
+
 def test_two_series_with_nothing_to_tell_them_apart_are_named(tmp_path):
     with pytest.raises(InputError, match=r"so have many times\. Save each series"):
         read(save(tmp_path, hourly("time,ghi", "{t},{v}\n{t},{k}")))

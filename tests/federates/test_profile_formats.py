@@ -108,12 +108,18 @@ def test_each_format_gives_its_column_zone_and_edge_of_the_step(tmp_path, name):
     assert f"({name.split()[0]}" in profile.origin
 
 
-@pytest.mark.parametrize("name", ["EPW", "TMY3", "SolarAnywhere", "NSRDB", "MIDC", "MIDC raw"])
+@pytest.mark.parametrize(
+    "name", ["EPW", "TMY3", "SolarAnywhere", "NSRDB", "MIDC", "MIDC raw", "PVGIS"]
+)
 def test_a_format_is_still_known_after_a_spreadsheet_saved_it(tmp_path, name):
     text = FORMATS[name].replace('"SOME, FIELD"', "field")
     text = re.sub(r"(?<! 0)\.", ",", text.replace(",", ";"))
     path = save(tmp_path, ("My copy\n\n" + text.replace("\n", ";;\r\n")).encode("utf-16"))
     assert read(path, LOCAL_NOON).at(12 * HOUR) == 190
+
+
+def test_a_header_counts_in_any_letter_case(tmp_path):
+    assert read(save(tmp_path, FORMATS["NSRDB"].upper()), LOCAL_NOON).at(12 * HOUR) == 190
 
 
 def test_without_a_zone_the_run_keeps_the_clock_of_the_site(tmp_path):

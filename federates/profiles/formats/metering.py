@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ....solver.errors import InputError
+from .numbers import MISSING_WORDS
 from .table import Format, Table
 
 if TYPE_CHECKING:
@@ -50,10 +51,12 @@ def _nem12(path: Path, text: str) -> Table:
             elif cells[0] == "300":
                 count = 1440 // int(channel[8])
                 prefix, unit = re.findall("^([km]?)(.*)", channel[7].lower())[0]
-                quality = cells[2 + count]
+                day_cells, quality = cells[2 : 2 + count], cells[2 + count]
                 if not quality[:1].isalpha():
                     raise ValueError(quality)
-                energy = np.array([cell or "nan" for cell in cells[2 : 2 + count]], float)
+                energy = np.array(
+                    ["nan" if c.lower() in MISSING_WORDS else c for c in day_cells], float
+                )
                 energies.append(energy * (np.nan if quality == "N" else _TO_KILO[prefix]))
                 midnight = dt.datetime.strptime(cells[1], "%Y%m%d").replace(tzinfo=dt.UTC)
                 starts.append(midnight.timestamp() + 86400 / count * np.arange(count))
