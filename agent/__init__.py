@@ -11,14 +11,18 @@ if TYPE_CHECKING:
     from .commands.check import check as check_scenario
     from .commands.compare import compare as compare_controllers
     from .commands.replay import replay
+    from .commands.report import write_report
     from .commands.run import run
     from .commands.solve.point import solve_file
+    from .commands.sweep import sweep
     from .record.folder import Run, read_run
-    from .report import write_report
     from .scenario import Scenario, load_scenario
+    from .studies.controller import Controller, Measurements
 
 __all__ = [
+    "Controller",
     "InputError",
+    "Measurements",
     "Run",
     "Scenario",
     "VoltpursuitError",
@@ -29,10 +33,13 @@ __all__ = [
     "replay",
     "run",
     "solve_file",
+    "sweep",
     "write_report",
 ]
 
 _HOMES = {
+    "Controller": (".studies.controller", "Controller"),
+    "Measurements": (".studies.controller", "Measurements"),
     "Run": (".record.folder", "Run"),
     "Scenario": (".scenario", "Scenario"),
     "check_scenario": (".commands.check", "check"),
@@ -42,7 +49,8 @@ _HOMES = {
     "replay": (".commands.replay", "replay"),
     "run": (".commands.run", "run"),
     "solve_file": (".commands.solve.point", "solve_file"),
-    "write_report": (".report", "write_report"),
+    "sweep": (".commands.sweep", "sweep"),
+    "write_report": (".commands.report", "write_report"),
 }
 
 if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -44,6 +44,10 @@ MetricsHost = Annotated[
 ]
 Speed = Annotated[
     float | None, typer.Option(metavar="X", help="Follow the wall clock, X times as fast.")
+]
+_OWN = "A controller of your own: a function or a class in a Python file."
+Controllers = Annotated[
+    list[str] | None, typer.Option(metavar="FILE.py:NAME", help=f"{_OWN} May be repeated.")
 ]
 
 
@@ -82,6 +86,7 @@ def run(
     direct: Annotated[
         bool, typer.Option("--direct", help="In this one process, with no broker: faster.")
     ] = False,
+    controller: Annotated[str | None, typer.Option(metavar="FILE.py:NAME", help=_OWN)] = None,
 ) -> None:
     """Run a broker, the plant and the agent on this machine."""
     from .commands.run import run
@@ -96,6 +101,7 @@ def run(
             report=report,
             progress=progress,
             direct=direct,
+            controller=None if controller is None else _loaded([controller])[0],
         )
         folders.append(done.folder)
 
@@ -208,19 +214,50 @@ def init(
 
 
 @app.command()
-def compare(scenario: Scenario, out: Out = None) -> None:
+def compare(scenario: Scenario, out: Out = None, controller: Controllers = None) -> None:
     """Run with no control, with volt-var and with the agent."""
     from .commands.compare import compare
 
     with terminal.progress() as progress:
-        comparison = compare(scenario, out, progress=progress)
+        comparison = compare(scenario, out, progress=progress, controllers=_loaded(controller))
     show(comparison.to_text())
+
+
+@app.command()
+def sweep(
+    scenario: Scenario,
+    out: Out = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="How many run here; by default one per core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="tcp://HOST:PORT", help="Use this Dask scheduler.")
+    ] = None,
+    controller: Controllers = None,
+    keep_runs: Annotated[
+        bool, typer.Option("--keep-runs", help="Keep each case's whole folder.")
+    ] = False,
+) -> None:
+    """Run every case of [sweep], and find the hosting capacity."""
+    from .commands.sweep import sweep
+
+    done = sweep(
+        scenario,
+        out,
+        workers=workers,
+        scheduler=scheduler,
+        controllers=_loaded(controller),
+        keep_runs=keep_runs,
+        progress=True,
+    )
+    show(done.to_text())
+    raise typer.Exit(0 if done.summary["finished"] else terminal.FAILED)
 
 
 @app.command()
 def report(folder: Folder) -> None:
     """Write DIR/report.html."""
-    from .report import write_report
+    from .commands.report import write_report
 
     show(str(write_report(folder)))
 
@@ -258,6 +295,14 @@ def export(
     from .scenario import load_scenario
 
     show(str(export_federation([load_scenario(one) for one in scenarios], out, broker)))
+
+
+def _loaded(references: list[str] | None) -> list[Any]:
+    if not references:
+        return []
+    from .studies.controller import load_controller
+
+    return [load_controller(reference) for reference in references]
 
 
 @contextlib.contextmanager

@@ -11,8 +11,8 @@ from ..processes.session import Progress, claimed, share_done
 from ..record.folder import Run, read_run, write_summary
 
 if TYPE_CHECKING:
-    from ..scenario import Scenario
     from ..scenario.loading import Source
+    from ..studies.controller import Own
 
 
 def run(
@@ -25,23 +25,31 @@ def run(
     report: bool = True,
     progress: Progress | None = None,
     direct: bool = False,
+    controller: "Own | None" = None,
 ) -> Run:
     """Run a scenario to its end, as `voltpursuit run` does. No scenario means the demo.
 
     `progress` is told the simulated time and, if the run has an end, the share that is done.
-    `direct` runs the plant and the agent in this process, with no broker.
+    `direct` runs the plant and the agent in this process, with no broker. So does `controller`,
+    which puts the caller's own in the agent's place.
     """
+    if controller is not None and (metrics_port, metrics_host) != (None, None):
+        cure = "Leave out `metrics_port` and `metrics_host`."
+        raise InputError("`controller`", "", "only the agent serves metrics", cure)
+    direct = direct or controller is not None
     with ExitStack() as stack:
         children = None if direct else stack.enter_context(Children())
-        from ..scenario.options import prepare
+        from ..scenario.options import prepare, require_own_plant
 
         scenario = prepare(source, metrics_port, metrics_host, speed)
         require_own_plant(scenario, "run")
         with claimed(out, scenario.name) as folder:
             if children is None:
-                from ..processes.direct import run_direct
+                from ..studies.controlled import run_under
+                from ..studies.controller import by_name
 
-                run_direct(scenario, folder, share_done(scenario, progress))
+                name, own = next(iter(by_name(controller, "controller").items()), ("agent", None))
+                run_under(name, own, scenario, folder, share_done(scenario, progress))
             else:
                 launch(children, scenario, folder, share_done(scenario, progress), report)
     write_summary(folder)
@@ -50,10 +58,3 @@ def run(
 
         write_report(folder)
     return read_run(folder)
-
-
-def require_own_plant(scenario: "Scenario", command: str) -> None:
-    if scenario.topics.foreign:
-        problem = f"these topics belong to another program, and `{command}` starts our own plant"
-        cure = "Use `voltpursuit agent` with that program's broker, or leave out [topics]."
-        raise InputError(scenario.path, "topics", problem, cure)

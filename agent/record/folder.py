@@ -12,6 +12,7 @@ from typing import Any
 
 from ...solver.errors import InputError
 from .files import read_json, to_json, write_file
+from .notebook import notebook_html
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -25,7 +26,7 @@ _OWN = {
     "plant": ("plant.parquet", "inverters.parquet", "voltages.parquet", "plant.json"),
 }
 _OURS = (*_OWN["agent"], *_OWN["plant"], "feeder.json", "extremes.json", "report.html", SUMMARY)
-_BLANK = {
+BLANK = {
     "format_version": FORMAT_VERSION,
     "name": "",
     "controller": "agent",
@@ -67,6 +68,16 @@ class Run:
 
         return read_parts(self.folder, name, [columns] if isinstance(columns, str) else columns)
 
+    def frame(self, name: str) -> Any:
+        """A table as a `pandas.DataFrame`, indexed by time. "voltages" has a column per probe."""
+        from .frames import timed_frame
+
+        probes = self.feeder.get("probes", {"bus": [], "phase": []})
+        return timed_frame(self.table(name), self.summary["scenario"]["time"], probes)
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.folder, self.summary)
+
     def __fspath__(self) -> str:
         return str(self.folder)
 
@@ -88,6 +99,9 @@ def read_run(folder: str | os.PathLike[str]) -> Run:
     if "controllers" in summary:
         cure = f"Give one of its runs, such as {path / 'agent'}."
         raise InputError(path, "", "it holds a comparison of several runs", cure)
+    if "cases" in summary:
+        cure = "Read its results.parquet, or give one of the runs that it was asked to keep."
+        raise InputError(path, "", "it holds a sweep", cure)
     if "scenario" not in summary:
         problem = "it holds no run" if path.is_dir() else "there is no such folder"
         raise InputError(path, "", problem, "Give a folder that `voltpursuit run` wrote.")
@@ -135,16 +149,31 @@ def claim_folder(out: str | os.PathLike[str] | None, name: str, side: str | None
 
     A lone agent and a lone plant, each giving its `side`, may share the one that `out` names.
     """
-    if out == "":  # as from a shell variable that is not set
-        raise InputError("`out`", "", "it is empty", "Name a folder, or leave it out.")
     if out is not None:
-        if claim := _claim(Path(out).absolute(), side):
+        if claim := _claim(named_folder(out), side):
             return claim
         cure = "An earlier run is never overwritten: choose another `out`."
         raise InputError(out, "", "it already holds a run", cure)
-    stem = re.sub(r"[^\w.-]+", "_", name)[:80].lstrip(".") + time.strftime("-%Y%m%d-%H%M%S")
+    stem = name_stem(name) + time.strftime("-%Y%m%d-%H%M%S")
     names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
     return next(filter(None, (_claim(Path("runs", name).absolute()) for name in names)))
+
+
+def named_folder(out: str | os.PathLike[str]) -> Path:
+    if out == "":  # as from a shell variable that is not set
+        raise InputError("`out`", "", "it is empty", "Name a folder, or leave it out.")
+    return Path(out).absolute()
+
+
+def name_stem(name: str) -> str:
+    """A scenario's name, as a folder's can begin."""
+    return re.sub(r"[^\w.-]+", "_", name)[:80].lstrip(".")
+
+
+def unwritable(folder: Path, error: OSError) -> InputError:
+    cause = "a file has this name" if isinstance(error, FileExistsError) else error.strerror
+    problem = f"the run's folder cannot be written ({cause})"
+    return InputError(folder, "", problem, "Choose another with `out`.")
 
 
 def write_summary(folder: Path, **verdict: Any) -> None:
@@ -161,7 +190,7 @@ def write_summary(folder: Path, **verdict: Any) -> None:
 def _merged(folder: Path) -> dict[str, Any]:
     stored = read_json(folder / SUMMARY)
     sides = list(filter(None, (read_json(folder / f"{side}.json") for side in SIDES)))
-    summary: dict[str, Any] = _BLANK | stored
+    summary: dict[str, Any] = BLANK | stored
     for side in sides:
         summary |= side
     if sides:
@@ -189,11 +218,9 @@ def _claim(folder: Path, side: str | None = None) -> Claim | None:
                 return None
         try:
             with (folder / (SUMMARY if side is None else f"{side}.json")).open("xb") as file:
-                file.write(to_json(_BLANK if side is None else {"state": "running"}))
+                file.write(to_json(BLANK if side is None else {"state": "running"}))
         except FileExistsError:
             return None
     except OSError as error:
-        cause = "a file has this name" if isinstance(error, FileExistsError) else error.strerror
-        problem = f"the run's folder cannot be written ({cause})"
-        raise InputError(folder, "", problem, "Choose another with `out`.") from None
+        raise unwritable(folder, error) from None
     return Claim(folder, side, made)

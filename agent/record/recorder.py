@@ -1,6 +1,7 @@
 """Writes a run's folder from a thread of its own, so that control never waits for the disk."""
 
 import logging
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,6 +16,7 @@ from .files import to_json, write_file
 from .folder import FORMAT_VERSION, write_summary
 from .tables import Parts
 
+UNWRITTEN = Path(os.devnull)  # as a folder: keep the totals, and write nothing
 CLOSE_S = 4.0  # the longest that an interrupted run waits for its last flush
 _BATCH_BYTES = 4 * 1024 * 1024  # entries are written sooner when this much is waiting
 _PACKAGES = ("voltpursuit", "helics", "opendssdirect.py", "gridlabd", "numpy", "scipy", "numba")
@@ -57,26 +59,37 @@ class Recorder(Generic[Entry]):
         self._flush_s = scenario.record.flush_s
         self._batch = max(8, _BATCH_BYTES // ledger.entry_bytes)
         self._entries: deque[Entry] = deque()
-        self._parts = {name: Parts(folder, name) for name in ledger.tables}
         self._files: dict[str, bytes] = {}
-        self._header = _header(scenario) | {"controller": controller}
         self._ending: dict[str, Any] = {"state": "running"}
         self._wake = threading.Event()
         self._dropped = self._undigested = 0
         self.notices: list[str] = []
         self.trouble: str | None = None
-        self._flush()
-        self._thread = threading.Thread(target=self._serve, name="recorder", daemon=True)
-        self._thread.start()
+        self.on_entry: Callable[[Entry], None] = lambda entry: None
+        self._parts: dict[str, Parts] = {}
+        self._thread: threading.Thread | None = None
+        if folder != UNWRITTEN:
+            self._parts = {name: Parts(folder, name) for name in ledger.tables}
+            self._header = _header(scenario) | {"controller": controller}
+            self._flush()
+            self._thread = threading.Thread(target=self._serve, name="recorder", daemon=True)
+            self._thread.start()
 
     def add(self, entry: Entry) -> None:
+        self.on_entry(entry)
         waiting = len(self._entries)
         if waiting >= 32 * self._batch:  # the disk hangs: memory must not grow for ever
             self._dropped += 1
             return
         self._entries.append(entry)
-        if waiting == self._batch:
+        if waiting == self._batch and self._thread is None:
+            self._digest(self._batch)
+        elif waiting == self._batch:
             self._wake.set()
+
+    def totals(self) -> dict[str, Any]:
+        """This side's part of the summary, once it is closed."""
+        return self._ledger.totals()
 
     def give_notice(self, notices: Sequence[str]) -> None:
         """Keep what the user should know in the summary, and say it now."""
@@ -86,6 +99,9 @@ class Recorder(Generic[Entry]):
 
     def close(self, state: str, error: str | None = None) -> None:
         """Write what is left. `trouble` then says whether the record is incomplete."""
+        if self._thread is None:
+            self._digest(len(self._entries))
+            return
         self._ending = {"state": state, "error": error}
         self._wake.set()
         self._thread.join(60.0 if state == "finished" else CLOSE_S)
@@ -95,21 +111,28 @@ class Recorder(Generic[Entry]):
     def _serve(self) -> None:
         state = "running"
         while state == "running":
-            self._wake.wait(self._flush_s)
+            woken = self._wake.wait(self._flush_s)
             self._wake.clear()
             state = self._ending["state"]
             try:
+                # Whole batches where it can be, so that sums do not depend on the threads' timing.
+                waiting = len(self._entries)
+                whole = woken and state == "running"
+                self._digest(waiting - waiting % self._batch if whole else waiting)
                 self._flush(self._ending if state != "running" else None)
             except Exception as error:  # a fault in the record must not pass in silence
                 self._report(f"{type(error).__name__}: {error}")
 
-    def _flush(self, ending: Mapping[str, Any] | None = None) -> None:
-        entries = [self._entries.popleft() for _ in range(len(self._entries))]
-        if entries:
+    def _digest(self, count: int) -> None:
+        for first in range(0, count, self._batch):
+            entries = [self._entries.popleft() for _ in range(min(self._batch, count - first))]
             self._undigested += len(entries)  # they stay counted as lost if this fails
             for name, table in self._ledger.digest(entries).items():
-                self._parts[name].add(table)
+                if self._parts:
+                    self._parts[name].add(table)
             self._undigested -= len(entries)
+
+    def _flush(self, ending: Mapping[str, Any] | None = None) -> None:
         self._files |= self._ledger.files()
         lost = self._dropped + self._undigested
         lost += sum(parts.lost_rows for parts in self._parts.values())

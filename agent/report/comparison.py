@@ -6,7 +6,7 @@ from . import canvas
 from .canvas import Chart
 from .series import draw_envelope, thinning
 from .study import Study
-from .totals import CONTROLLERS
+from .totals import label
 
 
 def envelopes(studies: Mapping[str, Study]) -> Chart:
@@ -14,7 +14,7 @@ def envelopes(studies: Mapping[str, Study]) -> Chart:
     longest = max(studies.values(), key=lambda study: study.timeline.stop_s)
     for axes, (controller, study) in zip(rows, studies.items(), strict=True):
         draw_envelope(axes, study)
-        axes.set_title(CONTROLLERS[controller], fontweight="bold")
+        axes.set_title(canvas.short(label(controller), 60), fontweight="bold")
         canvas.time_axis(axes, longest.timeline, labels=axes is rows[-1])
         canvas.label_y(axes, "Voltage (pu)")
     spans = [axes.get_ylim() for axes in rows]

@@ -10,8 +10,8 @@ import jinja2
 import numpy as np
 
 from ...solver.errors import InputError, VoltpursuitError
-from ..record.files import write_file
-from ..record.folder import SIDES, read_run
+from ..record.files import read_json, write_file
+from ..record.folder import SIDES, SUMMARY, read_run
 from ..record.summary import warnings
 from . import canvas, comparison, places, series, totals
 from .alarms import alarm_timeline, leading, read_alarms
@@ -36,10 +36,11 @@ def template() -> jinja2.Template:
 
 
 def write_page(folder: Path) -> Path:
-    compared = [name for name in totals.CONTROLLERS if (folder / name / "summary.json").is_file()]
+    homes = read_json(folder / SUMMARY).get("folders") or {it: it for it in totals.CONTROLLERS}
+    compared = [name for name, home in homes.items() if (folder / home / SUMMARY).is_file()]
     if (folder / "feeder.json").exists():  # a run of its own, whatever else lies in its folder
         compared = []
-    runs = {name: read_run(folder / name) for name in compared} or {"": read_run(folder)}
+    runs = {name: read_run(folder / homes[name]) for name in compared} or {"": read_run(folder)}
     studies = {name: read_study(run) for name, run in runs.items()}
     with canvas.style():
         content = _content(list(studies.values())[-1])
@@ -48,9 +49,13 @@ def write_page(folder: Path) -> Path:
             content["comparison"] = totals.comparison_table(summaries)
             content["warnings"] = totals.comparison_warnings(summaries)
             content["charts"].insert(0, comparison.envelopes(studies))
+    return save_page(folder, template().render(content))
+
+
+def save_page(folder: Path, html: str) -> Path:
     path = folder / "report.html"
     try:
-        write_file(path, template().render(content).encode(errors="replace"))
+        write_file(path, html.encode(errors="replace"))
     except OSError as error:
         problem = f"the report cannot be written ({error.strerror})"
         if isinstance(error, PermissionError | IsADirectoryError):
@@ -73,7 +78,7 @@ def _content(study: Study) -> dict[str, Any]:
     events = study.run.table("events")
     return {
         "summary": summary,
-        "controller": totals.CONTROLLERS.get(summary["controller"], summary["controller"]),
+        "controller": totals.label(summary["controller"]),
         "facts": _facts(study),
         "unfinished": _UNFINISHED.get(summary["state"]),
         "warnings": warnings(summary),

@@ -14,6 +14,19 @@ BASELINE = "IEEE 1547: category B volt-var with volt-watt, at its default settin
 _UNMEASURED = {"steps_unsolved": "Steps with no power flow", "outage_steps": "Steps with an outage"}
 
 
+def label(controller: str) -> str:
+    """A user's own controller goes by its name."""
+    return CONTROLLERS.get(controller, controller)
+
+
+def aligned(table: list[list[str]]) -> list[str]:
+    """A table as lines of text."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
+    ]
+
+
 def share(part: float, whole: float) -> str:
     """A percentage that reads as none or all only when it is."""
     if not part or not whole:
@@ -64,7 +77,7 @@ def comparison_table(summaries: Mapping[str, Summary]) -> list[list[str]]:
     for key, name in _UNMEASURED.items():
         if any(counts := [summary.get(key, 0) for summary in summaries.values()]):
             rows.insert(4, [name, *(f"{count:,}" for count in counts)])
-    return [["", *(CONTROLLERS[controller] for controller in summaries)], *rows]
+    return [["", *map(label, summaries)], *rows]
 
 
 def comparison_warnings(summaries: Mapping[str, Summary]) -> list[str]:
@@ -72,7 +85,7 @@ def comparison_warnings(summaries: Mapping[str, Summary]) -> list[str]:
     concerned: dict[str, list[str]] = {}
     for controller, summary in summaries.items():
         for text in warnings(summary):
-            concerned.setdefault(text, []).append(CONTROLLERS[controller])
+            concerned.setdefault(text, []).append(label(controller))
     return [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
 
 

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from ...federates.text import did_you_mean, find_file, missing_file_cure, read_text
 from ...solver.errors import InputError
 from .document import MAX_SCENARIO_BYTES, Document, read_document
+from .frames import with_files
 from .scenario import Scenario
 from .validation import validate
 
@@ -30,7 +31,7 @@ def load_scenario(source: Source = None) -> Scenario:
     if isinstance(source, Scenario):
         return source
     if isinstance(source, Mapping):
-        document, data = Document(Path("scenario").absolute()), _plain(source)
+        document, data = Document(Path("scenario").absolute()), _plain(with_files(source))
     else:
         document, data = _read(_locate(DEFAULT if source is None else os.fspath(source)))
     default_name = re.sub(r"[^\w.-]+", "_", document.path.stem)[:200]

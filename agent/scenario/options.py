@@ -30,3 +30,10 @@ def prepare(
                 raise InputError(argument, "", f"{value!r} cannot be used", cure) from None
             scenario = scenario.model_copy(update={name: table})
     return scenario.with_sites(scenario.fleet_sites()) if scenario.fleet else scenario
+
+
+def require_own_plant(scenario: Scenario, command: str) -> None:
+    if scenario.topics.foreign:
+        problem = f"these topics belong to another program, and `{command}` starts our own plant"
+        cure = "Use `voltpursuit agent` with that program's broker, or leave out [topics]."
+        raise InputError(scenario.path, "topics", problem, cure)

@@ -35,6 +35,7 @@ from .sections import (
     Plant,
     Price,
 )
+from .sweep import Hosting, SweptLists
 from .timing import Time
 from .validation import problem_and_cure
 
@@ -63,6 +64,8 @@ class Scenario(Section):
     safety: Safety = Safety()
     record: Record = Record()
     metrics: Metrics = Metrics()
+    sweep: SweptLists | None = None
+    hosting: Hosting = Hosting()
 
     _document: Document = PrivateAttr()
     _written: dict[str, Any] = PrivateAttr(default_factory=dict)  # the tables, without defaults
@@ -158,6 +161,10 @@ class Scenario(Section):
         events = self._events(model, owner)
         played = self.profiles.play(self._document, self.time, model, owner)
         notices = list(played.notices)
+        if self.fleet and played.irradiance is None and not played.inverters:
+            notices.append(
+                "There is no profiles.irradiance: the fleet is in full sun at all hours."
+            )
         stop_s = self.time.stop_s or math.inf
         if late := [event for event in events if event.time_s >= stop_s]:
             named = listing([f"{e.action} {e.element} at {clock_time(e.time_s)}" for e in late])

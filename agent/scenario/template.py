@@ -49,6 +49,14 @@ min_power_factor = 0.0  # 0 allows reactive power at night; 0.9 is a common rule
 # [[pv]]
 # bus = {bus}
 # pmpp_kw = {pmpp_kw:g}
+
+# For the hosting capacity, remove the # from the lines below and run `voltpursuit sweep`.
+# [sweep]  # every combination, on synthetic rooftop PV at half of the loads
+# "fleet.penetration" = [0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0]  # PV over the nominal load
+# "fleet.seed" = [0, 1, 2, 3, 4]
+# "controller" = ["none", "volt_var", "agent"]
+# "profiles" = [{{ irradiance = 1000, load = 0.3 }}]  # leave out to play your own [profiles]
+# "time" = [{{ start = "12:00", stop = "13:00", step_s = 900 }}]  # likewise, for your own [time]
 """
 
 

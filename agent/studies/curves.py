@@ -1,0 +1,104 @@
+"""The figures of a sweep: results against one key, as the median and the range over seeds."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..report import canvas
+from ..report.canvas import Chart
+from ..report.totals import label
+from .cases import CONTROLLER, PENETRATION, as_text
+from .results import Row, grouped, is_seed
+
+MOST_CHARTS, MOST_CURVES, MOST_TICKS = 8, 6, 8
+# Each result with its label and its scale.
+MEASURES = {
+    "v_max_pu": ("Highest voltage (pu)", 1),
+    "v_min_pu": ("Lowest voltage (pu)", 1),
+    "steps_outside": ("Steps outside limits", 1),
+    "curtailed_share": ("Curtailed (%)", 100),
+    "reactive_kvarh": ("Reactive energy (kvarh)", 1),
+    "added_violation_steps": ("Steps with an added violation", 1),
+    "tap_operations": ("Tap operations", 1),
+}
+_COLOURS = {"none": canvas.GREY, "volt_var": canvas.ORANGE, "agent": canvas.BLUE}
+_OTHER_COLOURS = (canvas.GREEN, canvas.PURPLE, canvas.RED, canvas.INK, canvas.BLUE, canvas.ORANGE)
+
+
+def charts(rows: Sequence[Row], lists: Mapping[str, Sequence[Any]]) -> tuple[list[Chart], int]:
+    """The first few, and how many there would be in all."""
+    varied = [key for key in lists if len(lists[key]) > 1 and not is_seed(key)]
+    settings = sorted((key for key in varied if key != CONTROLLER), key=lambda k: -len(lists[k]))
+    across = PENETRATION if PENETRATION in settings else next(iter(settings), CONTROLLER)
+    others = [key for key in (CONTROLLER, *settings) if key in varied and key != across]
+    curve = next((key for key in others if len(lists[key]) <= MOST_CURVES), None)
+    fixed = [key for key in others if key != curve]
+    groups = list(grouped(rows, fixed).items())
+    made = []
+    for number, (values, group) in enumerate(groups[:MOST_CHARTS], 1):
+        title = f"Results against {across}" + "".join(
+            f", {key} = {as_text(value)}" for key, value in zip(fixed, values, strict=True)
+        )
+        caption = "Each point is one case."
+        if any(is_seed(key) and len(values) > 1 for key, values in lists.items()):
+            caption = (
+                "Points are medians over the seeds; bands and bars span the least to the most."
+            )
+        svg = _figure(group, across, lists[across], curve)
+        made.append(Chart(f"curves-{number}", title, caption, svg))
+    return made, len(groups)
+
+
+def _figure(rows: Sequence[Row], across: str, values: Sequence[Any], curve: str | None) -> str:
+    figure, panels = canvas.panels(5.6, (1, 1), (1, 1, 1), left_in=0.6, right_in=0.2, gap_in=0.7)
+    figure.axes[0].get_gridspec().update(top=0.89)  # type: ignore[union-attr]
+    numeric = type(values[0]) in (int, float)
+    place = {value: value if numeric else number for number, value in enumerate(values)}
+    measures = [name for name in MEASURES if name in rows[0]]
+    curves, spare = grouped(rows, [curve] if curve else []), cycle(_OTHER_COLOURS)
+    for value, group in curves.items():
+        name = as_text(value[0]) if value else ""
+        colour = (_COLOURS.get(name) if curve == CONTROLLER else None) or next(spare)
+        points = {place[x]: seeds for (x,), seeds in grouped(group, [across]).items()}
+        for axes, measure in zip(panels, measures, strict=False):
+            _draw(axes, dict(sorted(points.items())), measure, colour, numeric)
+    for axes, measure in zip(panels, measures, strict=False):
+        axes.set_title(MEASURES[measure][0], fontweight="bold")
+        if not numeric:
+            shown = values[:: -(-len(values) // MOST_TICKS)]
+            labels = [canvas.short(_label(across, value), 36 // len(shown) + 2) for value in shown]
+            axes.set_xticks([place[value] for value in shown], labels)
+            axes.set_xlim(-0.5, len(values) - 0.5)
+    for axes in panels[3:]:
+        axes.set_xlabel(canvas.short(across, 36))
+    if curve is not None:
+        labels = [canvas.short(_label(curve, value)) for (value,) in curves]
+        labels[0] = labels[0] if curve == CONTROLLER else f"{canvas.short(curve)} = {labels[0]}"
+        figure.legend(panels[0].lines, labels, loc="upper center", ncols=MOST_CURVES)
+    return canvas.to_svg(figure)
+
+
+def _label(key: str, value: Any) -> str:
+    return label(value) if key == CONTROLLER else as_text(value)
+
+
+def _draw(
+    axes: Axes, points: Mapping[float, Sequence[Row]], measure: str, colour: str, joined: bool
+) -> None:
+    spreads = np.array([spread(seeds, measure) for seeds in points.values()])
+    x, (least, median, most) = list(points), spreads.T
+    marker = "o" if len(x) <= 30 or not joined else ""
+    axes.plot(x, median, color=colour, marker=marker, markersize=3, linestyle="-" if joined else "")
+    if joined and len(x) > 1:
+        axes.fill_between(x, least, most, color=colour, alpha=0.18, linewidth=0)
+    else:
+        axes.vlines(x, least, most, color=colour, alpha=0.5)
+
+
+def spread(rows: Sequence[Row], measure: str) -> list[float]:
+    """The least, the median and the most; NaN if no row has it."""
+    values = [row[measure] * MEASURES[measure][1] for row in rows if row.get(measure) is not None]
+    return [float(value) for value in np.quantile(values or [np.nan], (0, 0.5, 1))]

@@ -1,0 +1,76 @@
+"""A sweep's results, as its folder holds them."""
+
+import textwrap
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ...solver.errors import InputError
+from ..record.files import read_json
+from ..record.folder import SUMMARY
+from ..record.notebook import notebook_html
+from ..report.totals import aligned
+from .results import TextTable, hosting_definition, hosting_table
+
+TABLES = ("results", "hosting")
+SHOWN_ROWS = 30
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """docs/studies.md lists the tables' columns."""
+
+    folder: Path
+    summary: dict[str, Any] = field(repr=False)
+
+    def table(self, name: str = "results") -> Any:
+        """A `pyarrow.Table`: "results", or "hosting", empty unless penetration is swept."""
+        if name not in TABLES:
+            raise ValueError(f"A sweep has no table {name!r}; it has {', '.join(TABLES)}.")
+        path = self.folder / f"{name}.parquet"
+        try:
+            return pq.read_table(pa.BufferReader(path.read_bytes()))
+        except FileNotFoundError:
+            return pa.table({})
+        except (OSError, pa.ArrowException) as error:
+            cure = "Give the sweep's command again, which writes it anew."
+            raise InputError(path, "", f"it cannot be read as Parquet ({error})", cure) from None
+
+    def frame(self, name: str = "results") -> Any:
+        """The same as a `pandas.DataFrame`."""
+        return self.table(name).to_pandas()
+
+    def hosting_table(self) -> TextTable:
+        return hosting_table(self.table("hosting").to_pylist(), self.summary["lists"])
+
+    def to_text(self) -> str:
+        summary = self.summary
+        lines = [
+            f"{summary['name']}: {summary['finished']:,} of {summary['cases']:,} cases finished"
+        ]
+        if summary["failed"]:
+            first = next(filter(None, self.table()["error"].to_pylist()))
+            lines.append(f"{summary['failed']:,} failed; the first: {first}")
+        if (hosting := self.hosting_table()).rows:
+            lines += ["", *aligned([hosting.heading, *hosting.rows[:SHOWN_ROWS]]), ""]
+            if len(hosting.rows) > SHOWN_ROWS:
+                lines.append(f"hosting.parquet has {len(hosting.rows) - SHOWN_ROWS:,} more.")
+            lines += textwrap.wrap(hosting_definition(summary["max_curtailed_share"]), 100)
+        lines.append(f"Results: {self.folder / 'results.parquet'}")
+        if (self.folder / "report.html").exists():
+            lines.append(f"Report: {self.folder / 'report.html'}")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.folder, self.summary)
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
+
+def read_sweep(folder: Path) -> Sweep | None:
+    summary = read_json(folder / SUMMARY)
+    return Sweep(folder, summary) if "cases" in summary else None
