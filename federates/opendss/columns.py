@@ -20,6 +20,7 @@ from ..text import read_text
 
 _CELL = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^\s,]*))\s*,?""")
 _EMPTY_CELL = re.compile(r",[ \t]*,|\n[ \t]*,")
+_THOUSANDS = re.compile(r"^-?\d{1,3}(?:[, ]\d{3})+(?:\.\d*)?$", re.MULTILINE)
 _DECIMAL_COMMAS = re.compile(r"(?:-?\d++(?:,\d++(?:[eE]-?\d+)?)?[ \t]*+\n)++")
 
 
@@ -57,19 +58,22 @@ class Table:
                 value = float(cell)
             if not math.isfinite(value):
                 return Column(
-                    np.array(values), self._fault(len(values), cell, number, cure_for_title)
+                    np.array(values), self._fault(len(values), row, cell, number, cure_for_title)
                 )
             values.append(value)
         return Column(np.array(values))
 
-    def refuse_decimal_commas(self, cure: str) -> None:
-        """For a file of which only the first column is read."""
-        text = self._text
+    def refuse_split_numbers(self, cure: str) -> None:
+        """For a file of which only the first column is read, though it seems to have no other."""
+        text, found = self._text, None
         if "," in text and _DECIMAL_COMMAS.fullmatch(text + "\n"):
-            row = text.count("\n", 0, text.index(","))
-            cell = text.split("\n", row + 1)[row].strip()
-            problem = f"{cell} seems to have a decimal comma"
-            raise InputError(self.path, f"line {self._first_line + row}", problem, cure)
+            found, mark = re.search(r"^.*,.*", text, re.MULTILINE), "a decimal comma"
+        elif self._whole is None:  # its rows are of unequal length
+            found, mark = _THOUSANDS.search(text), "a separator of thousands"
+        if found:
+            line = self._first_line + text.count("\n", 0, found.start())
+            problem = f"{found[0].strip()} seems to have {mark}"
+            raise InputError(self.path, f"line {line}", problem, cure)
 
     @cached_property
     def _whole(self) -> Floats | None:
@@ -92,13 +96,18 @@ class Table:
                 return values
         return None
 
-    def _fault(self, row: int, cell: str, number: int, cure_for_title: str) -> InputError:
+    def _fault(
+        self, index: int, row: str, cell: str, number: int, cure_for_title: str
+    ) -> InputError:
         problem, cure = f"{cell[:40]!r} is not a number", "Write one, with a decimal point."
-        if not cell:
+        if ";" in row:
+            problem = "OpenDSS does not take semicolons between columns"
+            cure = "Save the file with commas between them, and with decimal points."
+        elif not cell:
             problem = f"column {number} is empty, which OpenDSS would play as 0"
             cure = "Fill it in, or remove the row."
-        elif ";" in cell:
-            cure = "Save the file with commas between its columns, and with decimal points."
-        elif row == 0 and re.search("[a-zA-Z]", cell):
+        elif index == 0 and re.search("[a-zA-Z]{2}", cell):
             cure = cure_for_title
-        return InputError(self.path, f"line {self._first_line + row}", problem, cure)
+        elif ":" in cell:
+            cure = "Check the column's number: a space also starts a new column."
+        return InputError(self.path, f"line {self._first_line + index}", problem, cure)

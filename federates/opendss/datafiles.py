@@ -22,7 +22,7 @@ _ONE_ARRAY = re.compile(
 )
 _COLUMN = re.compile(r"\bc\w*\s*=\s*(\d+)", re.IGNORECASE)
 _HEADER = re.compile(r"\bh\w*\s*=\s*[yt]", re.IGNORECASE)
-_POINTS = "Save the file with decimal points"
+_POINTS = "Save plain numbers with decimal points"
 
 
 class DataFiles:
@@ -60,7 +60,7 @@ class DataFiles:
             keys = keys if whole[1] else keys[:-1]
             table = self._open(whole[2], header=False)
             if len(keys) == 1:
-                table.refuse_decimal_commas(f"{_POINTS}, or write mult=(file=... column=1).")
+                table.refuse_split_numbers(f"{_POINTS}, or write mult=(file=... column=1).")
             cure = "Remove the title, or write mult=(file=... header=yes)."
             arrays = [self._array(key, table, k, cure) for k, key in enumerate(keys, 1)]
             run(f"~ {' '.join(arrays)}")
@@ -78,7 +78,7 @@ class DataFiles:
         for found in _ONE_ARRAY.finditer(line):
             table = self._open(found[2], header=bool(_HEADER.search(found[3])))
             if not (column := _COLUMN.search(found[3])):
-                table.refuse_decimal_commas(f"{_POINTS}; if these are two columns, add column=1.")
+                table.refuse_split_numbers(f"{_POINTS}; if these are two columns, add column=1.")
             cure = "Leave one line of titles at most, and add header=yes after the file's name."
             array = self._array(found[1], table, int(column[1]) if column else 1, cure)
             parts += [self.with_copies(line[end : found.start()]), array]
