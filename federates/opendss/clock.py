@@ -4,7 +4,17 @@ The plant writes the power of loads, generators and PV systems. Sources, machine
 dispatch by price or load level stay with OpenDSS, which plays them only in a time mode.
 """
 
-from .engine import CONTROLS_OFF, SOURCES, TIME_MODES, Engine, disable, each, enabled, number
+from .engine import (
+    CONTROLS_OFF,
+    SOURCES,
+    STATIC,
+    TIME_MODES,
+    Engine,
+    disable,
+    each,
+    enabled,
+    number,
+)
 from .shapes import shape_name
 from .storage import holding_state
 
@@ -32,7 +42,9 @@ class Clock:
             for name, shape in shapes.items():
                 dss.Text.Command(f'edit "{name}" daily="{shape}"')
             solution.Mode(_DAILY if running else _SNAPSHOT)
-            solution.ControlMode(control_mode)
+        elif control_mode not in (CONTROLS_OFF, STATIC):
+            solution.Mode(solution.Mode())  # drops the actions that wait for the files' own time
+        solution.ControlMode(control_mode)
         if running:
             _flatten_loads_and_sun(dss)
             disable(dss, "monitor", "energymeter")  # they would keep every step

@@ -16,7 +16,7 @@ DEVICES = ("load", "generator", "storage", "pvsystem")
 MACHINES = ("indmach012", "vccs")
 LEAK = "vp_leak"  # names the reactors that only keep OpenDSS's matrix regular
 TIME_MODES = {1: "daily", 2: "yearly", 6: "duty"}
-CONTROLS_OFF = -1
+CONTROLS_OFF, STATIC = -1, 0  # control modes
 INVERTER_CONTROLS = ("invcontrol", "expcontrol")
 # Switches put up to 3e11 pu into Y, and round-off then keeps a step above about 1e-8 pu.
 TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5)

@@ -141,6 +141,8 @@ class Script:
 
     def _class_of(self, line: str) -> str:
         """Of the object that a line names, or else of the one that it goes on with."""
+        if not self._dss.Basic.NumCircuits():  # until then, OpenDSS tells nothing of any object
+            return ""
         if named := _CLASS.match(line):
             return named[1].lower()
         return str(self._dss.ActiveClass.ActiveClassName()).lower()

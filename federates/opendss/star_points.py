@@ -11,12 +11,17 @@ import numpy as np
 
 from ...solver.network import GROUND
 from ..text import listing
-from .engine import DEVICES, Engine, enabled, terminals
+from .engine import DEVICES, Engine, enabled, terminals, volts
 from .grid import Grid, within_reach
+
+MOST_UNBALANCE = 0.1  # between the greatest and the least line-to-line voltage
 
 
 def reconnect_in_delta(dss: Engine, grid: Grid) -> list[str]:
-    """Do so in each section where no other device returns through ground. Returns a notice."""
+    """Do so in each section where no other device returns through ground. Returns a notice.
+
+    With a phase open, the two connections do not draw the same, and a device stays as it is.
+    """
     if not (ungrounded := grid.ungrounded).any():
         return []
     ungrounded = np.append(ungrounded & within_reach(grid), False)  # GROUND is the last
@@ -26,6 +31,8 @@ def reconnect_in_delta(dss: Engine, grid: Grid) -> list[str]:
         nodes = terminals(dss)[0]
         if GROUND in nodes:
             star = len(nodes) == 4 and len(set(grid.section[nodes[:3]])) == 1
+            across = np.abs(volts(dss)[nodes[:3]] - volts(dss)[np.roll(nodes[:3], 1)])
+            star &= bool(np.ptp(across) <= MOST_UNBALANCE * across.max())
             for section in grid.section[nodes[ungrounded[nodes]]].tolist():
                 earthed[section][name] = star and bool(ungrounded[nodes[:3]].all())
     stars = [name for devices in earthed.values() if all(devices.values()) for name in devices]

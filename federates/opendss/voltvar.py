@@ -6,9 +6,8 @@ import numpy as np
 
 from ...solver.network import GROUND, Network
 from ..inverters import VOLT_VAR, VOLT_WATT
-from .engine import CONTROLS_OFF, Engine, disable
+from .engine import CONTROLS_OFF, STATIC, Engine, disable
 
-_STATIC = 0
 _OTHER_CONTROLS = (
     *("regcontrol", "capcontrol", "swtcontrol", "gendispatcher", "storagecontroller"),
     *("relay", "recloser", "fuse", "espvlcontrol"),
@@ -23,7 +22,7 @@ def start_volt_var(dss: Engine, network: Network, vars_at_night: bool) -> None:
     """
     if dss.Solution.ControlMode() == CONTROLS_OFF:
         disable(dss, *_OTHER_CONTROLS)
-        dss.Solution.ControlMode(_STATIC)
+        dss.Solution.ControlMode(STATIC)
     inverters, branches = network.inverters, network.inverters.branches
     # MonBus counts a bus's nodes in the order in which they were made, whatever their numbers.
     seen: Counter[str] = Counter()

@@ -169,6 +169,13 @@ def test_a_shape_that_would_be_misread_is_refused(tmp_path, shape, data, message
         played(tmp_path, f"npts=3 {shape}", data)
 
 
+def test_a_shape_may_come_before_the_circuit(tmp_path):
+    (tmp_path / "s.csv").write_text("0.5\n0.25\n")
+    shapes = "New LoadShape.s npts=2 mult=(file=s.csv)\n"
+    text = TOP.replace("Clear\n", shapes) + "New Load.l bus1=a kw=8 daily=s\nSet mode=daily hour=2"
+    assert model_of(tmp_path, text).state.demand_kva.real == pytest.approx([2])
+
+
 def test_a_library_for_dynamics_is_not_loaded(tmp_path):
     model = read(tmp_path, 'New Storage.b bus1=a kwrated=50 kw=20\n~ DynaDLL="C:\\own model.dll"')
     assert model.state.demand_kva.real == pytest.approx([-20])

@@ -156,6 +156,13 @@ def test_a_grounded_star_on_a_delta_winding_has_a_power_flow(tmp_path, device):
             assert ours == pytest.approx(judge.run(f"set hour={hour}").voltages(), abs=1e-6)
 
 
+def test_a_grounded_star_stays_when_a_phase_is_open(tmp_path):
+    body = "New Transformer.t buses=[a.1.2.4 g] conns=[wye delta] kvs=[12.47 0.48] kvas=[500 500]"
+    model = read(tmp_path, f"{body}\nNew Load.g bus1=g kv=0.48 kw=2500")
+    theirs = Judge(tmp_path / "small.dss").voltages()
+    assert limited(model.network, model.state.voltage_pu) == pytest.approx(theirs, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("machine", "loads"),
     [
