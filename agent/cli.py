@@ -133,15 +133,66 @@ def agent(
 
 
 @app.command()
-def plant(scenario: Scenario, broker: Broker, out: Out = None, speed: Speed = None) -> None:
-    """Run the OpenDSS or GridLAB-D federate alone."""
-    from .commands.alone import run_alone
-    from .processes.federate import run_plant
+def plant(
+    scenario: Scenario,
+    broker: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="The HELICS broker to join.")
+    ] = None,
+    out: Out = None,
+    speed: Speed = None,
+    sunspec: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, metavar="PORT", help="Serve SunSpec devices instead."),
+    ] = None,
+    host: Annotated[str, typer.Option(metavar="IP", help="Where to serve them.")] = "127.0.0.1",
+    pilot_file: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Their scenario; by default pilot.toml in the folder."),
+    ] = None,
+) -> None:
+    """Run the OpenDSS or GridLAB-D federate alone, or serve it as devices for a pilot."""
+    if (broker is None) == (sunspec is None):
+        raise typer.BadParameter("Give either --broker HOST:PORT or --sunspec PORT.")
     from .scenario.options import prepare
 
     loaded = prepare(scenario, speed=speed)
     with _summarised() as folders, terminal.progress() as progress:
-        folders.append(run_alone("plant", run_plant, loaded, broker, out, progress))
+        if broker is not None:
+            from .commands.alone import run_alone
+            from .processes.federate import run_plant
+
+            folders.append(run_alone("plant", run_plant, loaded, broker, out, progress))
+        elif sunspec is not None:
+            from .commands.pilot import serve
+
+            folders.append(serve(loaded, (host, sunspec), out, pilot_file, progress))
+
+
+@app.command()
+def pilot(
+    scenario: Scenario,
+    out: Out = None,
+    metrics_port: MetricsPort = None,
+    metrics_host: MetricsHost = None,
+) -> None:
+    """Run the agent on the SunSpec devices of [field], until it is stopped."""
+    from .commands.pilot import pilot
+    from .scenario.options import prepare
+
+    loaded = prepare(scenario, metrics_port, metrics_host)
+    with _summarised(), terminal.progress() as progress:
+        pilot(loaded, out, progress)
+
+
+@app.command()
+def scan(
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Its Modbus TCP address.")],
+    unit: Annotated[int, typer.Option(min=0, max=255, metavar="N", help="Its unit ID.")] = 1,
+) -> None:
+    """Say what one SunSpec device is and can do. Writes nothing."""
+    from .commands.scan import scan
+
+    show(scan(address, unit).to_text())
 
 
 @app.command()

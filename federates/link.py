@@ -57,7 +57,16 @@ class Terms:
     interval_s: float
     generators: tuple[str, ...] = ()  # the loads that `Setpoints.generator_kva` dispatches
     min_power_factor: float = 0.0  # for peers whose inverters do not hold it themselves
+    estimates: tuple[str, ...] = ()  # the signals that no plant need publish
     idle_stop_s: float = math.inf  # then, and daily after, peers that only wait end the run
+
+
+class Trouble(NamedTuple):
+    """Something that a link finds wrong with one device."""
+
+    device: str
+    kind: str  # such as "silent" or "asleep"
+    detail: str  # completes "it ..."
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +80,7 @@ class Reading:
 
     measurement: Measurement
     measured_s: Mapping[str, float | Floats]
+    troubles: tuple[Trouble, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ from os import PathLike
 
 import numpy as np
 
-from ..solver.arrays import Bools
+from ..solver.arrays import Bools, Complexes
 from ..solver.errors import InputError
-from ..solver.network import Network, Probes
+from ..solver.network import BASE_KVA, Network, Probes
+from .feeder import FeederModel
 from .settings import Sensors
 from .signals import Measurement
 from .text import did_you_mean
@@ -18,8 +19,10 @@ from .text import did_you_mean
 class Telemetry:
     """Seeded. Each effect draws from its own stream, so turning one on leaves the others alone."""
 
-    def __init__(self, sensors: Sensors, network: Network, scenario: str | PathLike[str]) -> None:
-        self._sensors = sensors
+    def __init__(self, sensors: Sensors, model: FeederModel, scenario: str | PathLike[str]) -> None:
+        self._sensors, network = sensors, model.network
+        needs_head = sensors.head_meter and not (sensors.loads and sensors.positions)
+        self._head = _HeadMeter(model) if needs_head else None
         streams = np.random.default_rng(sensors.seed).spawn(6)
         bias, choice, self._load_noise, self._voltage_noise, self._up, self._down = streams
         loads = len(network.loads.names)
@@ -42,6 +45,9 @@ class Telemetry:
         sensors, truth = self._sensors, self._history[0]
         if sensors.lost_measurements and self._up.random() < sensors.lost_measurements:
             return None
+        if self._head is not None:
+            truth = replace(truth, source_kva=self._head.read(truth))
+        truth = withhold(sensors, truth)
         if self._exact:
             return truth
         noise = sensors.load_noise * self._load_noise.standard_normal(len(self._bias))
@@ -58,6 +64,48 @@ class Telemetry:
         """Whether the setpoints that were just sent reach the inverters."""
         share = self._sensors.lost_setpoints
         return not share or self._down.random() >= share
+
+
+class _HeadMeter:
+    """The source's power in a state of the plant, by the power flow of the plant's own model."""
+
+    def __init__(self, model: FeederModel) -> None:
+        from ..solver.flow import PowerFlow
+
+        self._model, self._positions = model, model.state.positions
+        self._flow = PowerFlow(model.network)
+
+    def read(self, state: Measurement) -> Complexes:
+        if not np.array_equal(state.positions, self._positions):
+            self._positions = state.positions
+            self._flow = type(self._flow)(self._model.network_at(state.positions))
+        network = self._flow.network
+        v = self._flow.solve(state.demand_kva, state.pv_kw + 1j * state.pv_kvar)
+        return head_kva(network, np.full(network.size, np.nan, complex) if v is None else v)
+
+
+def head_kva(network: Network, v: Complexes) -> Complexes:
+    """What flows from the source into the feeder at these node voltages: by phase, then in all."""
+    source = network.source
+    current = (source.current - source.admittance @ v)[source.nodes]
+    kva = BASE_KVA * v[source.nodes] * current.conj()
+    return np.append(kva, kva.sum())
+
+
+def withheld(sensors: Sensors) -> tuple[str, ...]:
+    """The signals that the agent must estimate."""
+    given = {
+        "demand_kva": sensors.loads,
+        "irradiance_w_m2": sensors.sun,
+        "available_kw": sensors.sun,
+        "positions": sensors.positions,
+    }
+    return tuple(signal for signal, is_given in given.items() if not is_given)
+
+
+def withhold(sensors: Sensors, state: Measurement) -> Measurement:
+    blank = {signal: np.nan * getattr(state, signal) for signal in withheld(sensors)}
+    return replace(state, **blank) if blank else state
 
 
 def _metered(

@@ -38,3 +38,8 @@ class Sensors(Section):
     delay_s: NonNegativeFloat = 0.0  # the age of a measurement when it is sent
     lost_measurements: Share = 0.0  # the chance that a measurement never reaches the agent
     lost_setpoints: Share = 0.0  # the chance that setpoints never reach the inverters
+    # What is false here is withheld from the agent, which estimates it.
+    loads: bool = True
+    sun: bool = True
+    positions: bool = True
+    head_meter: bool = True  # the source's power, which is metered while loads or positions are not

@@ -8,6 +8,7 @@ from ...federates.helics.addresses import split_address
 from ..processes.federate import Host
 from ..processes.session import Progress, claimed, share_done
 from ..scenario import Scenario
+from ..scenario.options import refuse_devices
 
 LOG = logging.getLogger("voltpursuit")
 
@@ -21,6 +22,7 @@ def run_alone(
     progress: Progress,
 ) -> Path:
     """Returns the run's folder."""
+    refuse_devices(scenario, f"{side} --broker")
     split_address(broker)  # a slip in it is refused before the model is read
 
     def ready() -> str:

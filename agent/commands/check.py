@@ -52,6 +52,7 @@ class Check:
     worst_probe: str | None
     steps: int | None
     notices: tuple[str, ...]
+    devices: tuple[str, ...] = ()  # of a pilot: what each is, and what it can do
 
     @property
     def agrees(self) -> bool:
@@ -80,6 +81,7 @@ class Check:
             error = f"{self.voltage_error_pu:.1e} pu"
             rows["Voltage error"] = f"{error} against {simulator}, largest at {self.worst_probe}"
         lines = [f"{label:<15}{text}" for label, text in rows.items()]
+        lines += ["", *self.devices] if self.devices else []
         lines += ["", *(f"Notice: {notice}" for notice in self.notices)] if self.notices else []
         verdict = "The inputs are valid."
         if not self.agrees:
@@ -97,7 +99,14 @@ def check(source: Source = None) -> Check:
     with closing(open_model(feeder)) as model:
         problem = scenario.problem(model)
         scenario.control_settings()
-        notices = [*model.notices, *fleet_slips(model), *_check_other_side(scenario, model)]
+        devices: list[str] = []
+        if scenario.field.device:
+            from .field_check import check_field
+
+            devices, other_side = check_field(scenario, model)
+        else:
+            other_side = list(_check_other_side(scenario, model))
+        notices = [*model.notices, *fleet_slips(model), *other_side]
         network, state = model.network, model.state
         error_pu, worst, failure = _voltage_error(model)
         limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
@@ -125,8 +134,9 @@ def check(source: Source = None) -> Check:
             highest=highest,
             voltage_error_pu=error_pu,
             worst_probe=worst,
-            steps=lasting(scenario).time.steps,
+            steps=None if devices else lasting(scenario).time.steps,
             notices=tuple(dict.fromkeys([*notices, *failure, *_idle_settings(problem)])),
+            devices=tuple(devices),
         )
 
 

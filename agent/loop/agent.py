@@ -24,9 +24,10 @@ from ..scenario import Scenario
 from ..scenario.slips import fleet_slips
 from .clock import Clock, times
 from .dispatcher import Dispatcher
+from .estimator import open_estimator
 from .journal import Journal
 from .repeats import Log, log_line
-from .screen import Screen, SunUnit
+from .screen import Screen, Screened, SunUnit
 
 LOG = logging.getLogger("voltpursuit.agent")
 DEADLINE_SHARE = 0.7  # of an interval, in real time
@@ -57,6 +58,7 @@ class AgentLoop:
         self._sun_unit = SunUnit()
         self._dispatcher = Dispatcher(scenario, model)
         self.safe_state = self._dispatcher.fallback.safe
+        self._estimator = open_estimator(scenario, model, self.safe_state)
         self._monitor = Monitor(
             scenario.name,
             scenario.metrics,
@@ -64,6 +66,8 @@ class AgentLoop:
             limits_pu=(scenario.limits.v_min, scenario.limits.v_max),
             stall_s=2 * wall_s + scenario.federation.timeout_s / 2,
             on_alarm=self._journal.alarm,
+            date=scenario.time.date,
+            watching=scenario.field.watching,
         )
         self._ledger = AgentLedger(
             scenario,
@@ -89,12 +93,16 @@ class AgentLoop:
         if warm:
             self._restore(warm)
 
-    def run(self, link: Link, progress: Callable[[float], None]) -> None:
+    def run(
+        self, link: Link, progress: Callable[[float], None], clock: Clock | None = None
+    ) -> None:
         """Answer every reading until the scenario's end."""
         span, self._link = self._scenario.time, link
         self.recorder.give_notice(link.join())
-        clock = Clock(self._scenario.realtime, span.start_s)
+        clock = clock or Clock(self._scenario.realtime, span.start_s)
         for time_s in times(span.start_s, span.stop_s, span.interval_s):
+            if clock.skips and time.monotonic() > clock.due(time_s + span.interval_s / 2):
+                continue
             self._journal.time_s = time_s
             reading = link.receive(time_s)
             if reading is None:
@@ -113,7 +121,7 @@ class AgentLoop:
         time_s, began = self._journal.time_s, time.monotonic()
         due, following = clock.due(time_s), clock.due(time_s + self._interval_s)
         with self._monitor.solving():
-            measurement, rejections, stale, age_s = self._screen.check(reading, time_s)
+            measurement, rejections, stale, age_s = self._take_in(reading, time_s)
             # The plant has gone on without us: only by passing over what it skipped do we catch up.
             overdue = began > following and age_s > self._scenario.delay_s + 1e-6
             skipped = "overdue" if overdue else "stale_input" if stale else ""
@@ -121,14 +129,18 @@ class AgentLoop:
             budget = Budget(deadline=deadline) if deadline < math.inf else None
             reply = self._dispatcher.answer(measurement, skipped, budget)
             valid_s = self._dispatcher.fallback.valid_s
-            accepted = send(Command(reply.setpoints, valid_s, reply.status, reply.largest_slack_pu))
+            command = Command(reply.setpoints, valid_s, reply.status, reply.largest_slack_pu)
+            accepted = send(command)
         sent = time.monotonic()
+        if self._estimator is not None:
+            self._estimator.note(time_s, command, accepted)
         late = sent > min(deadline, following)
         limit = budget.iterations if budget is not None and budget.exhausted else NO_LIMIT
         rejected: Counter[str] = Counter()
         for rejection in rejections:
             rejected[rejection.signal] += rejection.elements
         self._journal.rejections(rejections)
+        self._journal.troubles(reading.troubles)
         self._journal.receipts(self._model.network.inverters.names, accepted)
         self.recorder.give_notice(self._sun_unit.notices(measurement))
         self._monitor.interval(
@@ -141,9 +153,13 @@ class AgentLoop:
             rejected=rejected,
             late=late,
             violation_pu=self._violation_pu(measurement.voltage_pu),
+            troubles=reading.troubles,
         )
         latency_s = sent - min(due, began)
-        entry = Interval(measurement, skipped, limit, reply, rejected.total(), late, latency_s)
+        troubled = any(trouble.kind != "asleep" for trouble in reading.troubles)
+        entry = Interval(
+            measurement, skipped, limit, reply, rejected.total(), late, latency_s, troubled
+        )
         self.recorder.add(entry)
         if self._on_interval is not None:
             self._on_interval(entry)
@@ -151,6 +167,12 @@ class AgentLoop:
             self._save_at = sent + self._scenario.record.flush_s
             state = {k: np.array(v) for k, v in self._dispatcher.controller.checkpoint().items()}
             self._ledger.outbox[checkpoint.LATEST] = partial(checkpoint.pack, state, self._mark)
+
+    def _take_in(self, reading: Reading, time_s: float) -> Screened:
+        if self._estimator is None:
+            return self._screen.check(reading, time_s)
+        sparse = self._estimator.sparse(reading)
+        return self._estimator.complete(self._screen.check(sparse, time_s), sparse)
 
     def _violation_pu(self, voltage_pu: Floats) -> float:
         """By how much the worst metered voltage is outside its limits."""

@@ -33,9 +33,13 @@ def ticks(span: Time) -> Iterator[Tick]:
 
 
 class Clock:
-    """Ties simulated time to the wall clock, from the moment it is made. Idle unless enabled."""
+    """Ties simulated time to the wall clock, from the moment it is made. Idle unless enabled.
 
-    def __init__(self, realtime: Realtime, start_s: float) -> None:
+    One that `skips` is for a plant that waits for nobody: a time that has gone by is passed over.
+    """
+
+    def __init__(self, realtime: Realtime, start_s: float, skips: bool = False) -> None:
+        self.skips = skips
         self.paced, self._speed = realtime.enabled, realtime.speed
         self._zero = time.monotonic() - start_s / realtime.speed
 

@@ -33,10 +33,14 @@ class Dispatcher:
             self._inverters,
             self.problem.min_power_factor,
         )
+        self._watching = scenario.field.watching
         self._faults: set[type[Exception]] = set()
 
     def answer(self, measurement: Measurement, skipped: str, budget: Budget | None) -> Reply:
         """`skipped` is the cause, if there is one, for which no solve is to be tried."""
+        if self._watching:  # nothing that we decide is in force, so nobody can disobey it
+            found = Setpoints(self._inverters.kva, np.nan_to_num(measurement.pv_kvar))
+            self.controller.override(found)
         decision = None if skipped else self._decide(measurement, budget)
         if decision is not None and decision.status != "failed":
             self.fallback.renew(measurement.time_s, decision.setpoints)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from itertools import compress
 
+from ...federates.link import Trouble
 from ...federates.text import listing
 from ...solver.arrays import Bools
 from ..monitoring.alarms import Fields
@@ -20,6 +21,7 @@ class Journal:
         self.events: deque[tuple[float, str, str]] = deque(maxlen=100_000)
         self._rejections: tuple[Rejection, ...] = ()
         self._refused: tuple[str, ...] = ()
+        self._troubles: set[tuple[str, str]] = set()
 
     def alarm(self, fields: Fields, line: str) -> None:
         self.events.append((self.time_s, str(fields["event"]), line))
@@ -31,6 +33,16 @@ class Journal:
         if refused and refused != self._refused:
             self.events.append((self.time_s, "not_accepted", listing(refused)))
         self._refused = refused
+
+    def troubles(self, troubles: tuple[Trouble, ...]) -> None:
+        """Record each device that gets into trouble, or out of it."""
+        present = {(device, kind) for device, kind, _ in troubles}
+        for device, kind, detail in troubles:
+            if (device, kind) not in self._troubles:
+                self.events.append((self.time_s, f"device_{kind}", f"{device} {detail}"))
+        for device, kind in sorted(self._troubles - present):
+            self.events.append((self.time_s, "device_recovered", f"{device}: {kind}"))
+        self._troubles = present
 
     def rejections(self, rejections: tuple[Rejection, ...]) -> None:
         """Record which meters are bad, whenever that changes."""

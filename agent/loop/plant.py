@@ -14,7 +14,7 @@ from ...federates.feeder import FeederModel, PlantSettings
 from ...federates.link import Answer, Tick, clock_time
 from ...federates.mailbox import Instructions
 from ...federates.sensors import Telemetry
-from ...federates.signals import Measurement
+from ...federates.signals import Measurement, Setpoints
 from ..record.plant_ledger import PlantLedger, Step
 from ..record.recorder import Recorder
 from ..scenario import Scenario
@@ -44,7 +44,7 @@ class PlantLoop:
         self._warn = partial(log, "voltpursuit.plant", logging.WARNING)
         try:
             network, problem = plant.model.network, scenario.problem(plant.model)
-            self._telemetry = Telemetry(scenario.sensors, network, scenario.path)
+            self._telemetry = Telemetry(scenario.sensors, plant.model, scenario.path)
             self._fallback = Fallback(
                 scenario.safety,
                 scenario.time.interval_s,
@@ -82,6 +82,11 @@ class PlantLoop:
             state = self._plant.apply(self._fallback.at(self._tick.time_s)[1])
         self.recorder.add(Step(state, self._stage))
         self._watch(state)
+
+    def respond(self, setpoints: Setpoints) -> Measurement | None:
+        """Act on setpoints between two steps, as devices do. Returns what the meters then show."""
+        self._telemetry.observe(self._plant.apply(setpoints))
+        return self._telemetry.report()
 
     def go_safe(self) -> None:
         """End the step in the safe state, for an agent that is lost for good."""

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
+    from ...federates.link import Trouble
     from ...solver.solution import Slack
 
 LOG = logging.getLogger("voltpursuit.alarms")
@@ -104,6 +105,20 @@ def slack_alarms(slacks: tuple[Slack, ...]) -> dict[str, Fields]:
             "value": worst.value,
             "unit": worst.unit,
             "violated": kinds.count(kind),
+        }
+    return alarms
+
+
+def device_alarms(troubles: tuple[Trouble, ...], named: int) -> dict[str, Fields]:
+    """For each kind of trouble: the first devices in it, what the first does, and their number."""
+    alarms: dict[str, Fields] = {}
+    for kind in dict.fromkeys(trouble.kind for trouble in troubles):
+        found = [trouble for trouble in troubles if trouble.kind == kind]
+        names = ",".join(trouble.device for trouble in found[:named])
+        alarms[f"device_{kind}"] = {
+            "devices": names,
+            "detail": found[0].detail,
+            "value": len(found),
         }
     return alarms
 

@@ -65,7 +65,7 @@ class _Collector(Collector):
         self._last = state.last
 
     def collect(self) -> Iterator[Metric]:
-        for part in (self._loop, self._decision, self._slacks, self._faults):
+        for part in (self._loop, self._decision, self._slacks, self._faults, self._devices):
             for metric in part():
                 if metric.samples:
                     metric.samples = _Paced(metric.samples, self._pause)
@@ -225,6 +225,17 @@ class _Collector(Collector):
             "1 while the run's folder cannot be written.",
             state.record_error is not None,
         )
+
+    def _devices(self) -> Iterator[Metric]:
+        troubles = sorted(self._state.troubles, key=lambda trouble: trouble.kind == "asleep")
+        kinds = Counter(trouble.kind for trouble in troubles)
+        yield self._metric("troubled_devices", "Devices in each trouble.", kinds, "trouble")
+        text = f"1 for each device and its trouble, {MAX_INVERTER_SERIES} at most."
+        each = self._metric("device_trouble", text, None)
+        for device, kind, _ in troubles[:MAX_INVERTER_SERIES]:
+            labels = {"feeder": self._state.feeder, "device": device, "trouble": kind}
+            each.add_sample(each.name, labels, 1.0)
+        yield each
 
 
 def _counts(known: tuple[str, ...], counts: Mapping[str, int]) -> dict[str, float]:

@@ -18,7 +18,13 @@ function shape(tag, attributes, text = "") {
   return node;
 }
 
+let firstDay = null;  // as year-month-day, if the run has a date
+
 function clock(seconds) {
+  if (firstDay) {
+    const moment = new Date(Date.parse(firstDay) + seconds * 1000);
+    return moment.toISOString().slice(0, 19).replace("T", " ");
+  }
   const day = Math.floor(seconds / 86400);
   const time = new Date(seconds * 1000).toISOString().slice(11, 19);
   return day > 0 ? `day ${day + 1}, ${time}` : time;
@@ -71,8 +77,9 @@ function setStatus(text, kind) {
   Object.assign(byId("status"), { textContent: text, className: kind });
 }
 
-function show({ feeder, trouble, limits, intervals, faults, last, history }) {
-  byId("feeder").textContent = feeder;
+function show({ feeder, date, watching, trouble, limits, intervals, faults, last, history }) {
+  firstDay = date;
+  byId("feeder").textContent = watching ? `${feeder} (watching: nothing is sent)` : feeder;
   document.title = `${feeder} · Voltpursuit`;
   if (trouble) setStatus(trouble, "warn");
   else setStatus(last.status, last.status === "infeasible" ? "bad" : "good");

@@ -32,6 +32,8 @@ def snapshot(state: State, pause: Callable[[], object]) -> Reply:
     last = state.last
     body: dict[str, Any] = {
         "feeder": state.feeder,
+        "date": state.date and state.date.isoformat(),
+        "watching": state.watching,
         "trouble": state.unready(),
         "limits": [_number(limit) for limit in state.limits_pu or ()],
         "intervals": dict(state.intervals),
@@ -87,6 +89,7 @@ def _faults(state: State, last: Interval | None) -> list[str]:
         faults.append(f"Unresponsive inverters ({len(names)}): {', '.join(names[:ROWS])}")
     if last and last.answer and (names := last.answer.de_energised):
         faults.append(f"De-energised buses ({len(names)}): {', '.join(names[:ROWS])}")
+    faults += [f"{device} {detail}" for device, _, detail in state.troubles[:ROWS]]
     if (error := state.record_error) is not None:
         faults.append(f"The record cannot be written: {error}")
     return faults

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,11 +10,12 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
-from .alarms import AlarmLog, Fields, OnAlarm, log_alarm, slack_alarms
+from .alarms import AlarmLog, Fields, OnAlarm, device_alarms, log_alarm, slack_alarms
 from .settings import Metrics
 from .state import State
 
 if TYPE_CHECKING:
+    from ...federates.link import Trouble
     from ...federates.signals import Setpoints
     from ..control.decision import Decision
     from .server import Server
@@ -38,8 +40,11 @@ class Monitor:
         stall_s: float = 180.0,
         clock: Callable[[], float] = time.monotonic,
         on_alarm: OnAlarm = log_alarm,
+        date: dt.date | None = None,
+        watching: bool = False,
     ) -> None:
         self._state = State(feeder, settings, tuple(inverters), limits_pu, stall_s, clock)
+        self._state.date, self._state.watching = date, watching
         self._alarms = AlarmLog(feeder, on_alarm)
         self._server: Server | None = None
         self._idle = threading.Event()
@@ -120,6 +125,7 @@ class Monitor:
         rejected: Mapping[str, int] | None = None,
         late: bool = False,
         violation_pu: float = 0.0,
+        troubles: tuple[Trouble, ...] = (),
     ) -> None:
         """Take in one interval: what went out, the decision if there was one, and any trouble.
 
@@ -128,10 +134,10 @@ class Monitor:
         `violation_pu` is by how much the meters show a limit broken.
         """
         state = self._state
-        state.measured_violation_pu = violation_pu
+        state.measured_violation_pu, state.troubles = violation_pu, troubles
         rejected = {signal: count for signal, count in (rejected or {}).items() if count}
         last = state.add(time_s, setpoints, decision, fallback, reason, (*stale,), rejected, late)
-        alarms: dict[str, Fields] = slack_alarms(last.slacks)
+        alarms: dict[str, Fields] = slack_alarms(last.slacks) | device_alarms(troubles, NAMED)
         if fallback:
             alarms[f"fallback_{fallback}"] = {"reason": reason}
         if last.stale:

@@ -6,6 +6,7 @@ block the loop. A reader takes `last` once and copies a container before it walk
 
 from __future__ import annotations
 
+import datetime as dt
 import time
 from bisect import bisect_left
 from collections import Counter, deque
@@ -16,6 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 from .settings import Metrics
 
 if TYPE_CHECKING:
+    from ...federates.link import Trouble
     from ...federates.signals import Setpoints
     from ...solver.solution import Slack
     from ..control.decision import Decision
@@ -51,6 +53,9 @@ class State:
     limits_pu: tuple[float, float] | None
     stall_s: float
     clock: Callable[[], float]
+    date: dt.date | None = None  # of the first day
+    watching: bool = False  # the setpoints go to no device
+    troubles: tuple[Trouble, ...] = ()
     last: Interval | None = None
     solved_at_s: float | None = None  # since the epoch
     record_error: str | None = None

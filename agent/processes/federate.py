@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ...federates.feeder import FeederModel
 from ...federates.link import FederatedLink, FederationError, PeerLeft, Terms
+from ...federates.sensors import withheld
 from ...federates.signals import Setpoints
 from ..loop.clock import Clock
 from ..scenario import Scenario
@@ -110,6 +111,7 @@ def _terms(scenario: Scenario, generators: tuple[str, ...], host: Host) -> Terms
         time.interval_s,
         generators,
         scenario.limits.min_power_factor,
+        withheld(scenario.sensors),
     )
 
 

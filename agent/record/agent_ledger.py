@@ -27,6 +27,7 @@ _COUNTS = (
     "rejected_inputs",
     "outage_intervals",
     "unresponsive_intervals",
+    "device_trouble_intervals",
 )
 _FROM_DECISION = ("cost", "v_min_pu", "v_max_pu", "model_error_pu", "margin_pu", "fairness_kw")
 
@@ -151,6 +152,7 @@ class AgentLedger:
             missed_deadlines=sum(columns["deadline_missed"]),
             rejected_inputs=sum(columns["rejected"]),
             outage_intervals=sum(bool(one and one.de_energised) for one in sound),
+            device_trouble_intervals=sum(entry.troubled for entry in entries),
             unresponsive_intervals=sum(bool(one and one.unresponsive) for one in sound),
         )
         return make_table("intervals", **columns)

@@ -35,3 +35,4 @@ class Interval(NamedTuple):
     rejected: int
     deadline_missed: bool
     latency_s: float
+    troubled: bool = False  # some device in the field was, other than asleep

@@ -117,6 +117,7 @@ def _faults(run: Run) -> str:
         "rejected_inputs": ("rejected value", ""),
         "outage_intervals": ("interval", "with de-energised buses"),
         "unresponsive_intervals": ("interval", "with unresponsive inverters"),
+        "device_trouble_intervals": ("interval", "with a device in trouble"),
         "safe_steps": ("plant step", "in the safe state"),
         "agent_rows_lost": ("row", "lost from the agent's record"),
         "plant_rows_lost": ("row", "lost from the plant's record"),

@@ -33,7 +33,16 @@ def prepare(
 
 
 def require_own_plant(scenario: Scenario, command: str) -> None:
+    refuse_devices(scenario, command)
     if scenario.topics.foreign:
         problem = f"these topics belong to another program, and `{command}` starts our own plant"
         cure = "Use `voltpursuit agent` with that program's broker, or leave out [topics]."
         raise InputError(scenario.path, "topics", problem, cure)
+
+
+def refuse_devices(scenario: Scenario, command: str) -> None:
+    if scenario.field.device:
+        problem = f"these are real devices, and `{command}` works with a simulator"
+        raise InputError(
+            scenario.path, "field", problem, "Use `voltpursuit pilot`, or leave out [field]."
+        )

@@ -14,6 +14,7 @@ from ...federates.helics.peers.settings import Topics
 from ...federates.link import clock_time
 from ...federates.section import Section
 from ...federates.settings import Federation, Realtime, Sensors
+from ...federates.sunspec.settings import Devices
 from ...federates.text import find_file, listing
 from ...solver import problem as opf
 from ..control.decision import ControlSettings
@@ -58,6 +59,7 @@ class Scenario(Section):
     generator: tuple[Generator, ...] = ()
     event: tuple[Event, ...] = ()
     sensors: Sensors = Sensors()
+    field: Devices = Devices()
     federation: Federation = Federation()
     topics: Topics = Topics()
     realtime: Realtime = Realtime()
@@ -200,7 +202,9 @@ class Scenario(Section):
 
     @property
     def _step_is_known(self) -> bool:
-        """A peer whose step the scenario does not state may move at any time."""
+        """A real feeder may move at any time, and so may a peer whose step is not stated."""
+        if self.field.device:
+            return False
         return not self.topics.foreign or "step_s" in self.time.model_fields_set
 
     def _source(self, key: Key, name: str) -> FeederSource:

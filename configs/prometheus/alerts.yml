@@ -115,6 +115,14 @@ groups:
           summary: "{{ $labels.feeder }}: {{ $labels.inverter }} does not follow its setpoints"
           runbook: docs/runbook.md#inverterunresponsive
 
+      - alert: DeviceInTrouble
+        expr: voltpursuit_device_trouble{trouble!~"asleep|moving_scale"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.feeder }}: device {{ $labels.device }}: {{ $labels.trouble }}"
+          runbook: docs/runbook.md#deviceintrouble
+
       - alert: BusesDeEnergised
         expr: voltpursuit_de_energised_buses > 0
         for: 1m

@@ -187,6 +187,22 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'voltpursuit_device_trouble{feeder="f",device="pv3",trouble="silent"}'
+        values: 1x7
+      - series: 'voltpursuit_device_trouble{feeder="f",device="pv4",trouble="asleep"}'
+        values: 1x7
+    alert_rule_test:
+      - {alertname: DeviceInTrouble, eval_time: 4m}
+      - alertname: DeviceInTrouble
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, device: pv3, trouble: silent}
+            exp_annotations:
+              summary: "f: device pv3: silent"
+              runbook: docs/runbook.md#deviceintrouble
+
+  - interval: 1m
+    input_series:
       - series: 'voltpursuit_de_energised_buses{feeder="f"}'
         values: 0 2x2 0
     alert_rule_test:

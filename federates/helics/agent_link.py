@@ -26,7 +26,11 @@ class NativeLink:
         self._status = federate.publication(f"{own}/status", "string")
         self._slack = federate.publication(f"{own}/largest_slack_pu", "double", "pu")
         federate.initialize()
-        self._inbox.require(("load_kw",), ("load_kvar",), ("irradiance_w_m2", "available_kw"))
+        loads = [] if "demand_kva" in terms.estimates else [("load_kw",), ("load_kvar",)]
+        sun = (
+            ("pv_kw",) if "available_kw" in terms.estimates else ("irradiance_w_m2", "available_kw")
+        )
+        self._inbox.require(*loads, sun)
         self._outbox.announce(self._names, terms)
         federate.execute()
         notices = self._inbox.learn_names()

@@ -11,6 +11,7 @@ from monitoring_rig import decision, tell
 
 from voltpursuit.agent.monitoring import Metrics, Monitor
 from voltpursuit.agent.monitoring.settings import DEFAULT_PORT
+from voltpursuit.federates.link import Trouble
 from voltpursuit.solver.solution import Slack
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -59,7 +60,8 @@ def test_rules_and_docs_name_the_metrics_that_are_exported():
     kinds = ("voltage_min", "active_balance", "reactive_balance", "flow")
     monitor = Monitor("f", Metrics(), limits_pu=(0.95, 1.05))
     slacks = [Slack(kind, "x", "a", 0.1, "pu", 0.1) for kind in kinds]
-    tell(monitor, decision(0, slacks, unresponsive=("pv1",)))
+    troubles = (Trouble("pv2", "silent", "gave no reply"),)
+    tell(monitor, decision(0, slacks, unresponsive=("pv1",)), troubles=troubles)
     exported = set(re.findall(r"^# TYPE (\w+)", monitor.text(), re.MULTILINE))
 
     def named(path):

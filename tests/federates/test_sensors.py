@@ -13,10 +13,11 @@ NETWORK = SimpleNamespace(
     loads=SimpleNamespace(names=("load",) * 2000),
     probes=SimpleNamespace(bus=BUSES, served=np.arange(2000) < 800),
 )
+MODEL = SimpleNamespace(network=NETWORK)
 
 
 def reports(steps=1, **keys):
-    telemetry, none, seen = Telemetry(Sensors(**keys), NETWORK, "s.toml"), np.zeros(0), []
+    telemetry, none, seen = Telemetry(Sensors(**keys), MODEL, "s.toml"), np.zeros(0), []
     for step in range(steps):
         demand = np.full(2000, 4 + 3j)
         telemetry.observe(Measurement(5.0 * step, demand, *[none] * 4, np.ones(2000), none))
@@ -62,5 +63,5 @@ def test_a_delayed_measurement_carries_its_own_time():
 
 def test_messages_are_lost_at_the_stated_rate():
     assert reports(1000, lost_measurements=0.3).count(None) == pytest.approx(300, abs=45)
-    telemetry = Telemetry(Sensors(lost_setpoints=0.3), NETWORK, "s.toml")
+    telemetry = Telemetry(Sensors(lost_setpoints=0.3), MODEL, "s.toml")
     assert sum(telemetry.delivers() for _ in range(1000)) == pytest.approx(700, abs=45)

@@ -1,0 +1,64 @@
+"""The part of `check` that reads a pilot's devices and holds them against the model."""
+
+from collections.abc import Iterator
+
+from ...federates.feeder import FeederModel
+from ...federates.sunspec import review
+from ...federates.sunspec.points import signed
+from ...federates.sunspec.site import Site
+from ...federates.text import listing
+from ..loop.fallback import Fallback
+from ..scenario import Scenario
+from ..scenario.field import check_pilot, field_plan
+
+POLLS = 3  # a device may want a pause after connecting
+
+
+def check_field(scenario: Scenario, model: FeederModel) -> tuple[list[str], list[str]]:
+    """A line for each device, and the notices. Nothing is written, whatever `field.write` says."""
+    check_pilot(scenario)
+    inverters, factor = model.network.inverters, scenario.limits.min_power_factor
+    safe = Fallback(scenario.safety, scenario.time.interval_s, inverters, factor).safe
+    site = Site(field_plan(scenario, model, safe), writable=False)
+    try:
+        site.read_all(POLLS)
+    finally:
+        site.poller.close()
+    return list(_lines(site)), [*_disagreements(site), *_gaps(site, model)]
+
+
+def _lines(site: Site) -> Iterator[str]:
+    for wiring, device in zip(site.plan.wirings, site.devices, strict=True):
+        parts = [f"{wiring.name} at {wiring.settings.address}, unit {wiring.settings.unit}"]
+        if (found := device.survey) is not None:
+            parts += [review.title(found), review.ratings(found)]
+            parts += [
+                f"can {review.ACTIONS[quantity]} {review.ability(offers[0])}"
+                for quantity in review.NEEDED[wiring.role]
+                if (offers := found.offers_for(quantity))
+            ]
+        if (sample := device.sample) is not None:
+            parts.append(f"now {sample.kva.real:.4g} kW, {sample.kva.imag:.4g} kvar")
+        yield "\n    ".join(filter(None, parts))
+    for one, register in zip(site.plan.indicators, site.positions, strict=True):
+        if register.reading is not None:
+            position = one.offset + one.scale * signed(register.reading[1])
+            yield f"{one.name} at {one.settings.address}, unit {one.settings.unit}: {position:g}"
+
+
+def _disagreements(site: Site) -> Iterator[str]:
+    found = [(trouble.device, trouble.detail) for trouble in site.troubles()]
+    for place, wiring in enumerate(site.plan.wirings):
+        found += [(wiring.name, text) for text in site.disagreements(place)]
+    yield from review.grouped(found)
+
+
+def _gaps(site: Site, model: FeederModel) -> Iterator[str]:
+    plan = site.plan
+    named = {wiring.name for wiring in plan.wirings}
+    if absent := [name for name in model.network.inverters.names if name not in named]:
+        yield f"No device is {listing(absent)}: taken to run free, in their neighbours' sun."
+    if all(wiring.role != "meter" for wiring in plan.wirings):
+        yield 'No device is the "source": the loads are estimated from voltages alone.'
+    if not plan.settings.write:
+        yield "The pilot only watches, since field.write is not true."

@@ -1,0 +1,1 @@
+"""SunSpec over Modbus TCP: register maps, polling, commands, and the simulator as devices."""

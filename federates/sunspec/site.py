@@ -1,0 +1,117 @@
+"""All the devices of a scenario, connected: one connection for each address."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solver.network import Network
+from ..link import Trouble
+from ..signals import Setpoints
+from . import review
+from .actuator import Rules
+from .connection import RETRY_S, Connection
+from .device import PositionRegister, SunSpecDevice
+from .functions import Quantity
+from .poller import Poller
+from .registers import Registers
+from .settings import Address, Devices, Position, Unit
+from .wiring import Wiring
+
+
+class Indicator(NamedTuple):
+    """A register that shows a control's position."""
+
+    name: str
+    control: int  # among the model's controls
+    settings: Position
+    scale: float
+    offset: float
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A scenario's [field], with its names found in the model."""
+
+    settings: Devices
+    network: Network
+    wirings: Sequence[Wiring]
+    indicators: Sequence[Indicator]
+    interval_s: float
+    safe: Setpoints
+    min_power_factor: float = 0.0
+
+    def safe_state(self, wiring: Wiring) -> Mapping[Quantity, float]:
+        """No limit and no vars are left out: for those, the device is simply released."""
+        if wiring.role != "inverter":
+            return {"power": 0.0} if wiring.role == "battery" else {}
+        kw, kvar = float(self.safe.p_kw[wiring.index]), float(self.safe.q_kvar[wiring.index])
+        safe: dict[Quantity, float] = (
+            {"vars": wiring.settings.q_command_sign * kvar} if kvar else {}
+        )
+        if not np.isclose(kw, self.network.inverters.kva[wiring.index]):
+            safe["limit"] = kw
+        return safe
+
+
+class Site:
+    """The poller's places are those of the plan's wirings, and then of its indicators."""
+
+    def __init__(self, plan: Plan, writable: bool) -> None:
+        self.plan, settings = plan, plan.settings
+        connections: dict[str, Connection] = {}
+
+        def registers(place: Unit, writable: bool = False) -> Registers:
+            if place.address not in connections:
+                address = Address.parse(place.address)
+                connections[place.address] = Connection(
+                    address, settings.timeout_s, settings.requests_at_once
+                )
+            return Registers(connections[place.address], place.unit, writable)
+
+        rules = Rules(plan.interval_s, settings.deadband)
+        self.devices = [
+            SunSpecDevice(
+                one.settings,
+                one.role,
+                registers(one.settings, writable),
+                rules,
+                plan.safe_state(one),
+            )
+            for one in plan.wirings
+        ]
+        self.positions = [
+            PositionRegister(registers(one.settings), one.settings.at, one.settings.table)
+            for one in plan.indicators
+        ]
+        self._connections = list(connections.values())
+        self.poller = Poller([*self.devices, *self.positions], self._connections)
+
+    def read_all(self, attempts: int) -> None:
+        """Poll every device, and again if one may only have wanted a pause after connecting."""
+        for attempt in range(attempts):
+            time.sleep(RETRY_S * bool(attempt))
+            self.poller.poll(3 * self.plan.settings.timeout_s, for_all=True)
+            if not any(one.wants_pause for one in self._connections):
+                return
+
+    def troubles(self) -> list[Trouble]:
+        names = [one.name for one in self.plan.wirings] + [one.name for one in self.plan.indicators]
+        states = [one.troubles for one in self.devices] + [one.troubles for one in self.positions]
+        troubles = []
+        for place, (name, state) in enumerate(zip(names, states, strict=True)):
+            troubles += [Trouble(name, kind, detail) for kind, detail in state.items()]
+            if self.poller.is_slow(place) and "silent" not in state:
+                troubles.append(Trouble(name, "slow", "answers too late for the decision"))
+        return troubles
+
+    def disagreements(self, place: int) -> Iterator[str]:
+        """Between a device that has been read and the model. Each completes "it ..."."""
+        plan, wiring, device = self.plan, self.plan.wirings[place], self.devices[place]
+        found, sample = device.survey, device.sample
+        if found is not None:
+            yield from review.disagreements(plan.network, wiring, found, plan.safe_state(wiring))
+            if sample is not None and (text := review.voltage_disagreement(wiring, found, sample)):
+                yield text
