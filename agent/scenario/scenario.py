@@ -1,6 +1,7 @@
 """A checked scenario, and what it means for the model, the plant and the controller."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ from .sections import (
     Plant,
     Price,
 )
+from .simulators import open_model
 from .sweep import Hosting, SweptLists
 from .timing import Time
 from .validation import problem_and_cure
@@ -155,6 +157,9 @@ class Scenario(Section):
 
     def plant_settings(self, model: FeederModel | None = None) -> PlantSettings:
         """How the plant is driven. This reads the profiles; given a model, it checks names too."""
+        if model is None and self.profiles.needs_model:
+            with closing(open_model(self.plant_source())) as own:
+                return self.plant_settings(own)
         generators = tuple(unit.name for unit in self.generator)
         owner = MODEL if self.plant.model is None else f"the plant's model {self.plant.model}"
         if model is not None:
