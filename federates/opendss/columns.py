@@ -33,10 +33,13 @@ class Column:
 
 
 class Table:
-    """One file. Commas, spaces and tabs all separate its cells."""
+    """One file. Commas, spaces and tabs all separate its cells.
 
-    def __init__(self, path: Path, header: bool) -> None:
-        self.path, self.header = path, header
+    With `bulk`, so much is being read that a quicker parser repays its import.
+    """
+
+    def __init__(self, path: Path, header: bool, bulk: bool) -> None:
+        self.path, self.header, self._bulk = path, header, bulk
         text = read_text(path).replace("\xa0", " ").rstrip(" \t\n,")
         body = text.lstrip()
         self._first_line = 1 + header + text.count("\n", 0, len(text) - len(body))
@@ -77,6 +80,8 @@ class Table:
 
     @cached_property
     def _whole(self) -> Floats | None:
+        if self._bulk and (values := _one_to_a_line(self._text)) is not None:
+            return values[:, None]
         return self._parse(None)
 
     def _parse(self, column: int | None) -> Floats | None:
@@ -111,3 +116,19 @@ class Table:
         elif ":" in cell:
             cure = "Check the column's number: a space also starts a new column."
         return InputError(self.path, f"line {self._first_line + index}", problem, cure)
+
+
+def _one_to_a_line(text: str) -> Floats | None:
+    """The numbers of a text that has nothing else on its lines."""
+    import pyarrow as pa
+
+    data = (text + "\n").encode()
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+    offsets = np.append(0, ends - np.arange(len(ends))).astype(np.int32)
+    buffers = pa.py_buffer(offsets), pa.py_buffer(data.replace(b"\n", b""))
+    try:
+        parsed = pa.StringArray.from_buffers(len(ends), *buffers).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    values = np.frombuffer(parsed.buffers()[1], float, len(ends))
+    return values if np.isfinite(values).all() else None

@@ -12,6 +12,7 @@ from .columns import Column, Table
 from .engine import Engine
 from .syntax import QUOTED
 
+BULK_BYTES = 3_000_000
 _NAME = rf"""({QUOTED}|(?:[^\s,()\[\]"'}}]|\([^\s()]*\))+)"""
 _FILE = re.compile(rf"(?<![\w.%])((?:pqcsv|csv|sng|dbl)?file)\s*=\s*{_NAME}", re.IGNORECASE)
 _WHOLE_SHAPE = re.compile(rf"(?<![\w.%])(pq)?csvfile\s*=\s*{_NAME}", re.IGNORECASE)
@@ -32,6 +33,7 @@ class DataFiles:
         self._dss, self._scratch, self._find = dss, scratch, find
         self._copies: dict[Path, str] = {}
         self._table: Table | None = None  # the last one, which often serves many shapes
+        self._bytes_read = 0
         self._columns: list[tuple[Path, Column]] = []  # of the line being run
         dss.Basic.DataPath(str(scratch))
 
@@ -88,7 +90,8 @@ class DataFiles:
     def _open(self, name: str, header: bool) -> Table:
         path = self._find(name)
         if self._table is None or (self._table.path, self._table.header) != (path, header):
-            self._table = Table(path, header)
+            self._bytes_read += path.stat().st_size
+            self._table = Table(path, header, bulk=self._bytes_read > BULK_BYTES)
         return self._table
 
     def _array(self, key: str, table: Table, number: int, cure_for_title: str) -> str:

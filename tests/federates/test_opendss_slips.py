@@ -6,6 +6,7 @@ from opendss_judge import Judge
 
 from voltpursuit.agent.scenario.simulators import open_model, open_plant
 from voltpursuit.federates.feeder import AddedPV, FeederSource, PlantSettings
+from voltpursuit.federates.opendss import datafiles
 from voltpursuit.solver.errors import InputError
 
 TOP = HEAD.format(pu=1.0)
@@ -100,6 +101,12 @@ def test_pv_behind_an_open_switch_gives_nothing(tmp_path):
     assert "These PV systems are on dead buses, and give nothing: p." in model.notices
 
 
+@pytest.fixture(params=["small", "bulk"])
+def _either_parser(request, monkeypatch):
+    if request.param == "bulk":
+        monkeypatch.setattr(datafiles, "BULK_BYTES", 0)
+
+
 def played(folder, shape, data=""):
     """The demand of a load of 10 kW and 10 kvar at hours 1 to 3, and the model's notices."""
     (folder / "s.csv").write_text(data)
@@ -140,6 +147,7 @@ def test_a_shape_with_the_wrong_count_gets_a_notice(tmp_path, shape, kw, notice)
         ("npts=3 interval=0 pqcsvfile=s.csv", "0,1,.1\n2,3,.5\n4,2,.2\n"),
     ],
 )
+@pytest.mark.usefixtures("_either_parser")
 def test_csv_shapes_play_as_in_opendss(tmp_path, shape, data):
     demand, _ = played(tmp_path, shape, data)
     judge = Judge(tmp_path / "small.dss", "set mode=daily")
@@ -164,6 +172,7 @@ def test_csv_shapes_play_as_in_opendss(tmp_path, shape, data):
         ("", "", "loadshape.s: it has no values"),
     ],
 )
+@pytest.mark.usefixtures("_either_parser")
 def test_a_shape_that_would_be_misread_is_refused(tmp_path, shape, data, message):
     with pytest.raises(InputError, match=message):
         played(tmp_path, f"npts=3 {shape}", data)
