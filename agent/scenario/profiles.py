@@ -84,9 +84,10 @@ class Profiles(Section):
         taken = set() if model is None else self._check_patterns(document, model, owner)
         series, notices = self._read(document, time)
         loads = {name: series["profiles", "loads", name] for name in self.loads}
-        if self.meters is not None and self.meters.file is not None and model is not None:
+        if self.meters is not None and self.meters.file is not None:
             from ...federates.profiles.meters import read_meters
 
+            assert model is not None, "meters are matched to the loads of a model"
             path = document.file(_METERS, self.meters.file)
             metered = read_meters(path, self.meters, time.span, model, taken)
             loads |= metered.loads

@@ -124,7 +124,7 @@ def _local_to_utc(clock: Floats, moved_s: Floats, zone: dt.tzinfo) -> tuple[Floa
     if (moved_s < 0).any():
         utc, skipped = to_utc(clock - moved_s, zone)
         readings.append((utc + moved_s, skipped))
-    utc, skipped = min(readings, key=lambda reading: np.diff(np.sort(reading[0])).std())
+    utc, skipped = min(readings, key=lambda reading: np.sum(np.diff(np.sort(reading[0])) ** 2))
     if skipped.any():
         skipped = skipped & np.isin(utc, utc[~skipped])
     return utc, skipped

@@ -8,7 +8,7 @@ from profile_files import HOUR, advice, save
 
 from voltpursuit.agent.commands.check import check
 from voltpursuit.agent.scenario.loading import load_scenario
-from voltpursuit.agent.scenario.simulators import open_model, open_plant
+from voltpursuit.agent.scenario.simulators import open_plant
 from voltpursuit.solver.errors import InputError
 
 DSS = """\
@@ -71,8 +71,7 @@ def scenario(folder, text, model="street.dss", others=(), **keys):
 
 def drawn(study):
     """Each load's kVA at noon, and the notices."""
-    with closing(open_model(study.plant_source())) as model:
-        settings = study.plant_settings(model)
+    settings = study.plant_settings()
     with closing(open_plant(study.plant_source(), settings)) as plant:
         demand = plant.advance(12 * HOUR).demand_kva
         return dict(zip(plant.model.network.loads.names, demand, strict=True)), settings.notices
