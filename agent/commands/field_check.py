@@ -1,30 +1,57 @@
 """The part of `check` that reads a pilot's devices and holds them against the model."""
 
 from collections.abc import Iterator
+from contextlib import closing
+from fnmatch import fnmatchcase
 
 from ...federates.feeder import FeederModel
 from ...federates.sunspec import review
 from ...federates.sunspec.points import signed
-from ...federates.sunspec.site import Site
-from ...federates.text import listing
+from ...federates.sunspec.signs import confirm_signs
+from ...federates.sunspec.site import Plan, Site
+from ...federates.text import did_you_mean, listing
+from ...solver.errors import InputError
 from ..loop.fallback import Fallback
 from ..scenario import Scenario
 from ..scenario.field import check_pilot, field_plan
+from ..scenario.simulators import open_model
 
 POLLS = 3  # a device may want a pause after connecting
+MOST_SETTLE_S = 5.0  # for an inverter to follow a step
 
 
 def check_field(scenario: Scenario, model: FeederModel) -> tuple[list[str], list[str]]:
     """A line for each device, and the notices. Nothing is written, whatever `field.write` says."""
-    check_pilot(scenario)
-    inverters, factor = model.network.inverters, scenario.limits.min_power_factor
-    safe = Fallback(scenario.safety, scenario.time.interval_s, inverters, factor).safe
-    site = Site(field_plan(scenario, model, safe), writable=False)
+    site = Site(_plan(scenario, model), writable=False)
     try:
         site.read_all(POLLS)
     finally:
         site.poller.close()
     return list(_lines(site)), [*_disagreements(site), *_gaps(site, model)]
+
+
+def check_signs(scenario: Scenario, pattern: str) -> Iterator[str]:
+    """Step the Q of each inverter that matches, one after another. Yields a verdict for each."""
+    with closing(open_model(scenario.feeder_source())) as model:
+        plan = _plan(scenario, model)
+    if not plan.settings.write:
+        problem = "--signs steps an inverter's Q, and nothing may be written"
+        raise InputError(scenario.path, "field", problem, "Add write = true under [field].")
+    inverters = [wiring for wiring in plan.wirings if wiring.role == "inverter"]
+    names = [wiring.name for wiring in inverters]
+    if not (chosen := [one for one in inverters if fnmatchcase(one.name.lower(), pattern.lower())]):
+        cure = did_you_mean(pattern, names) or f"They are {listing(names) or 'none'}."
+        raise InputError("--signs", "", f"no inverter of [field] is {pattern!r}", cure)
+    settle_s = min(scenario.time.interval_s, MOST_SETTLE_S) + scenario.sensors.delay_s
+    for wiring in chosen:
+        yield f"{wiring.name}: it {confirm_signs(plan, wiring, settle_s)}."
+
+
+def _plan(scenario: Scenario, model: FeederModel) -> Plan:
+    check_pilot(scenario)
+    inverters, factor = model.network.inverters, scenario.limits.min_power_factor
+    safe = Fallback(scenario.safety, scenario.time.interval_s, inverters, factor).safe
+    return field_plan(scenario, model, safe)
 
 
 def _lines(site: Site) -> Iterator[str]:

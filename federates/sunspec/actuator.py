@@ -86,9 +86,9 @@ class Actuator:
         self._sent = None
         try:
             self._timer_s = await self._arm(block, timer_s)
-        except (NoTimer, Refused) as error:
+        except (NoTimer, Refused):
             if not self._rules.accept_no_timer:
-                raise NoTimer(str(error)) from None
+                raise
             self._timer_s = 0.0
         await self._set(block, setting)
         self._sent = None  # until it is enabled too
