@@ -62,27 +62,25 @@ def serve_plant(
         recorded(plant.recorder, played),
         closing(ServedFeeder(plant.model.network, *address)) as feeder,
     ):
-        clock, setpoints = None, feeder.setpoints()
-
-        def respond() -> None:
-            nonlocal setpoints
-            time.sleep(RESPONSE_S)
-            if _differ(setpoints, asked := feeder.setpoints()):
-                setpoints = asked
-                feeder.show(plant.respond(asked))
-
+        clock, setpoints, pause_s = None, feeder.setpoints(), RESPONSE_S
         for tick in plant.ticks:
-            while clock and time.monotonic() + RESPONSE_S < clock.due(tick.time_s):
-                respond()
+            while clock and time.monotonic() + 1.5 * pause_s < clock.due(tick.time_s):
+                time.sleep(pause_s)
+                began = time.thread_time()
+                if _differ(setpoints, asked := feeder.setpoints()):
+                    setpoints = asked
+                    feeder.show(plant.respond(setpoints))
+                    # A large feeder must leave the server most of the time.
+                    pause_s = max(RESPONSE_S, 3 * (time.thread_time() - began))
             if clock:
                 clock.wait(tick.time_s)
-            feeder.show(plant.advance(tick))
+            state, asked = plant.advance(tick), feeder.setpoints()
+            feeder.show(plant.respond(asked) if _differ(setpoints, asked) else state)
+            setpoints = asked
             plant.act(Answer(tick.time_s, setpoints))
             if clock is None:
                 _await_client(scenario, feeder, pilot_file)
                 clock = Clock(played.realtime, tick.time_s)
-            elif time.monotonic() + RESPONSE_S >= clock.due(tick.following_s):
-                setpoints = feeder.setpoints()  # there is no time between the steps
             progress(tick.time_s)
 
 

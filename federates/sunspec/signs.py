@@ -45,7 +45,8 @@ def confirm_signs(plan: Plan, inverter: Wiring, settle_s: float) -> str:
             readings.append((np.nansum(volts), sample.kva.imag, given))
     finally:
         site.poller.close()
-    by_voltage, reported, by_meter = (_direction(ways, one) for one in np.array(readings, float).T)
+    columns: list[Floats] = list(np.array(readings, float).T)
+    by_voltage, reported, by_meter = (_direction(ways, one) for one in columns)
     if not (true := by_voltage or by_meter):
         return "moved neither its voltage nor the head meter clearly. Try under a steadier sky"
     settings = inverter.settings
