@@ -16,7 +16,7 @@ from .site import Plan, Site
 from .wiring import Wiring
 
 STEP = 0.2  # of the kVA rating, either way
-STEPS = 7
+WAYS = (1, -1, 1, -1, 1, -1, 1)
 SPREAD = 3.0  # each step's effect must be within this factor of the median
 
 
@@ -25,11 +25,10 @@ def confirm_signs(plan: Plan, inverter: Wiring, settle_s: float) -> str:
     meters = [wiring for wiring in plan.wirings if wiring.role == "meter"]
     site = Site(replace(plan, wirings=[inverter, *meters], indicators=[]), plan.settings.write)
     device, timeout_s = site.devices[0], 3 * plan.settings.timeout_s
-    kvar, ways = STEP * plan.network.inverters.kva[inverter.index], (-1.0) ** np.arange(STEPS)
-    readings = []
+    kvar, readings = STEP * plan.network.inverters.kva[inverter.index], []
     try:
         site.read_all(3)
-        for way in ways:
+        for way in WAYS:
             order = Order({"vars": inverter.settings.q_command_sign * way * kvar}, 3 * settle_s)
             site.poller.command({0: order}, timeout_s)
             time.sleep(settle_s)
@@ -45,8 +44,7 @@ def confirm_signs(plan: Plan, inverter: Wiring, settle_s: float) -> str:
             readings.append((np.nansum(volts), sample.kva.imag, given))
     finally:
         site.poller.close()
-    columns: list[Floats] = list(np.array(readings, float).T)
-    by_voltage, reported, by_meter = (_direction(ways, one) for one in columns)
+    by_voltage, reported, by_meter = map(_direction, np.array(readings, float).T)
     if not (true := by_voltage or by_meter):
         return "moved neither its voltage nor the head meter clearly. Try under a steadier sky"
     settings = inverter.settings
@@ -59,9 +57,9 @@ def confirm_signs(plan: Plan, inverter: Wiring, settle_s: float) -> str:
     return verdict
 
 
-def _direction(ways: Floats, values: Floats) -> int:
+def _direction(values: Floats) -> int:
     """1 if the values follow the steps, -1 if they mirror them, else 0. A drift drops out."""
-    effects = -np.diff(values, 2) * ways[1:-1]
+    effects = -np.diff(values, 2) * WAYS[1:-1]
     typical = float(np.median(effects))
     if typical and ((effects / typical > 1 / SPREAD) & (effects / typical < SPREAD)).all():
         return 1 if typical > 0 else -1
