@@ -42,9 +42,8 @@ def sweep(
             progress = stack.enter_context(shown())
         scenario = load_scenario(source)
         study = Study(scenario, by_name(controllers), keep_runs)
-        done = stack.enter_context(
-            journal.opened(out, scenario.name, study.settings(), study.shipment.digests())
-        )
+        files = study.shipment.digests(scenario.path.parent)
+        done = stack.enter_context(journal.opened(out, scenario.name, study.settings(), files))
         for notice in study.notices:
             LOG.info("Note: %s", notice)
         state = "failed"

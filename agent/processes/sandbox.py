@@ -6,6 +6,7 @@ closes, so a parent that is killed leaves no orphan.
 
 import contextlib
 import gc
+import logging
 import os
 import pickle
 import queue
@@ -86,6 +87,7 @@ def _serve(path: Path) -> None:
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    logging.disable(logging.WARNING)  # or an alarm would pass for the last words before a crash
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(questions, calls), daemon=True).start()
     gc.disable()  # imports make many objects and no garbage

@@ -54,7 +54,9 @@ def charts(rows: Sequence[Row], lists: Mapping[str, Sequence[Any]]) -> tuple[lis
 
 def _figure(rows: Sequence[Row], across: str, values: Sequence[Any], curve: str | None) -> str:
     figure, panels = canvas.panels(5.6, (1, 1), (1, 1, 1), left_in=0.6, right_in=0.2, gap_in=0.7)
-    figure.axes[0].get_gridspec().update(top=0.89)  # type: ignore[union-attr]
+    for axes in panels:  # room for the legend
+        left, bottom, width, height = axes.get_position().bounds
+        axes.set_position((left, 0.95 * bottom, width, 0.95 * height))
     numeric = type(values[0]) in (int, float)
     place = {value: value if numeric else number for number, value in enumerate(values)}
     measures = [name for name in MEASURES if name in rows[0]]
@@ -101,4 +103,4 @@ def _draw(
 def spread(rows: Sequence[Row], measure: str) -> list[float]:
     """The least, the median and the most; NaN if no row has it."""
     values = [row[measure] * MEASURES[measure][1] for row in rows if row.get(measure) is not None]
-    return [float(value) for value in np.quantile(values or [np.nan], (0, 0.5, 1))]
+    return [float(value) for value in np.quantile(values or [np.nan], (0, 0.5, 1)).round(8)]

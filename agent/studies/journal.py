@@ -71,7 +71,7 @@ def opened(
     A folder is resumed only by the study that began it, though its lists may have changed.
     """
     default = Path(
-        "runs", f"{name_stem(name)}-sweep-{digest(settings, sorted(files.values()))[:8]}"
+        "runs", f"{name_stem(name)}-sweep-{digest(settings, sorted(set(files.values())))[:8]}"
     )
     folder = named_folder(default if out is None else out)
     with contextlib.ExitStack() as stack:

@@ -8,7 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
+from pydantic import PrivateAttr
 
+from ...federates.feeder import FeederModel, PlantSettings
+from ..scenario.document import Document
+from ..scenario.profiles import Profiles
+from ..scenario.timing import Time
 from ...solver.errors import VoltpursuitError
 from ..processes.session import claimed
 from ..record.folder import BLANK
@@ -34,6 +39,19 @@ class Outcome(NamedTuple):
         return cls({"state": "failed", "error": error})
 
 
+class _ReadOnce(Profiles):
+    """Profiles that the next cases play again. A year of meter data takes longer than a run."""
+
+    _played: tuple[Time, PlantSettings] | None = PrivateAttr(None)
+
+    def play(
+        self, document: Document, time: Time, model: FeederModel | None, owner: str
+    ) -> PlantSettings:
+        if self._played is None or self._played[0] != time:
+            self._played = time, super().play(document, time, model, owner)
+        return self._played[1]
+
+
 @dataclass
 class Runner:
     grid: Grid
@@ -42,6 +60,7 @@ class Runner:
     keep_runs: bool
     copies: Copies = field(default_factory=lambda: Copies({}, {}))
     _baseline: tuple[str, Baseline] | None = None  # cases that share one come in a row
+    _profiles: tuple[str, _ReadOnce] | None = None
 
     def __call__(self, case: Case) -> Outcome:
         try:
@@ -69,7 +88,10 @@ class Runner:
     def _scenario(self, case: Case) -> Scenario:
         scenario = self.grid.scenario(case)
         record = scenario.record.model_copy(update={"flush_s": 3600.0})  # nobody reads it meanwhile
-        scenario = scenario.model_copy(update={"record": record})
+        key = case.text(*NOT_IN_BASELINE, "limits")
+        if self._profiles is None or self._profiles[0] != key:
+            self._profiles = key, _ReadOnce.model_construct(**dict(scenario.profiles))
+        scenario = scenario.model_copy(update={"record": record, "profiles": self._profiles[1]})
         return (
             scenario.with_sites(self.sites[scenario.feeder.model]) if scenario.fleet else scenario
         )

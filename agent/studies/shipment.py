@@ -29,8 +29,13 @@ class Shipment:
         """Within this, every file that is found is taken along."""
         return _finding(self._note)
 
-    def digests(self) -> dict[str, str]:
-        return {str(path): hashlib.sha256(data).hexdigest() for path, data in self.files.items()}
+    def digests(self, home: Path) -> dict[str, str]:
+        """By each file's full path, and by its path from `home`, for a copy of the study."""
+        found = {path: hashlib.sha256(data).hexdigest() for path, data in self.files.items()}
+        digests = {str(path): digest for path, digest in found.items()}
+        with contextlib.suppress(ValueError):  # on another drive
+            digests |= {os.path.relpath(path, home): digest for path, digest in found.items()}
+        return digests
 
     def unpack(self, root: Path) -> "Copies":
         homes = sorted(self.folders | {path.parent for path in self.searches.values()})

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from browser import chromium, visit
 from running import Command, complete, until
-from sweep_rig import FEEDER, cluster, has_ended, write_sweep
+from sweep_rig import FEEDER, LINES, cluster, has_ended, write_sweep
 
 from voltpursuit.agent import (
     InputError,
@@ -200,7 +200,11 @@ def test_a_folder_takes_more_cases_of_its_study_and_no_other(tmp_path):
     assert sweep(scenario, out, workers=1, progress=second_caller).table().num_rows == 2
     assert told == [1, 2]
     stored = (out / "results.parquet").read_bytes()
-    (tmp_path / "parts/lines.dss").open("a").write("! edited")
+    other = write_sweep(tmp_path / "other", lists, "[fleet]")
+    (tmp_path / "other/rural.dss").write_text(FEEDER.replace("kw=300", "kw=200"))
+    with pytest.raises(InputError, match=r"before rural\.dss was changed"):
+        sweep(other, out)
+    (tmp_path / "parts/lines.dss").write_text(LINES + "! edited")
     with pytest.raises(InputError, match=r"before .*lines\.dss was changed.* another `out`"):
         sweep(scenario, out)
     with pytest.raises(InputError, match="other settings"):
