@@ -1,7 +1,7 @@
 """What a sweep adds to its simulations, how it scales to two workers, and whether it stays flat.
 
-    python -m benchmarks.sweep            # cost of a case, and two workers against one
-    python -m benchmarks.sweep --long     # 1200 cases: time per case and memory, by quarters
+python -m benchmarks.sweep            # cost of a case, and two workers against one
+python -m benchmarks.sweep --long     # 1200 cases: time per case and memory, by quarters
 """
 
 import os
@@ -43,7 +43,7 @@ def sample() -> Sample:
 
 
 def bare(scenario: Scenario, controller: str, settings: PlantSettings) -> None:
-    """The simulator and the controller alone: no link, screening or record, and profiles in hand."""
+    """The simulator and the controller alone: no link, record or profile reading."""
     settings = replace(settings, volt_var=controller == "volt_var")
     with closing(open_plant(scenario.plant_source(), settings)) as plant:
         if controller != "agent":
@@ -98,7 +98,7 @@ def short(folder: Path) -> None:
         each = between(one[first], one[last], cases)
         pair = between(two[first], two[last], cases)
         print(f"A case, {name:24}{each[0]:7.3f} s {each[1]:7.3f} s")
-        print(f"{'  over its bare simulation':32}{each[0] / alone[0]:7.2f}   {each[1] / alone[1]:7.2f}")
+        print(f"{'  over a bare one':32}{each[0] / alone[0]:7.2f}   {each[1] / alone[1]:7.2f}")
         print(f"{'  speed on two workers':32}{each[0] / pair[0]:7.2f}")
     tables = [pq.read_table(folder / name / "results.parquet") for name in "12"]
     print("Identical results:", tables[0].equals(tables[1]))

@@ -29,10 +29,10 @@ class Case(NamedTuple):
     def controller(self) -> str:
         return str(self.values[CONTROLLER])
 
-    def text(self, *tables: str) -> str:
-        """The values as one text that tells cases apart, without those under `tables`."""
-        kept = {key: value for key, value in self.values.items() if _path(key)[0] not in tables}
-        return as_text(kept)
+    def text(self, *without: str) -> str:
+        """The values as one text that tells cases apart. `without` names keys or whole tables."""
+        kept = (key for key in self.values if key not in without and table_of(key) not in without)
+        return as_text({key: self.values[key] for key in kept})
 
 
 def as_text(value: Any) -> str:
@@ -99,7 +99,7 @@ class Grid:
     def _check_list(self, key: str, values: list[Any]) -> None:
         if not _path(key):
             raise self._fault(key, "the key is empty", 'Name one such as "limits.v_max".')
-        if cure := _UNSWEPT.get(str(_path(key)[0])):
+        if cure := _UNSWEPT.get(table_of(key)):
             raise self._fault(key, "this key cannot be swept", cure)
         seen: set[object] = set()
         for value in values:
@@ -111,6 +111,10 @@ class Grid:
         quoted = any(f"{mark}{key}{mark}" in self._document.text for mark in "\"'")
         place: Key = ("sweep", key) if quoted else ("sweep", *key.split("."))
         return self._document.fault(place, problem, cure)
+
+
+def table_of(key: str) -> str:
+    return str(_path(key)[0])
 
 
 def _path(key: str) -> Key:

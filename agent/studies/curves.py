@@ -11,7 +11,7 @@ from ..report import canvas
 from ..report.canvas import Chart
 from ..report.totals import label
 from .cases import CONTROLLER, PENETRATION, as_text
-from .results import Row, grouped, is_seed
+from .results import Row, grouped, has_seeds, is_seed
 
 MOST_CHARTS, MOST_CURVES, MOST_TICKS = 8, 6, 8
 # Each result with its label and its scale.
@@ -43,7 +43,7 @@ def charts(rows: Sequence[Row], lists: Mapping[str, Sequence[Any]]) -> tuple[lis
             f", {key} = {as_text(value)}" for key, value in zip(fixed, values, strict=True)
         )
         caption = "Each point is one case."
-        if any(is_seed(key) and len(values) > 1 for key, values in lists.items()):
+        if has_seeds(lists):
             caption = (
                 "Points are medians over the seeds; bands and bars span the least to the most."
             )

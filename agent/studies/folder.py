@@ -46,6 +46,23 @@ class Sweep:
     def hosting_table(self) -> TextTable:
         return hosting_table(self.table("hosting").to_pylist(), self.summary["lists"])
 
+    def warnings(self) -> list[str]:
+        """Why the figures may flatter the feeder."""
+        rows = [row for row in self.table().to_pylist() if row["state"] == "finished"]
+        doubtful = {
+            "the simulator found no power flow at some step, so their figures are not to be"
+            " trusted; see the column steps_unsolved": [row["steps_unsolved"] for row in rows],
+            "a switch or protection cut off loads or inverters; see the column outage_steps": [
+                row["outage_steps"] for row in rows
+            ],
+            "the fleet had no sun, so they say nothing of hosting capacity; look at [time] and"
+            " profiles.irradiance": [
+                row.get("fleet_kw") and not row["available_kwh"] for row in rows
+            ],
+        }
+        counts = {text: sum(map(bool, flags)) for text, flags in doubtful.items()}
+        return [f"In {count:,} of the cases {text}." for text, count in counts.items() if count]
+
     def to_text(self) -> str:
         summary = self.summary
         lines = [
@@ -54,6 +71,7 @@ class Sweep:
         if summary["failed"]:
             first = next(filter(None, self.table()["error"].to_pylist()))
             lines.append(f"{summary['failed']:,} failed; the first: {first}")
+        lines += [f"Warning: {text}" for text in self.warnings()]
         if (hosting := self.hosting_table()).rows:
             lines += ["", *aligned([hosting.heading, *hosting.rows[:SHOWN_ROWS]]), ""]
             if len(hosting.rows) > SHOWN_ROWS:

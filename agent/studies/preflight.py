@@ -3,19 +3,17 @@
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ...federates.feeder import FeederModel
 from ...solver.errors import InputError
 from ..scenario import Scenario
 from ..scenario.fleet import Sites
 from ..scenario.simulators import open_model, open_plant
-from .cases import CONTROLLER, Case, Grid
+from .cases import CONTROLLER, Case, Grid, table_of
 from .shipment import Shipment
 
-# Tables that name nothing of the model or the disk, and those that only the agent's problem reads.
-_ONLY_NUMBERS = (CONTROLLER, "name", "cost", "safety", "record")
-_PROBLEM = ("limits",)
+# A number under these is valid or not whatever the model and the files hold.
+_SELF_CONTAINED = ("cost", "control", "safety", "record", "sensors", "plant", "pv", "generator")
 
 
 @dataclass
@@ -30,11 +28,21 @@ class Preflight:
 
     def check(self, grid: Grid) -> dict[str, str]:
         """Returns the error of each case that cannot run, by the case's text."""
+        numeric = [
+            key
+            for key, values in grid.lists.items()
+            if table_of(key) in _SELF_CONTAINED and all(isinstance(x, int | float) for x in values)
+        ]
         groups: dict[str, dict[str, Case]] = {}
         for case in grid:  # first what is quick, so that a typing error shows at once
             scenario = grid.scenario(case)
-            alike = _ONLY_NUMBERS if _names_inverters(scenario) else (*_ONLY_NUMBERS, "fleet")
-            group = groups.setdefault(case.text(*alike, *_PROBLEM), {})
+            alike = (
+                CONTROLLER,
+                "name",
+                *numeric,
+                *(() if _names_inverters(scenario) else ["fleet"]),
+            )
+            group = groups.setdefault(case.text(*alike, "limits"), {})
             group.setdefault(case.text(*alike), case)
         with self.shipment.packing():
             for group in groups.values():
@@ -45,7 +53,7 @@ class Preflight:
         return {case.text(): str(error) for case, error in faults if error} if self._broken else {}
 
     def _check_group(self, grid: Grid, cases: list[Case]) -> None:
-        """These share their model, fleet and profiles."""
+        """These differ only in their limits."""
         case, first = cases[0], grid.scenario(cases[0])
         if _models(first) in self._broken:
             return
@@ -87,7 +95,7 @@ class Preflight:
         self.notices.update(dict.fromkeys(told))
 
 
-def _models(scenario: Scenario) -> tuple[str, Any]:
+def _models(scenario: Scenario) -> tuple[str, str | None]:
     return scenario.feeder.model, scenario.plant.model
 
 

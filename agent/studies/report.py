@@ -28,6 +28,7 @@ def write_page(sweep: Sweep) -> Path:
     html = page.render(
         base=base,
         summary=summary,
+        warnings=sweep.warnings(),
         most=TABLE_ROWS,
         hosting=sweep.hosting_table(),
         definition=hosting_definition(summary["max_curtailed_share"]),
@@ -46,7 +47,7 @@ def _values(row: Row, keys: Any) -> list[str]:
 
 
 def _cases(rows: list[Row], keys: list[str]) -> TextTable:
-    table = TextTable([*keys, "Seeds", *(MEASURES[measure][0] for measure in _TABLED)], [])
+    table = TextTable([*keys, "Cases", *(MEASURES[measure][0] for measure in _TABLED)], [])
     for seeds in grouped(rows, keys).values():
         cells = [*_values(seeds[0], keys), str(len(seeds))]
         for measure, form in _TABLED.items() if len(table.rows) < TABLE_ROWS else ():

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from statistics import median_low
 from typing import Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
@@ -18,7 +17,7 @@ _TEXTS = ("state", "error", "limiting_bus", "limit", "folder")
 LIMITS = {
     "voltage": "an added voltage violation",
     "curtailment": "curtailment",
-    "failed": "a case that failed or has not run",
+    "failed": "a case with no result",
     "sweep": "nothing in the sweep",
 }
 
@@ -46,6 +45,10 @@ def is_seed(key: str) -> bool:
     return key.endswith(".seed")
 
 
+def has_seeds(lists: Mapping[str, Sequence[Any]]) -> bool:
+    return any(is_seed(key) and len(values) > 1 for key, values in lists.items())
+
+
 def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[tuple[Any, ...], list[Row]]:
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
@@ -63,7 +66,7 @@ def hosting_capacity(
         cases = {row[PENETRATION]: row for row in group}
         capacity = dict(zip(keys, values, strict=True)) | {"penetration": 0.0, "fleet_kw": 0.0}
         capacity |= {"limit": "sweep", "fails_at": None, "limiting_bus": None}
-        for penetration in sorted(lists[PENETRATION]):
+        for penetration in sorted(lists[PENETRATION], key=float):
             case = cases.get(penetration, {})
             if limit := _limit(case, max_curtailed_share):
                 bus = case.get("limiting_bus")
@@ -79,6 +82,8 @@ def _limit(case: Row, max_curtailed_share: float) -> str | None:
         return "failed"
     if case["added_violation_steps"]:
         return "voltage"
+    if case["steps_unsolved"] == case["steps"]:  # nor has the feeder a power flow without PV
+        return "failed"
     return "curtailment" if case["curtailed_share"] > max_curtailed_share + 1e-6 else None
 
 
@@ -91,19 +96,17 @@ def hosting_table(hosting: Sequence[Row], lists: Mapping[str, Sequence[Any]]) ->
     """A row for each controller and setting, over all seeds."""
     keys = [key for key in lists if key != PENETRATION and not is_seed(key)]
     keys = [key for key in keys if key == CONTROLLER or len(lists[key]) > 1]
-    heading = [*keys, "Median", "kW", "Worst seed", "Best seed", "Limited by", "At bus"]
-    table = TextTable(heading, [])
+    seeded = has_seeds(lists)
+    heading = ["Median", "kW", "Worst seed", "Best seed"] if seeded else ["Capacity", "kW"]
+    table = TextTable([*keys, *heading, "Limited by", "At bus"], [])
     for values, seeds in grouped(hosting, keys).items():
         seeds.sort(key=lambda seed: (seed["penetration"], seed["limit"] == "sweep"))
-        middle = seeds[median_low(range(len(seeds)))]
+        middle = seeds[(len(seeds) - 1) // 2]
+        figures = [_bracket(middle), f"{middle['fleet_kw']:,.0f}"]
+        figures += [_bracket(seeds[0]), _bracket(seeds[-1])] if seeded else []
         limited = [seed for seed in seeds if seed["limit"] != "sweep"] or seeds
         limit = _commonest([LIMITS[seed["limit"]] for seed in limited], len(seeds))
         bus = _commonest([seed["limiting_bus"] for seed in limited], len(seeds))
-        figures = (
-            _bracket(middle),
-            f"{middle['fleet_kw']:,.0f}",
-            *map(_bracket, (seeds[0], seeds[-1])),
-        )
         table.rows.append([*map(as_text, values), *figures, limit, bus])
     return table
 
@@ -112,7 +115,7 @@ def _bracket(capacity: Row) -> str:
     """The sweep shows only that the capacity lies between two of its values."""
     hosted = f"{100 * capacity['penetration']:.4g}%"
     if capacity["limit"] in ("sweep", "failed"):
-        return f"{hosted} or more"
+        return f"{hosted} or more" if capacity["penetration"] else "unknown"
     too_much = f"{100 * capacity['fails_at']:.4g}%"
     return f"{hosted[:-1]} to {too_much}" if capacity["penetration"] else f"under {too_much}"
 

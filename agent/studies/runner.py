@@ -11,15 +11,15 @@ import cloudpickle
 from pydantic import PrivateAttr
 
 from ...federates.feeder import FeederModel, PlantSettings
-from ..scenario.document import Document
-from ..scenario.profiles import Profiles
-from ..scenario.timing import Time
 from ...solver.errors import VoltpursuitError
 from ..processes.session import claimed
 from ..record.folder import BLANK
 from ..record.recorder import UNWRITTEN
 from ..scenario import Scenario
+from ..scenario.document import Document
 from ..scenario.fleet import Sites
+from ..scenario.profiles import Profiles
+from ..scenario.timing import Time
 from .cases import CONTROLLER, PENETRATION, Case, Grid
 from .controlled import run_under
 from .shipment import Copies
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def failed(cls, error: str) -> "Outcome":
-        return cls({"state": "failed", "error": error})
+        return cls({"state": "failed", "error": error.encode(errors="replace").decode()})
 
 
 class _ReadOnce(Profiles):

@@ -243,3 +243,12 @@ def test_init_and_a_few_uncommented_lines_give_the_hosting_capacity(tmp_path):
     done = complete("sweep", "rural.toml", cwd=tmp_path)
     assert done.code == 0
     assert re.search(r"\nnone +100 to 150% .* an added voltage violation +near\n", done.stdout)
+
+
+def test_a_feeder_with_no_power_flow_or_no_sun_is_not_said_to_host_anything(tmp_path):
+    lists = {"fleet.penetration": [1], "profiles.load": [19], "profiles.irradiance": [0]}
+    done = sweep(write_sweep(tmp_path, lists | {"controller": ["none"]}), tmp_path / "out")
+    assert re.search(r"\nnone +unknown ", done.to_text())
+    for shown in (done.to_text(), (done.folder / "report.html").read_text()):
+        assert "In 1 of the cases the simulator found no power flow" in shown
+        assert "In 1 of the cases the fleet had no sun" in shown

@@ -82,6 +82,7 @@ def test_capacity_stops_at_the_first_failure_and_says_what_is_unknown():
     def case(seed, penetration, steps=0, curtailed=0.0, state="finished"):
         keys = {"fleet.seed": seed, "controller": "agent", "fleet.penetration": penetration}
         results = {"added_violation_steps": steps, "curtailed_share": curtailed, "state": state}
+        results |= {"steps": 4, "steps_unsolved": 0}
         return keys | results | {"fleet_kw": 100 * penetration, "limiting_bus": f"b{penetration}"}
 
     lists = {"fleet.penetration": [3, 1, 2], "fleet.seed": [0, 1, 2], "controller": ["agent"]}
