@@ -65,6 +65,10 @@ class Connection(asyncio.Protocol):
         """Whether the last connection was taken and then never answered on."""
         return self._settle_s > 0 and not self._heard and not self._refusal
 
+    @property
+    def is_open(self) -> bool:
+        return self._transport is not None
+
     async def ask(self, request: ModbusPDU) -> ModbusPDU:
         """The reply, which may be an exception response. Raises `Silent` or `Garbled`."""
         if self._transport is None:
@@ -136,6 +140,8 @@ class Connection(asyncio.Protocol):
 
     def _send_next(self) -> None:
         while len(self._turns) < self._at_once and self._waiting and self._transport is not None:
+            if self._transport.is_closing():
+                return  # `connection_lost` is on its way
             _, order, request, reply = heapq.heappop(self._waiting)
             if reply.done():  # it was cancelled
                 continue

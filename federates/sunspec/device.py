@@ -73,7 +73,8 @@ class SunSpecDevice:
             return self._lose(error)
         if self._restarted:
             troubles["restarted"], self._restarted = self._restarted, ""
-        self.troubles = troubles | dict(self._refusals.values())
+        if not self._lost:  # as it may have been meanwhile, by a command
+            self.troubles = troubles | dict(self._refusals.values())
         return None
 
     async def obey(self, order: Order) -> None:
@@ -87,7 +88,7 @@ class SunSpecDevice:
         except DeviceError as error:
             return self._lose(error)
         active = order.kw.keys() - {"vars"}
-        self.accepted = active <= self._commanded.keys() - self._refusals.keys()
+        self.accepted = not self._lost and active <= self._commanded.keys() - self._refusals.keys()
         return None
 
     async def leave(self) -> bool:
@@ -105,6 +106,7 @@ class SunSpecDevice:
         fresh = self._lost
         if fresh:
             await self._take_survey()
+            self._lost = False
         assert self.survey is not None
         found, at = self.survey, time.monotonic()
         troubles: dict[str, str] = {}
@@ -116,7 +118,7 @@ class SunSpecDevice:
         idle = state in IDLE_STATES
         if self._surveyed_idle and not idle and not fresh:  # asleep, it hid some of its ratings
             await self._take_survey()
-        self._surveyed_idle, self._lost = idle and (fresh or self._surveyed_idle), False
+        self._surveyed_idle = idle and (fresh or self._surveyed_idle)
         kw, kvar = block["W"] / 1000, settings.q_reading_sign * block["Var"] / 1000
         if idle or state == "fault":
             kw, kvar = (0.0 if math.isnan(power) else power for power in (kw, kvar))

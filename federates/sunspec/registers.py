@@ -57,7 +57,11 @@ class Registers:
                 return words
 
     async def write(self, at: int, words: Sequence[int]) -> None:
-        assert self.writable
+        """Never the first request of a connection: the device may have restarted unseen."""
+        if not self.writable:
+            raise PermissionError("These registers may only be read.")
+        if not self._connection.is_open:
+            raise Silent("closed the connection")
         try:
             await self._write(at, words, self._singly)
         except Refused:

@@ -56,9 +56,8 @@ class LoadEstimator:
         self._effects = step_effects(model, self._controls)
         self._probes = len(network.probes.bus)
         self._size_kva = np.abs(self._nominal).sum() + network.inverters.kva.sum() + 1e-3
-        self._seen = np.zeros(len(self._effects), bool)
         self._unknown = np.zeros(len(self._nominal), bool)
-        self._rows: Ints | None = None
+        self._forget_sensitivities()
 
     def update(self, now: Measurement, unknown: Bools, unplaced: Bools) -> Estimate:
         """Estimate the `unknown` loads and `unplaced` controls. `now` gives every PV output."""
@@ -91,6 +90,11 @@ class LoadEstimator:
         self._demand = demand
         return Estimate(demand, self._positions, observed, head_is_wrong)
 
+    def _forget_sensitivities(self) -> None:
+        self._seen = np.zeros(len(self._effects), bool)  # the parts of the reading that ever came
+        self._rows: Ints = np.zeros(0, np.int64)  # those in use
+        self._slopes = np.zeros((0, 2 * len(self._nominal)))
+
     def _readings(self, now: Measurement) -> Floats:
         source_kva = now.source_kva.astype(complex)
         if np.isfinite(source_kva[:-1]).all():  # the total adds nothing
@@ -105,8 +109,9 @@ class LoadEstimator:
 
     def _place(self, positions: Floats) -> None:
         if (moved := np.abs(positions - self._positions) > 1e-9).any():
-            rewired = moved[self._model.controls.of_kind("switch")].any()
-            guess, self._rows = (None, None) if rewired else (self._meters.state, self._rows)
+            if rewired := moved[self._model.controls.of_kind("switch")].any():
+                self._forget_sensitivities()
+            guess = None if rewired else self._meters.state
             self._positions = positions
             self._meters = MeterModel(self._model.network_at(positions), guess)
 
@@ -126,15 +131,16 @@ class LoadEstimator:
         return np.array(places, float), np.array([len(each) - 1 for each in steps], float)
 
     def _linearise(self, power_kva: Complexes, metered: Bools, unknown: Bools) -> Ints:
-        """The parts of the reading in use. H changes little, so it is kept while they stay."""
-        if self._rows is None or (metered & ~self._seen).any():
+        """The parts of the reading in use. H changes little, so each row is worked out once."""
+        if len(new := np.flatnonzero(metered & ~self._seen)):
             self._seen |= metered
-            seen = np.flatnonzero(self._seen)
-            voltmeters, head = seen[seen < self._probes], seen[seen >= self._probes]
-            self._rows = np.append(
-                voltmeters[:: len(voltmeters) // (MOST_VOLTMETERS + 1) + 1], head
+            voltmeters, head = new[new < self._probes], new[new >= self._probes]
+            room = min(MOST_VOLTMETERS - int((self._rows < self._probes).sum()), len(voltmeters))
+            rows = np.append(
+                voltmeters[np.linspace(0, len(voltmeters) - 1, room).astype(int)], head
             )
-            self._slopes = self._meters.sensitivities(power_kva, self._rows)
+            self._slopes = np.vstack([self._slopes, self._meters.sensitivities(power_kva, rows)])
+            self._rows = np.append(self._rows, rows)
         elif np.array_equal(unknown, self._unknown):
             return self._rows
         self._unknown, self._factors = unknown, self._load_factors(unknown)
@@ -166,7 +172,6 @@ class LoadEstimator:
 
     def _fit_all(self, residual: Floats, expected: Floats, unplaced: Bools) -> tuple[_Fit, bool]:
         """The fit, and whether it is one without the head meter."""
-        assert self._rows is not None
         voltmeters, unloaded = self._rows < self._probes, self._meters.unloaded
         rise = (expected - (expected if unloaded is None else unloaded))[self._rows] * voltmeters
         covariance = self._covariances[0] + self._level**2 * self._covariances[1]
@@ -182,7 +187,6 @@ class LoadEstimator:
         return fit, False
 
     def _fit(self, residual: Floats, covariance: Floats, used: Bools, unplaced: Bools) -> _Fit:
-        assert self._rows is not None
         rows, residual = self._rows[used], residual[used]
         inverse = np.linalg.inv(covariance[np.ix_(used, used)])
         voltmeters = np.eye(len(rows))[:, rows < self._probes]
