@@ -1,15 +1,18 @@
 """What every simulator provides: a model of the feeder for the agent, and a plant to control."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 from ..solver.arrays import Complexes, Floats
 from ..solver.network import Network
+from ..solver.positions.stamps import Stamp
 from .series import Profile
 from .signals import Feeder, Measurement, Setpoints
+
+Action: TypeAlias = Literal["trip", "ignore", "restore", "set", "jam", "free"]
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,18 @@ class Event:
     """Something that happens to the plant, from `time_s` on.
 
     An inverter can `trip` (give nothing), `ignore` its setpoints (full power, no reactive power)
-    and `restore`. `set` moves the control named `element` to `value`.
+    and `restore`. `set` moves the control named `element` to `value`. A tap or capacitor can `jam`
+    where it stands, until it is `free` again.
     """
 
     time_s: float
-    action: Literal["trip", "ignore", "restore", "set"]
+    action: Action
     element: str
     value: float = 0.0
+
+    @property
+    def of_control(self) -> bool:
+        return self.action in ("set", "jam", "free")
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,9 @@ class FeederModel(Feeder, Protocol):
     def network_at(self, positions: Floats) -> Network:
         """The network with the controls at other positions."""
 
+    def stamps(self, controls: Sequence[int]) -> tuple[Stamp, ...]:
+        """How the admittance follows each of these taps and capacitor steps."""
+
     def available_kw(self, irradiance_w_m2: Floats) -> Floats:
         """What each inverter could give, after its curves, cut-in and ratings."""
 
@@ -99,6 +110,13 @@ class FeederModel(Feeder, Protocol):
     def geometry(self) -> Geometry: ...
 
     def close(self) -> None: ...
+
+
+class Balance(NamedTuple):
+    """Where the feeder's power comes from and goes. NaN where there is no power flow."""
+
+    source_kw: float  # positive into the feeder
+    losses_kw: float  # in its lines and transformers
 
 
 class Plant(Protocol):
@@ -116,6 +134,9 @@ class Plant(Protocol):
         """Move loads and sun to `time_s` and solve, with the setpoints in force."""
 
     def apply(self, setpoints: Setpoints | None) -> Measurement:
-        """Act on new setpoints and solve again at the same time. None releases the inverters."""
+        """Act on new setpoints and solve again at the same time. None releases every device."""
+
+    def balance(self) -> Balance:
+        """Of the last solution."""
 
     def close(self) -> None: ...

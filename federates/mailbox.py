@@ -130,15 +130,18 @@ class Instructions(Mailbox):
         }
         self._values = self._blank() | given
         self._valid = {key: one.valid(feeder) for one in COMMANDS for key in one.vectors}
+        self._kept = {key for one in COMMANDS if one.if_bad == "last_good" for key in one.vectors}
 
     def take(self, vectors: Mapping[str, Floats]) -> Setpoints | None:
         """The setpoints now in force; None if the message held no valid value."""
         heard = not self.ours["inverters"]
         for key, vector in vectors.items():
             vector, (low, high) = self._arranged(key, vector), self._valid[key]
-            valid = (vector > low) & (vector < high)  # false for NaN and for HELICS's -1e49
+            valid = (vector >= low) & (vector <= high)  # false for NaN and for HELICS's -1e49
             heard |= bool(valid.any())
-            self._values[key] = np.where(valid, vector, self._values[key])
+            self._values[key] = np.where(
+                valid, vector, self._values[key] if key in self._kept else np.nan
+            )
         if not heard:
             return None
         fields = from_vectors(COMMANDS, self._values)

@@ -43,6 +43,8 @@ class Setpoints:
     q_kvar: Floats
     # per dispatchable generator of the scenario, positive when produced
     generator_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex))
+    # per control; NaN leaves one to its local control, and an empty vector leaves them all
+    positions: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 class Feeder(Protocol):
@@ -80,6 +82,7 @@ class Signal:
     A value outside the `valid` range gives way to the last good one or to NaN, "unmeasured". Only
     what no decision can do without keeps its last value: an old voltage or output, held against
     the present loads and sun, would pass for an error of the model or an inverter that disobeys.
+    A commanded position that is NaN hands the device to its local control.
     """
 
     name: str
@@ -139,6 +142,7 @@ COMMANDS = (
     Signal("p_kw", "inverters", "kW"),
     Signal("q_kvar", "inverters", "kvar"),
     Signal("generator_kva", "generators", "kVA", stem="generator"),
+    Signal("positions", "controls", "", _position, "unmeasured"),
 )
 
 

@@ -76,19 +76,30 @@ class PowerFlow:
         return None if state is None else state[:-1].copy()
 
     def settle(
-        self, power_kva: Complexes, guess: Complexes | None, tolerance: float = TIGHT_PU
+        self,
+        power_kva: Complexes,
+        guess: Complexes | None,
+        tolerance: float = TIGHT_PU,
+        injected: Complexes | None = None,
     ) -> Complexes | None:
-        """The state in which the devices draw `power_kva`, or None if none was found."""
+        """The state in which the devices draw `power_kva`, or None if none was found.
+
+        `injected` is a further current into each node, in pu.
+        """
         factors = self._factors or self._factor(power_kva)
-        state = (self._no_load if guess is None else guess).copy()
-        if sweep_flow(factors.direct, self._devices, self._no_load, power_kva, state, tolerance):
+        no_load, supply = self._no_load, self._supply
+        if injected is not None:
+            injected = injected * self.network.nodes.energised
+            no_load, supply = no_load + np.append(factors.solve(injected), 0.0), supply + injected
+        state = (no_load if guess is None else guess).copy()
+        if sweep_flow(factors.direct, self._devices, no_load, power_kva, state, tolerance):
             return state
         if not np.isfinite(power_kva).all():
             return None
         if self._floating.any():
             self._factor(power_kva)
-        found = None if guess is None else self._newton(power_kva, guess)
-        return self._newton(power_kva, self._no_load) if found is None else found
+        found = None if guess is None else self._newton(power_kva, guess, supply)
+        return self._newton(power_kva, self._no_load, supply) if found is None else found
 
     def other_guesses(self, state: Complexes) -> list[Complexes]:
         """Starts from which a second power flow may be found, beyond a jump of a nearby law."""
@@ -142,13 +153,15 @@ class PowerFlow:
         self._no_load = np.append(self._factors.solve(self._supply), 0.0)
         return self._factors
 
-    def _newton(self, power_kva: Complexes, guess: Complexes) -> Complexes | None:
+    def _newton(
+        self, power_kva: Complexes, guess: Complexes, supply: Complexes
+    ) -> Complexes | None:
         state, size, last = guess.copy(), self.network.size, np.inf
         setbacks = 0
         for _ in range(NEWTON_STEPS):
             across = self._across(state)
             drawn = np.conj(self.drawn_pu(power_kva, state) / np.where(across == 0, 1.0, across))
-            error = self._passive @ state[:-1] - self._supply + self._incidence.T @ drawn
+            error = self._passive @ state[:-1] - supply + self._incidence.T @ drawn
             try:
                 jacobian = self.jacobian(self._slopes(power_kva, state))
             except RuntimeError:

@@ -1,4 +1,7 @@
-"""What the inverters do without a fresh answer: hold the last one, then go to the safe state."""
+"""What the devices do without a fresh answer: hold the last one, then go to the safe state.
+
+In the safe state, taps and capacitors are back under their local controls.
+"""
 
 import math
 from typing import Literal, TypeAlias
@@ -14,17 +17,26 @@ Stage: TypeAlias = Literal["hold", "safe"]
 
 
 class Fallback:
-    """The agent follows this rule when it cannot decide, and the plant when the agent is silent."""
+    """The agent follows this rule when it cannot decide, and the plant when the agent is silent.
+
+    An agent that commands positions gives the number of `controls`, so that it says it lets go.
+    """
 
     def __init__(
-        self, safety: Safety, interval_s: float, inverters: Inverters, min_power_factor: float
+        self,
+        safety: Safety,
+        interval_s: float,
+        inverters: Inverters,
+        min_power_factor: float,
+        controls: int = 0,
     ) -> None:
         self.valid_s = interval_s + safety.hold_s
         # Reactive power comes first: P gives way, so that the state is inside the kVA circle.
         share = min(safety.safe_p_ratio, math.sqrt(1 - safety.safe_q_ratio**2))
         p_kw, q_kvar = share * inverters.kva, safety.safe_q_ratio * inverters.kva
         sun_kw = np.maximum(inverters.kva, inverters.vars_from_kw)
-        self.safe = Setpoints(*delivered(inverters, p_kw, q_kvar, sun_kw, min_power_factor))
+        p_kw, q_kvar = delivered(inverters, p_kw, q_kvar, sun_kw, min_power_factor)
+        self.safe = Setpoints(p_kw, q_kvar, positions=np.full(controls, np.nan))
         self._last, self._until_s = self.safe, -math.inf
 
     def renew(self, time_s: float, setpoints: Setpoints, valid_s: float | None = None) -> None:

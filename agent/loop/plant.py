@@ -65,7 +65,7 @@ class PlantLoop:
         self._commanded = controller not in ("none", "volt_var")
         self._stage = ""
         self._answered_s = -math.inf
-        self._solved = True
+        self._solved, self._had_positions = True, False
 
     def advance(self, tick: Tick) -> Measurement | None:
         """Move to the next step. Returns what reaches the agent, if a decision is due."""
@@ -80,7 +80,7 @@ class PlantLoop:
             answer = None
         if self._commanded and self._follow(answer):
             state = self._plant.apply(self._fallback.at(self._tick.time_s)[1])
-        self.recorder.add(Step(state, self._stage))
+        self.recorder.add(Step(state, self._stage, self._plant.balance()))
         self._watch(state)
 
     def respond(self, setpoints: Setpoints) -> Measurement | None:
@@ -91,7 +91,8 @@ class PlantLoop:
     def go_safe(self) -> None:
         """End the step in the safe state, for an agent that is lost for good."""
         self._enter("safe")
-        self.recorder.add(Step(self._plant.apply(self._fallback.safe), "safe"))
+        state = self._plant.apply(self._fallback.safe)
+        self.recorder.add(Step(state, "safe", self._plant.balance()))
 
     def close(self) -> None:
         self._plant.close()
@@ -100,6 +101,7 @@ class PlantLoop:
         """Returns whether the setpoints in force change."""
         if answer is not None:
             self._answered_s = answer.time_s
+            self._had_positions = not np.isnan(answer.setpoints.positions).all()
             self._fallback.renew(*answer)
         before, fresh = self._stage, self._answered_s >= self._tick.decision_s
         self._enter("" if fresh else self._fallback.at(self._tick.time_s)[0])
@@ -115,7 +117,9 @@ class PlantLoop:
     def _enter(self, stage: str) -> None:
         time_s = self._tick.time_s
         if stage == "safe" and self._stage != "safe":
-            self._warn(f"No setpoints at {clock_time(time_s)}: the inverters go to the safe state.")
+            released = ", and taps and capacitors to their local controls" * self._had_positions
+            when = clock_time(time_s)
+            self._warn(f"No setpoints at {when}: the inverters go to the safe state{released}.")
         elif stage != "safe" and self._stage == "safe":
             self._warn(f"The inverters follow the agent again from {clock_time(time_s)}.")
         self._stage = stage

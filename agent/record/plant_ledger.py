@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...federates.feeder import FeederModel
+from ...federates.controls import SAME
+from ...federates.feeder import Balance, FeederModel
 from ...federates.signals import Measurement
 from ...solver.problem import Problem
 from ..scenario import Scenario
@@ -21,6 +22,7 @@ _COUNTS = (
     "steps_above",
     "steps_below",
     "tap_operations",
+    "operations",
     "safe_steps",
     "steps_unsolved",
     "outage_steps",
@@ -30,6 +32,7 @@ _COUNTS = (
 class Step(NamedTuple):
     state: Measurement
     fallback: str  # "", or "hold" or "safe" while the agent is silent
+    balance: Balance = Balance(np.nan, np.nan)
 
 
 class PlantLedger:
@@ -42,8 +45,9 @@ class PlantLedger:
         self._problem, self._names = problem, network.inverters.names
         sizes = len(network.probes.bus) + 4 * len(self._names) + 2 * len(network.loads.names)
         self.entry_bytes = 2000 + 8 * sizes
-        self._taps = model.controls.of_kind("tap")
-        self._last_taps: Any = None
+        self._controls, self._taps = model.controls, model.controls.of_kind("tap")
+        self._last_positions: Any = None
+        self._balance_kwh = np.zeros(len(Balance._fields))
         self._served = network.probes.served
         self._once_fed = network.live_rows(network.probes.rows)[self._served]
         self._counts = Counter(dict.fromkeys(_COUNTS, 0))
@@ -65,10 +69,12 @@ class PlantLedger:
         fed = ~np.isnan(voltage_pu[:, self._served])
         once_fed = self._once_fed | np.logical_or.accumulate(fed)
         dark, self._once_fed = once_fed & ~fed, once_fed[-1]
-        taps = positions[:, self._taps]
-        before = taps[:1] if self._last_taps is None else self._last_taps
-        moves = (np.abs(np.diff(taps, axis=0, prepend=before)) > 1e-6).sum(axis=1)
-        self._last_taps = taps[-1:]
+        first = positions[0] if self._last_positions is None else self._last_positions
+        before, self._last_positions = np.vstack([first, positions[:-1]]), positions[-1]
+        moves = (np.abs(positions - before)[:, self._taps] > SAME).sum(axis=1)
+        operations = self._controls.operations(before, positions).sum(axis=1)
+        balance_kw = np.array([step.balance for step in entries])
+        self._balance_kwh += self._energy.hours(times_s) @ np.nan_to_num(balance_kw)
         self._energy.add(times_s, available_kw, pv_kw, pv_kvar)
         self._counts.update(
             steps=len(entries),
@@ -78,6 +84,7 @@ class PlantLedger:
             steps_above=int((above > BAND_TOLERANCE_PU).sum()),
             steps_below=int((below > BAND_TOLERANCE_PU).sum()),
             tap_operations=int(moves.sum()),
+            operations=int(operations.sum()),
             safe_steps=fallback.count("safe"),
         )
         powers = {"available_kw": available_kw, "pv_kw": pv_kw, "pv_kvar": pv_kvar}
@@ -93,6 +100,9 @@ class PlantLedger:
                 violation_pu=violation,
                 tap_operations=moves,
                 fallback=fallback,
+                operations=operations,
+                source_kw=balance_kw[:, 0],
+                losses_kw=balance_kw[:, 1],
                 **{key: matrix.sum(axis=1) for key, matrix in powers.items()},
             ),
             "inverters": per_inverter("inverters", times_s, self._names, **powers),
@@ -103,6 +113,8 @@ class PlantLedger:
             **self._counts,
             "v_min_pu": plain(self._extremes.lowest_pu),
             "v_max_pu": plain(self._extremes.highest_pu),
+            "source_kwh": float(self._balance_kwh[0]),
+            "losses_kwh": float(self._balance_kwh[1]),
             **self._energy.totals(),
         }
 

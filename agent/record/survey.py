@@ -78,9 +78,13 @@ class Energy:
         self._stop_s = math.inf if stop_s is None else stop_s
         self._totals = np.zeros((3, len(names)))
 
+    def hours(self, times_s: Floats) -> Floats:
+        """For how long the values at each time hold."""
+        return np.minimum(self._period_s, self._stop_s - times_s) / 3600
+
     def add(self, times_s: Floats, available_kw: Floats, p_kw: Floats, q_kvar: Floats) -> None:
         """Take in a row for each time."""
-        hours = np.minimum(self._period_s, self._stop_s - times_s)[:, None] / 3600
+        hours = self.hours(times_s)[:, None]
         powers = (available_kw, np.maximum(available_kw - p_kw, 0.0), np.abs(q_kvar))
         self._totals += [np.nansum(hours * power, axis=0) for power in powers]
 

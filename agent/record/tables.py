@@ -43,6 +43,7 @@ SCHEMAS = {
         deadline_missed=_FLAG,
         latency_s=_REAL,
     ),
+    "positions": _schema(control=_TEXT, position=_REAL),
     "slacks": _schema(constraint=_TEXT, element=_TEXT, phase=_TEXT, value=_REAL, unit=_TEXT),
     "events": _schema(event=_TEXT, detail=_TEXT),
     "inputs": _schema(
@@ -59,6 +60,9 @@ SCHEMAS = {
         violation_pu=_REAL,
         tap_operations=_COUNT,
         fallback=_TEXT,
+        operations=_COUNT,
+        source_kw=_REAL,
+        losses_kw=_REAL,
     ),
     "voltages": _schema(voltage_pu=pa.list_(_REAL)),
     "inverters": _schema(inverter=_TEXT, available_kw=_REAL, pv_kw=_REAL, pv_kvar=_REAL),

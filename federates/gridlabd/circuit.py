@@ -18,6 +18,7 @@ from ...solver.network import (
     Regulators,
     Source,
 )
+from ...solver.positions import stamps as positions_stamps
 from .buses import Buses, Link, conductors, islands
 from .controls import Actuator, Path, Supply, Switch, Tap
 from .elements import Stamp
@@ -60,6 +61,15 @@ class Circuit:
         self._is_tap = np.array([isinstance(controls[k], Tap) for k, _ in owned], bool)
         self._ends = np.array([(p.start, p.end) for _, p in owned], np.int64).reshape(-1, 2)
         self._siemens = np.array([path.siemens for _, path in owned], complex)
+
+    def stamp(self, control: int) -> positions_stamps.Stamp:
+        """A path carries ``y (x v[start] - v[end])`` for a tap, and x times its own for a step."""
+        (path,) = np.flatnonzero(self._owner == control)
+        powers, forms = [1], [[[1, -1], [-1, 1]]]
+        if self._is_tap[path]:
+            powers, forms = [1, 2], [[[0, -1], [-1, 0]], [[1, 0], [0, 0]]]
+        siemens, base_v = self._siemens[path] * np.array(forms), self._buses.nodes.base_v
+        return positions_stamps.Stamp.from_siemens(self._ends[path], powers, siemens, base_v)
 
     def network_at(self, positions: Floats) -> Network:
         position = positions[self._owner]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..controls import Control
+from ..controls import OPEN_OR_CLOSED, Control
 from .bands import Band, central_control, find_band
 from .buses import Buses, Link, conductors
 from .classes import SWITCHES, driven, in_service
@@ -67,11 +67,13 @@ class Tap:
     limits: tuple[int, int]
     band: Band | None  # None under manual control
     dwell_s: float
+    ganged: bool
 
     @property
     def control(self) -> Control:
         steps = range(self.limits[0], self.limits[1] + 1)
-        return Control("tap", self.device, tuple(map(self.position, steps)), self.dwell_s)
+        ratios = tuple(map(self.position, steps))
+        return Control("tap", self.device, ratios, self.dwell_s, self.reading[0], self.ganged)
 
     def position(self, value: complex) -> float:
         return 1 + value.real * self.step if self.type_a else 1 / (1 - value.real * self.step)
@@ -161,7 +163,10 @@ def _capacitors(document: Document, simulator: Simulator, buses: Buses) -> list[
             terminal = _DELTA[wire] if "D" in connected else wire
             if var and buses.has(bus, terminal):
                 path = Path(*buses.ends(bus, terminal), 1j * var / (volts or nominal) ** 2)
-                control = Control("capacitor", f"{name}.{wire.lower()}", dwell_s=lockout_s)
+                device = f"{name}.{wire.lower()}"
+                control = Control(
+                    "capacitor", device, OPEN_OR_CLOSED, lockout_s, name, bool(ganged)
+                )
                 reading = name, f"switch{wire}"
                 steps.append(Switch(control, reading, (path,), also=ganged, automatic=automatic))
     return steps
@@ -183,6 +188,7 @@ def _taps(document: Document, simulator: Simulator, buses: Buses, link: Link) ->
             limits=(-round(down), round(up)),
             band=find_band(document, simulator, buses, link, wire),
             dwell_s=delay_s,
+            ganged=simulator.text(settings, "control_level") == "BANK",
         )
         for wire, path in zip(link.conductors, _paths(buses, link, ohms), strict=True)
     ]

@@ -1,5 +1,6 @@
 """A GLM model as the agent sees it. GridLAB-D solves it once, and is then stopped."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
 from ...solver.network import Network
+from ...solver.positions.stamps import Stamp
 from ..controls import Controls
 from ..feeder import FeederSource, Geometry
 from ..signals import Measurement
@@ -62,6 +64,9 @@ class GridlabdModel:
     def network_at(self, positions: Floats) -> Network:
         known = np.where(np.isnan(positions), self.state.positions, positions)
         return self._circuit.network_at(known)
+
+    def stamps(self, controls: Sequence[int]) -> tuple[Stamp, ...]:
+        return tuple(map(self._circuit.stamp, controls))
 
     def available_kw(self, irradiance_w_m2: Floats) -> Floats:
         return pv.available_kw(self.network.inverters, irradiance_w_m2)

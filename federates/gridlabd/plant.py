@@ -9,13 +9,14 @@ import numpy as np
 from ...solver.arrays import Complexes, Floats
 from ...solver.errors import InputError
 from ..assignment import index_of
-from ..feeder import Event, FeederSource, PlantSettings
+from ..feeder import Balance, Event, FeederSource, PlantSettings
 from ..inverters import delivered, volt_var_setpoints
 from ..signals import Measurement, Setpoints
 from ..text import listing
 from . import pv
 from .controls import Supply, Switch, Tap
 from .model import GridlabdModel
+from .remote import Remote
 from .schedule import Schedule
 from .session import Session, Solved
 from .simulator import Change
@@ -51,7 +52,8 @@ class GridlabdPlant:
         self._available_kw, self._kva = np.zeros(count), np.zeros(count, complex)
         self._setpoints: Setpoints | None = None
         self._time_s, self._clock_s = settings.start_s, round(settings.start_s)
-        edits = self._schedule.edits()
+        self._remote = Remote(model)
+        edits = self._remote.with_own_settings(self._schedule.edits())
         start = settings.date.isoformat() if settings.date else None, self._clock_s
         self._session = Session(model.document, source, edits, start, model.layout)
         self._session.simulator.accept()
@@ -93,13 +95,26 @@ class GridlabdPlant:
 
     def apply(self, setpoints: Setpoints | None) -> Measurement:
         self._setpoints = setpoints
+        present = self._solved.positions if self._solved else self.model.state.positions
+        moves = self._remote.command(setpoints, present)
+        self._hand_over()
+        if moves:
+            self._solve(self._kva, moves)
         return self.advance(self._time_s)
+
+    def balance(self) -> Balance:
+        assert self._solved is not None
+        return self._solved.balance(self._kva)
+
+    def _hand_over(self) -> None:
+        if changes := self._remote.handovers(self._session.simulator):
+            self._solve(self._kva, changes)
 
     def close(self) -> None:
         self._session.simulator.close()
 
     def _target(self, event: Event, blame: Path) -> int:
-        if event.action != "set":
+        if not event.of_control:
             return index_of(event.element, self._inverters.names, "inverter", blame)
         index = index_of(event.element, self.model.controls.names, "control", blame)
         control = self.model.moving[index]
@@ -113,6 +128,10 @@ class GridlabdPlant:
         return index
 
     def _happen(self, event: Event, index: int) -> list[Change]:
+        if event.action in ("jam", "free"):
+            self._remote.jam(index, event.action == "jam")
+            self._hand_over()
+            return []
         if event.action != "set":
             self._tripped[index] = event.action == "trip"
             self._deaf[index] = event.action == "ignore"

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...solver.arrays import Complexes, Floats
+from ...solver.flow import branch_power
 from ...solver.network import BASE_KVA, Network
-from ..feeder import FeederSource
+from ..feeder import Balance, FeederSource
 from ..probes import build_probes
 from . import inverters, pv
 from .buses import Buses
@@ -49,6 +50,15 @@ class Solved:
         rows = self.network.probes.rows
         return np.where(self.network.live_rows(rows), abs(rows @ self.v), np.nan)
 
+    def balance(self, pv_kva: Complexes) -> Balance:
+        """At GridLAB-D's voltages. The swing bus is ideal, so its power is that of the rest."""
+        network, v, loads = self.network, self.v, self.network.loads.branches
+        passive = network.admittance - network.source.admittance
+        losses_kw = BASE_KVA * float(np.vdot(passive @ v, v).real)
+        drawn = branch_power(loads, loads.incidence(network.size) @ v, self.demand_kva)
+        load_kw = BASE_KVA * float(drawn.real[network.live_branches(loads)].sum())
+        return Balance(load_kw + losses_kw - float(self.connected(pv_kva).real.sum()), losses_kw)
+
     def connected(self, pv_kva: Complexes) -> Complexes:
         """The part of each PV system's power that has a live bus to go to."""
         branches = self.network.inverters.branches
@@ -69,7 +79,8 @@ class Session:
     ) -> None:
         own = inverters.own_inverters(document)
         idle = {panel for item in own for panel in inverters.arrays(document, item)[1:]}
-        edits = replace(edits, added=pv.ports(document, source), removed=edits.removed | idle)
+        added = [*edits.added, *pv.ports(document, source)]
+        edits = replace(edits, added=added, removed=edits.removed | idle)
         self.simulator = simulator = Simulator(document, edits, start)
         try:
             self.layout = layout = layout or _lay_out(document, source, simulator)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats, Ints
 from ...solver.network import GROUND, Nodes, Regulators
-from ..controls import Control, Kind
+from ..controls import OPEN_OR_CLOSED, Control, Kind
 from .engine import CONTROLS_OFF, Engine, each, enabled, number, volts
 from .grid import PHASES, Element, Grid, sparse_rows
 
@@ -33,7 +33,9 @@ class Actuator:
         if self.kind == "capacitor":
             local = dss.CapControls
             waits = [local.DeadTime() for _ in each(local) if local.Capacitor().lower() == name]
-            return Control(self.kind, self.device, dwell_s=max(waits, default=0.0))
+            buses = {bus.partition(".")[0] for bus in self._activate(dss).BusNames()}
+            states = OPEN_OR_CLOSED if len(buses) == 1 else ()  # one in series would cut its line
+            return Control(self.kind, self.device, states, max(waits, default=0.0), name)
         local = dss.RegControls
         waits = [local.TapDelay() for _ in each(local) if local.Transformer().lower() == name]
         self._activate(dss)

@@ -1,6 +1,7 @@
 """A feeder as OpenDSS reads it."""
 
 import weakref
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from dss import DSSException
 from ...solver.arrays import Bools, Complexes, Floats
 from ...solver.errors import InputError, VoltpursuitError
 from ...solver.network import Network
+from ...solver.positions.stamps import Stamp
 from ..controls import Controls
 from ..feeder import FeederSource, Geometry
 from ..inverters import voltage_factor
@@ -26,6 +28,7 @@ from .notices import review
 from .refusals import singular
 from .scout import CrashError, scouted, unscouted
 from .shapes import read_shapes, shaped_demand
+from .stamps import read_stamps
 from .star_points import reconnect_in_delta
 
 
@@ -209,6 +212,9 @@ class OpenDSSModel:
             lines = grid.rated_lines((self.grid.elements | changed).values(), nodes)
             network = replace(network, lines=lines)
         return replace(network, nodes=nodes)
+
+    def stamps(self, controls: Sequence[int]) -> tuple[Stamp, ...]:
+        return read_stamps(self.dss, self.grid, self.movable, controls)
 
     def available_kw(self, irradiance_w_m2: Floats) -> Floats:
         panels = self.panels

@@ -9,7 +9,7 @@ from dss import DSSException
 from ...solver.errors import InputError, VoltpursuitError
 from ...solver.network import Network
 from ..assignment import index_of
-from ..feeder import Event, FeederSource, PlantSettings
+from ..feeder import Balance, Event, FeederSource, PlantSettings
 from ..signals import Measurement, Setpoints
 from . import engine
 from .clock import Clock
@@ -18,6 +18,7 @@ from .fleet import Fleet
 from .generation import Generation
 from .grid import scale_lines
 from .model import OpenDSSModel
+from .remote import Remote
 from .schedule import Schedule
 from .voltvar import start_volt_var
 
@@ -71,6 +72,7 @@ class OpenDSSPlant:
             start_volt_var(dss, model.network, vars_at_night=settings.min_power_factor == 0)
         self._positions, self._moved = model.state.positions, True  # a new mode resets controls
         self._switches = model.controls.of_kind("switch")
+        self._remote = Remote(model)
         self._find_dead(model.network)
         self._rows = model.network.probes.rows.multiply(1 / model.network.nodes.base_v).tocsr()
         self._setpoints: Setpoints | None = None
@@ -88,7 +90,7 @@ class OpenDSSPlant:
         self._written_kva = np.full(len(self._own_loads), np.nan, complex)
 
     def _target(self, event: Event, blame: Path) -> int:
-        if event.action == "set":
+        if event.of_control:
             return index_of(event.element, self.model.controls.names, "control", blame)
         return index_of(event.element, self._inverters.names, "inverter", blame)
 
@@ -110,14 +112,23 @@ class OpenDSSPlant:
 
     def apply(self, setpoints: Setpoints | None) -> Measurement:
         self._setpoints = setpoints
+        self._moved |= self._remote.command(setpoints, self._positions)
         if self._time_s is None:
             return self.advance(self._settings.start_s)
         return self._step(self._time_s)
+
+    def balance(self) -> Balance:
+        if self._diverged:
+            return Balance(np.nan, np.nan)
+        return Balance(-self._dss.Circuit.TotalPower()[0], self._dss.Circuit.Losses()[0] / 1000)
 
     def close(self) -> None:
         self.model.close()
 
     def _happen(self, event: Event, index: int) -> None:
+        if event.action in ("jam", "free"):
+            self._remote.jam(index, event.action == "jam")
+            return
         if event.action == "set":
             self.model.movable[index].move(self._dss, float(event.value))
             self._moved = True

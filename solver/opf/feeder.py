@@ -61,6 +61,11 @@ class FeederSolver:
         self._state: Complexes | None = None
         self._offset: Floats | None = None  # of the last setpoints from all sun and no vars
 
+    @property
+    def evaluator(self) -> Evaluator:
+        """The exact power flow, cost and limits on the present network."""
+        return self._model
+
     def update(self, problem: Problem) -> None:
         """Go on, still warm, with the same feeder at other tap, capacitor or switch positions."""
         before, after = self.problem.network.nodes, problem.network.nodes

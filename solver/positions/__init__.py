@@ -1,0 +1,1 @@
+"""Whole steps of taps and capacitors, chosen above the interval solver."""
