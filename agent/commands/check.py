@@ -107,6 +107,10 @@ def check(source: Source = None) -> Check:
         else:
             other_side = list(_check_other_side(scenario, model))
         notices = [*model.notices, *fleet_slips(model), *other_side]
+        if scenario.sweep:
+            from ..studies.preflight import check_sweep
+
+            notices += check_sweep(scenario)
         network, state = model.network, model.state
         error_pu, worst, failure = _voltage_error(model)
         limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)

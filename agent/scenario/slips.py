@@ -4,7 +4,6 @@ import numpy as np
 
 from ...federates.feeder import FeederModel
 from ...federates.text import listing
-from ...solver.flow import PowerFlow
 
 MOST_KW_PER_KVA = 5.0  # real arrays are oversized by up to twice
 MOST_KVA_PER_KW = 100.0
@@ -34,6 +33,8 @@ def fleet_slips(model: FeederModel) -> tuple[str, ...]:
 
 
 def _beyond_the_feeder(model: FeederModel) -> tuple[str, ...]:
+    from ...solver.flow import PowerFlow  # it brings numba, which loading a scenario must not
+
     inverters, probes = model.network.inverters, model.network.probes
     full_kw, flow = np.minimum(inverters.kva, inverters.pmpp_kw), PowerFlow(model.network)
 

@@ -10,6 +10,7 @@ from ..scenario import Scenario
 from ..scenario.fleet import Sites
 from ..scenario.simulators import open_model, open_plant
 from .cases import CONTROLLER, Case, Grid, table_of
+from .controller import BUILT_IN
 from .shipment import Shipment
 
 # A number under these is valid or not whatever the model and the files hold.
@@ -93,6 +94,17 @@ class Preflight:
             self._opened.add(_models(scenario))
         scenario.resolved()  # which finds every other file that the scenario names
         self.notices.update(dict.fromkeys(told))
+
+
+def check_sweep(scenario: Scenario) -> list[str]:
+    """For `check`, which is given no controller of the user's own. Returns notices."""
+    listed = (scenario.sweep or {}).get(CONTROLLER, ())
+    own = [name for name in listed if isinstance(name, str) and name not in BUILT_IN]
+    errors = Preflight().check(Grid(scenario, own))
+    notices = [f"The sweep needs a controller of your own named {name!r}." for name in own]
+    return notices + [
+        f"Some cases of the sweep will fail: {it}" for it in sorted({*errors.values()})
+    ]
 
 
 def _models(scenario: Scenario) -> tuple[str, str | None]:

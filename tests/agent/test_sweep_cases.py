@@ -5,7 +5,7 @@ import socket
 import pytest
 from sweep_rig import write_sweep
 
-from voltpursuit.agent import InputError, load_scenario, sweep
+from voltpursuit.agent import InputError, check_scenario, load_scenario, sweep
 from voltpursuit.agent.studies.cases import Grid
 from voltpursuit.agent.studies.progress import Estimate
 from voltpursuit.agent.studies.results import cells, hosting_capacity, hosting_table
@@ -51,6 +51,13 @@ def test_a_bad_case_refuses_the_sweep_before_any_runs(tmp_path, lists, words):
     with pytest.raises(InputError, match=words):
         sweep(write_sweep(tmp_path, lists), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_check_covers_every_case(tmp_path):
+    with pytest.raises(InputError, match="not in per unit"):
+        check_scenario(write_sweep(tmp_path, {"limits.v_max": [1.05, 105]}))
+    checked = check_scenario(write_sweep(tmp_path, {"controller": ["none", "droop"]}))
+    assert "needs a controller of your own named 'droop'" in checked.to_text()
 
 
 def test_errors_name_arguments(tmp_path, monkeypatch):
