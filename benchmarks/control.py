@@ -39,8 +39,8 @@ def main(word: str = "") -> None:
     print(
         "| Study | Steps | Outside, uncontrolled | Outside | Lowest | Highest | Curtailed", end=""
     )
-    print(" | Infeasible | Tap operations, uncontrolled | Tap operations | Iterations |")
-    print("|---" * 11 + "|")
+    print(" | Reactive | Infeasible | Tap operations, uncontrolled | Tap operations | Iterations |")
+    print("|---" * 12 + "|")
     for name, (base, *changes) in STUDIES.items():
         if word.lower() in name.lower():
             scenario = shared_scenario(base, *changes)  # type: ignore[arg-type]
@@ -50,7 +50,8 @@ def main(word: str = "") -> None:
             print(
                 f"| {name} | {len(held.lowest_pu)} | {free.outside} | {held.outside}"
                 f" | {held.lowest_pu.min():.4f} | {held.highest_pu.max():.4f}"
-                f" | {held.curtailed:.2%} | {infeasible} | {free.tap_operations}"
+                f" | {held.curtailed:.2%} | {held.reactive:.0%} | {infeasible}"
+                f" | {free.tap_operations}"
                 f" | {held.tap_operations} | {iterations:g} |",
                 flush=True,
             )

@@ -49,6 +49,7 @@ class Study:
     highest_pu: Floats
     outside: int  # steps more than 0.001 pu beyond a limit
     curtailed: float  # as a share of the available energy
+    reactive: float  # kvarh, likewise
     tap_operations: int
     decisions: list[Decision]
 
@@ -81,6 +82,7 @@ def study(scenario: Scenario, controller: str = "agent") -> Study:
         steps["v_max_pu"].to_numpy(),
         summary["steps_outside"],
         summary["curtailed_kwh"] / (summary["available_kwh"] or 1.0),
+        summary["reactive_kvarh"] / (summary["available_kwh"] or 1.0),
         summary["tap_operations"],
         [entry.reply.decision for entry in entries if entry.reply.decision],
     )

@@ -101,6 +101,11 @@ class PowerFlow:
         found = None if guess is None else self._newton(power_kva, guess, supply)
         return self._newton(power_kva, self._no_load, supply) if found is None else found
 
+    @property
+    def unloaded(self) -> Complexes:
+        """The state with every device off, once any power flow has been solved."""
+        return self._no_load
+
     def other_guesses(self, state: Complexes) -> list[Complexes]:
         """Starts from which a second power flow may be found, beyond a jump of a nearby law."""
         if self._jumps is None:

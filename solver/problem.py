@@ -30,6 +30,7 @@ class Cost:
     reactive: Price | None = None
     generation: Price = Price()  # on the power of each phase of the source
     losses: float = 0.0  # per kW lost in the network
+    relief_pu: float = 0.001  # what a tenth of the available power must buy at a broken limit
 
     def inverter_prices(self, kva: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Per inverter: quadratic and linear price of curtailment, then of reactive power."""
@@ -104,5 +105,7 @@ class Conditions:
     # If given, the limits hold as the voltages will be once each regulator senses its set value.
     tap_response: Floats | None = None
     sensed_band: Floats | None = None  # per regulator, the least and most over its set value
-    optional: bool = False  # the limits are wishes: at a conflict, do not seek the least violation
+    optional: bool = False  # the limits are wishes: at a conflict, stop and seek no relief
+    narrowed: bool = False  # by margins, which are worth no more than any other relief
+    priced: bool = False  # give up even a limit that can be held, if it costs more than relief may
     preferred_kvar: Floats | None = None  # per inverter: the Q that costs nothing, in place of zero

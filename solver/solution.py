@@ -13,6 +13,11 @@ Constraint: TypeAlias = Literal[
     "voltage_min", "voltage_max", "active_balance", "reactive_balance", "flow", "angle"
 ]
 
+Cause: TypeAlias = Literal[
+    "", "source", "tap", "no_inverter", "no_sun", "ratings", "price", "conflict"
+]
+HARM_PU = 5e-4  # by which control may worsen a limit that is broken without it
+
 
 class Slack(NamedTuple):
     """By how much one constraint is broken."""
@@ -23,6 +28,16 @@ class Slack(NamedTuple):
     value: float  # positive, in `unit`
     unit: str  # "pu", "kW", "kvar", "MW", "MVAr", "A", "MVA" or "deg"
     per_unit: float  # the size that ranks it; for a flow, the excess over the rating
+    cause: Cause = ""  # why it is beyond reach; given for the worst of each kind on a feeder
+
+
+class Charge(NamedTuple):
+    """The curtailment that one limit accounts for."""
+
+    constraint: str  # as in a slack, or "regulator" for a tap that is kept from moving
+    element: str
+    phase: str
+    curtailed_kw: float
 
 
 class Dispatch(Protocol):
@@ -53,6 +68,7 @@ class Solution:
     node_voltages: Complexes
     slacks: tuple[Slack, ...]  # the positive ones, largest first
     stopped_early: bool = False  # by the deadline or the iteration limit
+    charges: tuple[Charge, ...] = ()  # the largest few, where `Conditions.priced` is set
 
 
 def failed_solution(problem: Problem) -> Solution:

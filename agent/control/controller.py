@@ -19,16 +19,15 @@ from ...solver.network import Network
 from ...solver.opf.feeder import FeederSolver
 from ...solver.problem import Conditions, Problem, Window
 from ...solver.solution import Slack
+from .constants import FIRST_LOAD_STEP, METERED_PU, ROUGH_PU
 from .decision import ControlSettings, Decision
 from .feedback import Feedback
-from .margins import Authority, Prospect, warm_up_margins
-from .outlook import FIRST_LOAD_STEP, Outlook
+from .forecast import Forecast, Forecaster
+from .margins import Margins
 from .planner import Planner
-from .regulators import tap_response, tap_travel, working_taps
+from .preview import Preview
+from .regulators import tap_response, working_taps
 from .response import Response
-
-ROUGH_PU = 3e-5  # how exact a power flow need be to show a step of the loads
-METERED_PU = 1e-6  # how exact a power flow need be to stand beside the meters
 
 
 class Controller:
@@ -40,11 +39,12 @@ class Controller:
         lag = math.ceil(settings.delay_s / settings.interval_s)
         self._response = Response(inverters, problem.min_power_factor, lag)
         self._feedback = Feedback(self._probes)
-        reach = settings.horizon_s / settings.interval_s
-        self._outlook = Outlook(inverters, self._probes, settings.interval_s, reach)
-        self._planner = Planner(self._solver, self._response, settings.fair)
+        self._forecaster = Forecaster(
+            inverters, self._probes, settings.interval_s, settings.horizon_s
+        )
+        self._preview = Preview(self._solver, self._response)
         self._positions = model.state.positions
-        self._generator_kva: Complexes = np.zeros(len(problem.generators), complex)
+        self._generator_kva: Complexes | None = None  # as last commanded
         self._demand_kva: Complexes | None = None
         self._state: Complexes | None = None
         self._ramping = False
@@ -53,47 +53,28 @@ class Controller:
     def warm_up(self) -> None:
         """Load the compiled code, so that the first decision does not wait for it."""
         self._solver.warm_up()
-        inverters = self._problem.network.inverters
-        sun_kw = Outlook(inverters, 0, 1.0, 1.0).sun(1.0 + inverters.kva)[1]
-        self._response.output(self._response.last, sun_kw)
-        warm_up_margins()
+        self._response.output(self._response.last, self._problem.network.inverters.kva)
 
     def decide(self, measurement: Measurement, budget: Budget | None = None) -> Decision:
-        began, budget = time.perf_counter(), budget or Budget()
+        began, budget = time.perf_counter(), budget or Budget(self._settings.most_iterations)
         self._follow(measurement.positions)
         available_kw = self._available_kw(measurement)
         kw, kvar = self._response.observe(measurement, available_kw)
         demand_kva = measurement.demand_kva
-        output = Setpoints(kw, kvar, self._generator_kva)
+        generator_kva = self._generator_kva
+        if generator_kva is None:  # each runs as it is measured
+            generator_kva = -demand_kva[[generator.load for generator in self._problem.generators]]
+        output = Setpoints(kw, kvar, generator_kva)
         model_error_pu = self._learn(demand_kva, output, measurement.voltage_pu)
 
-        problem, feedback = self._problem, self._feedback
-        v_min, v_max = problem.v_min, problem.v_max
-        now = Conditions(demand_kva, available_kw, self._response.planned_around(self._ramps()))
-        if feedback.active:
-            feedback.settle_bias(self._planner.authority.grip)
-            v_min, v_max = feedback.model_pu(v_min), feedback.model_pu(v_max)
-            now = replace(now, v_min=v_min, v_max=v_max)
-        low_kw = high_kw = available_kw
-        if self._settings.horizon_s > 0:
-            low_kw, high_kw = self._outlook.sun(available_kw)
-        in_doubt = self._tap_response is not None or (feedback.active and self._settings.margins)
-        if self._settings.horizon_s > 0 or in_doubt:
-            margin_pu = self._outlook.margin_pu() + feedback.doubt_pu()
-            taps = None
-            if self._tap_response is not None and self._state is not None:
-                taps = working_taps(problem.network, self._tap_response, self._travel, self._state)
-            prospect = Prospect(now, v_min, v_max, low_kw, high_kw, margin_pu, taps)
-            plan = self._planner.guarded(prospect, budget)
-        else:
-            plan = self._planner.plain(now, budget)
-
+        forecast, fair = self._forecast(demand_kva, available_kw), self._settings.fair
+        plan = Planner(self._solver, self._preview, self._margins, forecast, fair, budget).plan()
         solution = plan.solution
         setpoints = Setpoints(solution.p_kw, solution.q_kvar, solution.generator_kva)
-        setpoints = self._response.probing(setpoints, available_kw, high_kw)
+        setpoints = self._response.probing(setpoints, available_kw, forecast.high_kw)
         self._response.sent(setpoints)
         self._generator_kva, self._ramping = solution.generator_kva, True
-        expected = feedback.true_pu(np.abs(solution.voltages))[self._limited]
+        expected = self._feedback.true_pu(np.abs(solution.voltages))[self._limited]
         return Decision(
             time_s=measurement.time_s,
             setpoints=setpoints,
@@ -111,6 +92,7 @@ class Controller:
             de_energised=self._de_energised,
             stopped_early=budget.exhausted,
             fairness_kw=plan.fairness_kw,
+            charges=solution.charges,
         )
 
     def override(self, setpoints: Setpoints | None) -> None:
@@ -147,12 +129,26 @@ class Controller:
             "reach_kva": (self._response, "reach_kva"),
             "bias": (self._feedback, "bias"),
             "gain_sums": (self._feedback, "sums"),
-            "surprise": (self._feedback, "surprise"),
-            "sun_swing": (self._outlook, "swing"),
-            "load_mean_square": (self._outlook, "mean_square"),
-            "load_steps": (self._outlook, "steps_seen"),
-            "shade": (self._planner, "shade"),
+            "surprise": (self._feedback, "residuals"),
+            "sun_swing": (self._forecaster, "swing"),
+            "load_mean_square": (self._forecaster, "mean_square"),
+            "load_steps": (self._forecaster, "steps_seen"),
+            "shade": (self._margins, "shade"),
         }
+
+    def _forecast(self, demand_kva: Complexes, available_kw: Floats) -> Forecast:
+        problem, feedback, taps = self._problem, self._feedback, None
+        v_min, v_max, margin_pu = problem.v_min, problem.v_max, self._forecaster.margin_pu()
+        window = self._response.planned_around(self._ramps())
+        now = Conditions(demand_kva, available_kw, window, priced=True)
+        if feedback.active:
+            feedback.settle_bias(self._margins.controllability)
+            v_min, v_max = feedback.model_pu(v_min), feedback.model_pu(v_max)
+            now = replace(now, v_min=v_min, v_max=v_max)
+            margin_pu = margin_pu + self._settings.margins * feedback.uncertainty_pu()
+        if self._tap_response is not None and self._state is not None:
+            taps = working_taps(problem.network, self._tap_response, self._state)
+        return Forecast(now, v_min, v_max, *self._forecaster.sun(available_kw), margin_pu, taps)
 
     def _as_metered(self, network: Network) -> Network:
         return network.with_constant_power_loads() if self._settings.metered_demand else network
@@ -177,8 +173,7 @@ class Controller:
             self._de_energised = tuple(dict.fromkeys(compress(network.nodes.bus, lost)))
             follows = settings.margins and settings.method == "fast"
             self._tap_response = tap_response(self._model, self._positions) if follows else None
-            self._planner.authority = Authority(self._solver, self._tap_response)
-        self._travel = tap_travel(self._model, self._positions)
+            self._margins = Margins(self._solver, self._tap_response)
         off = np.zeros(len(network.inverters.names))
         units = Setpoints(off, off, np.zeros(len(problem.generators), complex))
         idle = self._solver.voltages(np.zeros(len(network.loads.names), complex), units)
@@ -206,7 +201,7 @@ class Controller:
                 last_kva = (1.0 - FIRST_LOAD_STEP) * demand_kva
             then = self._solver.voltages(last_kva, units, point.state, ROUGH_PU)
             if then is not None:
-                self._outlook.load_moved(model_pu - then.magnitudes[: self._probes])
+                self._forecaster.load_moved(model_pu - then.magnitudes[: self._probes])
         return self._feedback.observe(measured_pu, model_pu, self._settings.feedback)
 
     def _ramps(self) -> Window | None:

@@ -5,7 +5,9 @@ from typing import Literal
 
 from ...federates.signals import Setpoints
 from ...solver.arrays import Floats
-from ...solver.solution import Slack, Status
+from ...solver.driver import Budget
+from ...solver.opf.fair import FAIR_ITERATIONS
+from ...solver.solution import Charge, Slack, Status
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,11 @@ class ControlSettings:
     fair: bool = False  # curtail every inverter by the same share
     ramp_kw_per_s: float | None = None  # per kVA of rating
     ramp_kvar_per_s: float | None = None  # per kVA of rating
+
+    @property
+    def most_iterations(self) -> int:
+        """The subproblems that one decision may take."""
+        return FAIR_ITERATIONS if self.fair else Budget.max_iterations
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +50,4 @@ class Decision:
     de_energised: tuple[str, ...] = ()  # buses that the model's files feed and a switch has cut off
     stopped_early: bool = False  # by the deadline or the iteration limit
     fairness_kw: float = 0.0  # curtailment that equal shares add to the plain optimum's
+    charges: tuple[Charge, ...] = ()  # the limits that account for most of the curtailment

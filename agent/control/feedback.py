@@ -11,13 +11,8 @@ import numpy as np
 
 from ...solver.arrays import Bools, Complexes, Floats
 from ...solver.network import Network
-from .spreader import Spreader
-
-AGREEMENT_PU = 2e-5  # the model is left alone while every meter is as near as this
-IMPLAUSIBLE_PU = 0.1  # a meter this far from the other meters' error is taken to be faulty
-SMOOTHING = 0.5
-GAIN_MEMORY = 0.98
-DEVIATIONS = 2.5
+from . import constants as c
+from .interpolation import Interpolation
 
 
 class Feedback:
@@ -25,9 +20,9 @@ class Feedback:
         self.bias = np.zeros(probes)
         self._applied = self.bias
         self.sums = np.zeros(2)  # of the regression for the gain
-        self.surprise = np.zeros(2)  # mean square of the forecasts' errors, and the samples in it
+        self.residuals = np.zeros(2)  # their mean square, and the samples in it
         self._last = np.full((2, probes), np.nan)
-        self._spreader: Spreader | None = None
+        self._interpolation: Interpolation | None = None
         self._unmetered: Floats | float = 0.0
         self._on_the_way = 0.0  # the gain's part of the error at the meters
 
@@ -38,11 +33,12 @@ class Feedback:
 
     @property
     def active(self) -> bool:
-        return bool(self.surprise[1])
+        return bool(self.residuals[1])
 
     @property
     def gain(self) -> float:
-        return min(max(float(self.sums[0] / (self.sums[1] + 1e-5)), -0.5), 1.0)
+        least, most = c.GAIN_RANGE
+        return min(max(float(self.sums[0] / (self.sums[1] + 1e-5)), least), most)
 
     def observe(self, measured_pu: Floats, model_pu: Floats, learn: bool) -> float:
         """Take in one set of readings. Returns the model's largest error, or NaN without meters."""
@@ -52,25 +48,27 @@ class Feedback:
         if len(errors) == 0:
             return math.nan
         largest = float(np.abs(errors).max())
-        if not learn or (largest < AGREEMENT_PU and not self.active):
+        if not learn or (largest < c.AGREEMENT_PU and not self.active):
             return largest
-        if largest > IMPLAUSIBLE_PU:
+        if largest > c.IMPLAUSIBLE_PU:
             others = np.median(errors) if len(errors) > 2 else 0.0
-            metered[metered] = np.abs(errors - others) < IMPLAUSIBLE_PU
+            metered[metered] = np.abs(errors - others) < c.IMPLAUSIBLE_PU
             if not metered.any():
                 return largest
         self._learn(np.where(metered, error, np.nan), model_pu - self._unloaded, metered)
         return largest
 
-    def settle_bias(self, grip: Floats) -> None:
-        """Choose the bias to act on: where the fleet has no `grip`, only one that is beyond doubt.
+    def settle_bias(self, controllability: Floats) -> None:
+        """Choose the bias to act on: at a weak bus, only one that exceeds its uncertainty.
 
         Near the source, chasing a meter's noise would take the whole sun and then raise an alarm.
         """
-        upstream = self._spreader.upstream if self._spreader else 0.0
+        upstream = self._interpolation.upstream if self._interpolation else 0.0
         # The meters cannot tell an offset of the source from a part of the error on the way.
-        doubt = self.doubt_pu() + upstream * self._on_the_way + 1e-12
-        self._applied = self.bias * np.clip(np.abs(self.bias) / doubt - 1.0, grip, 1.0)
+        uncertainty = self.uncertainty_pu() + upstream * self._on_the_way + 1e-12
+        self._applied = self.bias * np.clip(
+            np.abs(self.bias) / uncertainty - 1.0, controllability, 1.0
+        )
 
     def true_pu(self, model_pu: Floats) -> Floats:
         if not self.active:
@@ -82,18 +80,20 @@ class Feedback:
         gain = self.gain
         return (true_pu - self._applied + gain * self._unloaded) / (1.0 + gain)
 
-    def doubt_pu(self) -> Floats | float:
+    def uncertainty_pu(self) -> Floats | float:
         """How wrong a corrected voltage may still be."""
-        return DEVIATIONS * math.sqrt(self.surprise[0]) + self._unmetered
+        return c.MODEL_DEVIATIONS * math.sqrt(self.residuals[0]) + self._unmetered
 
     def _learn(self, error: Floats, rise: Floats, metered: Bools) -> None:
         errors, rises = error[metered], rise[metered]
         first = not self.active
-        missed = errors - self.gain * rises - self.bias[metered]
-        self.surprise[1] += 1
+        residual = errors - self.gain * rises - self.bias[metered]
+        self.residuals[1] += 1
         if not first:
-            weight = 1.0 / min(self.surprise[1] - 1, 20.0)
-            self.surprise[0] += weight * (missed.dot(missed) / len(missed) - self.surprise[0])
+            weight = 1.0 / min(self.residuals[1] - 1, 20.0)
+            self.residuals[0] += weight * (
+                residual.dot(residual) / len(residual) - self.residuals[0]
+            )
         # Differences between meters and between decisions are both blind to a constant offset.
         across = rises - rises.mean()
         over = np.array([error, rise]) - self._last
@@ -101,11 +101,13 @@ class Feedback:
         evidence = np.array([errors.dot(across), across.dot(across)]) + 3.0 * (over @ over[1])
         self._last = np.array([error, rise])
         before = self.gain
-        self.sums = GAIN_MEMORY * self.sums + evidence / len(errors)
+        self.sums = c.GAIN_MEMORY * self.sums + evidence / len(errors)
         self.bias += (before - self.gain) * rise
         left = errors - self.gain * rises
-        if self._spreader is None or not self._spreader.fits(metered, self._live):
-            self._spreader = Spreader(self._network, self._nodes, metered, self._live)
-        self.bias += (1.0 if first else SMOOTHING) * (self._spreader.spread(left) - self.bias)
+        if self._interpolation is None or not self._interpolation.fits(metered, self._live):
+            self._interpolation = Interpolation(self._network, self._nodes, metered, self._live)
+        self.bias += (1.0 if first else c.SMOOTHING) * (
+            self._interpolation.interpolate(left) - self.bias
+        )
         self._unmetered = np.where(metered, 0.0, float(left.std()))
         self._on_the_way = abs(self.gain) * math.sqrt(rises.dot(rises) / len(rises))

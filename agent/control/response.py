@@ -12,11 +12,8 @@ from ...solver.compiled import kernel
 from ...solver.network import Inverters
 from ...solver.problem import Window
 from ...solver.solution import Solution
+from .constants import NUDGE, PROBATION, REMEMBERED, RESPONSE_TOLERANCE
 
-TOLERANCE = 0.03  # of the kVA rating
-PROBE = 0.1  # of the rating: what an unresponsive inverter is asked for, so that its return shows
-REMEMBERED = 4  # setpoints; an inverter that follows any of them has only missed a message
-PROBATION = 20  # decisions, within which falling short of Q again points to a smaller kVA
 UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
 _clipped = kernel(clipped)
@@ -27,7 +24,7 @@ class Response:
 
     def __init__(self, inverters: Inverters, min_power_factor: float, lag: int) -> None:
         self._rated, self._power_factor, count = inverters, min_power_factor, len(inverters.kva)
-        self._tolerance = TOLERANCE * inverters.kva + 1e-6
+        self._tolerance = RESPONSE_TOLERANCE * inverters.kva + 1e-6
         self._released = Setpoints(inverters.kva, np.zeros(count))
         self._sent = deque([self._released], maxlen=REMEMBERED + lag)
         self._lag, self._decisions, self._resumed = lag, 0, False
@@ -177,7 +174,7 @@ class Response:
         """
         if not self.names:
             return planned
-        step, (least, most), q_kvar = PROBE * self._rated.kva, self.reach_kvar, planned.q_kvar
+        step, (least, most), q_kvar = NUDGE * self._rated.kva, self.reach_kvar, planned.q_kvar
         below_kw = np.minimum(np.minimum(available_kw, self._found.kva) - step, self.last.p_kw)
         p_kw = np.where(self.tripped, step, np.where(self.ignoring, below_kw, planned.p_kw))
         way = np.select(

@@ -106,6 +106,8 @@ def slack_alarms(slacks: tuple[Slack, ...]) -> dict[str, Fields]:
             "unit": worst.unit,
             "violated": kinds.count(kind),
         }
+        if worst.cause:
+            alarms[kind]["cause"] = worst.cause
     return alarms
 
 

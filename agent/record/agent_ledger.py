@@ -1,7 +1,7 @@
 """What the agent records: its inputs, its answers and their slacks."""
 
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -58,6 +58,8 @@ class AgentLedger:
         self._extremes = Extremes(problem) if plant_record else None
         self._plant_record = plant_record
         self._worst: dict[tuple[str, str, str], tuple[Slack, float]] = {}
+        self._charged_kwh: defaultdict[tuple[str, str, str], float] = defaultdict(float)
+        self._interval_h = scenario.time.interval_s / 3600
         self._broken: Counter[tuple[str, str, str]] = Counter()
         # The loop's thread adds to these two.
         self.events = events
@@ -102,9 +104,11 @@ class AgentLedger:
 
     def totals(self) -> dict[str, Any]:
         ranked = sorted(self._worst.items(), key=lambda item: -item[1][0].per_unit)
+        most = sorted(self._charged_kwh.items(), key=lambda item: -item[1])[:NAMED_ALARMS]
         alarms = [
             {
                 **{key: getattr(slack, key) for key in ("constraint", "element", "phase", "unit")},
+                "cause": slack.cause,
                 "value": plain(slack.value),
                 "time_s": time_s,
                 "intervals": self._broken[key],
@@ -116,6 +120,10 @@ class AgentLedger:
             "v_min_pu": plain(self._expected[0]),
             "v_max_pu": plain(self._expected[1]),
             "alarms": alarms,
+            "curtailed_for": [
+                {"constraint": kind, "element": element, "phase": phase, "curtailed_kwh": kwh}
+                for (kind, element, phase), kwh in most
+            ],
             "broken_constraints": len(ranked),
             **self._energy.totals(),
         }
@@ -133,6 +141,8 @@ class AgentLedger:
     def _intervals(self, entries: Sequence[Interval], **columns: Any) -> Any:
         decisions = [entry.reply.decision for entry in entries]
         sound = [None if entry.reply.fallback else entry.reply.decision for entry in entries]
+        for charge in (charge for one in sound if one for charge in one.charges):
+            self._charged_kwh[charge[:3]] += float(charge.curtailed_kw) * self._interval_h
         for key in _FROM_DECISION:
             columns[key] = np.array([getattr(one, key, math.nan) for one in sound], float)
         for key in ("iterations", "solve_s"):
@@ -172,7 +182,7 @@ class AgentLedger:
             if worst is None or slack.per_unit > worst[0].per_unit:
                 self._worst[slack[:3]] = slack, time_s
         columns = dict(zip(Slack._fields, zip(*slacks, strict=True), strict=True))
-        del columns["per_unit"]
+        del columns["per_unit"], columns["cause"]
         return {"time_s": times_s, **columns}
 
 

@@ -7,25 +7,20 @@ from typing import Any
 import numpy as np
 
 from ...federates.link import clock_time
+from . import advice
 from .folder import Run
 
 NAMED = 3
-_WHAT = {
-    "voltage_min": "bus {} under its lower voltage limit",
-    "voltage_max": "bus {} over its upper voltage limit",
-    "active_balance": "active power at {} not served",
-    "reactive_balance": "reactive power at {} not served",
-    "flow": "line {} over its rating",
-}
 
 
 def describe(run: Run) -> str:
     summary = run.summary
     done = [_count(summary[f"{it}s"], it) for it in ("interval", "step") if summary.get(f"{it}s")]
-    lines = [("Warning", f"\n{'':11}".join(textwrap.wrap(text, 69))) for text in warnings(summary)]
+    lines = [("Warning", _wrapped(text)) for text in warnings(summary)]
     lines += [("Voltage", _voltage(run)), ("Energy", _energy(run))]
     if summary["intervals"]:
         lines += [("Alarms" if not place else "", text) for place, text in enumerate(_alarms(run))]
+        lines += [("Why", _wrapped(text)) for text in advice.reasons(summary)]
         lines += [("Solves", _solves(run))]
     lines += [("Faults", _faults(run)), ("Folder", str(run.folder))]
     if (run.folder / "report.html").exists():
@@ -49,6 +44,10 @@ def warnings(summary: Mapping[str, Any]) -> list[str]:
             every = "any step" if key == "steps_unsolved" else "every step"
             found.append(text.format(every if count == steps else f"{count} of {steps} steps"))
     return found
+
+
+def _wrapped(text: str) -> str:
+    return f"\n{'':11}".join(textwrap.wrap(text, 69))
 
 
 def _count(number: int, noun: str, rest: str = "") -> str:
@@ -77,7 +76,9 @@ def _energy(run: Run) -> str:
     available, curtailed = run.summary["available_kwh"], run.summary["curtailed_kwh"]
     if not available:
         return "no PV energy was available"
-    return f"{curtailed:,.1f} of {available:,.1f} kWh curtailed ({curtailed / available:.2%})"
+    text = f"{curtailed:,.1f} of {available:,.1f} kWh curtailed ({curtailed / available:.2%})"
+    kvarh = run.summary.get("reactive_kvarh")
+    return f"{text}; {kvarh:,.0f} kvarh reactive" if kvarh else text
 
 
 def _alarms(run: Run) -> list[str]:
@@ -86,10 +87,8 @@ def _alarms(run: Run) -> list[str]:
         return ["none on a limit; see the faults" if _faults(run) else "none"]
     lines = [_count(summary["infeasible_intervals"], "interval", "found infeasible; the worst:")]
     for alarm in summary["alarms"][:NAMED]:
-        where = alarm["element"] + (f" phase {alarm['phase']}" if alarm["phase"] else "")
-        what = _WHAT.get(alarm["constraint"], alarm["constraint"] + " at {}").format(where)
         size = "" if alarm["value"] is None else f" by {_size(alarm['value'])} {alarm['unit']}"
-        lines.append(f"{what}{size} at {clock_time(alarm['time_s'])}")
+        lines.append(f"{advice.broken(alarm)}{size} at {clock_time(alarm['time_s'])}")
     return lines
 
 

@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 
 from ...solver.errors import InputError, VoltpursuitError
+from ..record.advice import reasons
 from ..record.files import read_json, write_file
 from ..record.folder import SIDES, SUMMARY, read_run
 from ..record.summary import warnings
@@ -82,6 +83,7 @@ def _content(study: Study) -> dict[str, Any]:
         "facts": _facts(study),
         "unfinished": _UNFINISHED.get(summary["state"]),
         "warnings": warnings(summary),
+        "reasons": reasons(summary),
         "tiles": totals.tiles(summary) if len(study.steps["time_s"]) else [],
         "comparison": None,
         "definitions": f"{totals.OUTSIDE} {totals.BASELINE}",

@@ -54,6 +54,8 @@ def tiles(summary: Summary) -> list[tuple[str, str, str]]:
         outside = summary["steps_outside"]
         found.append(("Steps outside limits", share(outside, steps), f"{outside:,} of {steps:,}"))
     found.append(("Curtailed", lost, f"{kwh} of {summary['available_kwh']:,.0f} kWh"))
+    if kvarh := summary.get("reactive_kvarh"):
+        found.append(("Reactive energy", f"{kvarh:,.0f}", "kvarh"))
     if intervals := summary["intervals"]:
         infeasible = summary["infeasible_intervals"]
         found.append(("Infeasible intervals", f"{infeasible:,}", f"of {intervals:,}"))

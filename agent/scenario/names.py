@@ -5,13 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...federates.feeder import FeederModel
 from ...federates.text import did_you_mean
-from ...solver.arrays import Floats
+from ...solver.arrays import Bools, Floats
 from ...solver.network import Probes
 from .document import Document, Key
 from .sections import Limits
 
 LEVEL_TOLERANCE = 0.02
+SPARE_PU = 0.25  # no tap, capacitor or source puts a working conductor this far from nominal
 MODEL = "the model"
 
 
@@ -79,3 +81,19 @@ def voltage_limits(limits: Limits, probes: Probes, document: Document) -> tuple[
             problem = f"bus {probes.bus[at]} gets v_min = {low[at]:g} and v_max = {high[at]:g}"
             raise document.fault(key, problem, "Keep v_min below v_max.")
     return np.where(limited, low, -np.inf), np.where(limited, high, np.inf)
+
+
+def spare_conductors(model: FeederModel) -> Bools:
+    """The probes of conductors that feed no device and are far from nominal even at no load."""
+    network, probes = model.network, model.network.probes
+    spare = ~(np.abs(model.state.voltage_pu - 1.0) < SPARE_PU) & probes.served
+    if spare.any():
+        from ...solver.flow import PowerFlow
+
+        devices = network.loads, network.inverters
+        used = np.concatenate([[*part.branches.start, *part.branches.end] for part in devices])
+        spare &= ~np.isin(np.ravel(probes.rows.real.argmax(axis=1)), used)
+        v = PowerFlow(network).solve(*(np.zeros(len(part.names), complex) for part in devices))
+        spare &= v is not None and np.abs(np.abs(probes.rows @ v) - 1.0) >= SPARE_PU
+        spare &= network.live_rows(probes.rows)
+    return np.asarray(spare)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import PrivateAttr
 
 from ...federates.controls import Control as FeederControl
@@ -22,7 +23,7 @@ from ..control.decision import ControlSettings
 from ..monitoring.settings import Metrics
 from .document import Document, Key
 from .fleet import Fleet, Sites, read_sites
-from .names import MODEL, Names, voltage_limits
+from .names import MODEL, Names, spare_conductors, voltage_limits
 from .operation import Record, Safety
 from .profiles import Profiles
 from .sections import (
@@ -110,6 +111,8 @@ class Scenario(Section):
         """The optimal power flow on `model`. A name that it lacks is an error."""
         network, cost = model.network, self.cost
         v_min, v_max = voltage_limits(self.limits, network.probes, self._document)
+        spare = spare_conductors(model)
+        v_min[spare], v_max[spare] = -np.inf, np.inf
         generators = tuple(
             opf.Generator(
                 load,
@@ -126,9 +129,21 @@ class Scenario(Section):
             None if cost.reactive is None else _price(cost.reactive),
             _price(cost.generation),
             cost.losses,
+            cost.relief_pu,
         )
         factor, ampacity = self.limits.min_power_factor, self.limits.ampacity
         return opf.Problem(network, v_min, v_max, factor, objective, ampacity, generators)
+
+    def limit_notices(self, model: FeederModel) -> tuple[str, ...]:
+        """What `problem` leaves without a limit, though the scenario does not exempt it."""
+        if not len(spare := np.flatnonzero(spare_conductors(model))):
+            return ()
+        names = ", ".join(np.take(model.network.probes.names, spare[:3]))
+        more = f" and {len(spare) - 3} more" if len(spare) > 3 else ""
+        return (
+            f"No voltage limit is set on {names}{more}: such a conductor feeds no device and is"
+            " far from nominal even at no load. Check its line's number of phases.",
+        )
 
     def generator_names(self, model: FeederModel, owner: str = MODEL) -> tuple[str, ...]:
         """The dispatched generators, as `model` spells them."""

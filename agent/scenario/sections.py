@@ -108,6 +108,7 @@ class Cost(Section):
     generation: Price = Price()
     losses: float = Field(0.0, ge=0.0, le=1e12)
     fair: bool = False
+    relief_pu: float = Field(0.001, ge=1e-6, le=0.1)  # what a tenth of the energy must buy
 
 
 class Control(Section):

@@ -10,11 +10,12 @@ import numpy as np
 from ..driver import Budget
 from ..problem import Conditions, Window
 from ..reduced.iterate import FEASIBLE_PU
-from ..solution import Solution
+from ..solution import Solution, failed_solution
 from .feeder import FeederSolver
 
 SHARE_STEP = 2e-4  # how finely the common share is found
 TIE_PU = 1e-4  # by which equal shares may enlarge a slack of the plain optimum
+FAIR_ITERATIONS = 2000  # a budget for the whole search, of some twenty solves
 _MET = ("optimal", "feasible")
 
 
@@ -24,31 +25,40 @@ def solve_fairly(
     """The cheapest equal shares, and the kW that they curtail beyond the plain optimum.
 
     Limits come before fairness: where no common share meets them as well as the plain optimum
-    does, that is returned.
+    does, or none is found within the budget, that is returned.
     """
-    began, budget = time.perf_counter(), budget or Budget()
+    began, budget = time.perf_counter(), budget or Budget(FAIR_ITERATIONS)
+    spent = budget.iterations
     plain = solver.solve(conditions, budget)
     full = np.minimum(conditions.available_kw, solver.problem.network.inverters.kva)
     window = conditions.window or Window.open(len(full))
-    iterations = plain.iterations
-    admitted = replace(_admitting(plain, solver, conditions), optional=True)
+    admitted = replace(_admitting(plain, solver, conditions), optional=True, priced=False)
 
     @cache  # at the edge of the limits, a second solve from another start may not meet them
     def at(share: float) -> Solution:
-        nonlocal iterations
+        if not budget.spend():  # so that a search of many solves counts and stops as one
+            return failed_solution(solver.problem)
         p_kw = np.clip(share * full, window.p_min_kw, window.p_max_kw)
-        pinned = replace(admitted, window=replace(window, p_min_kw=p_kw, p_max_kw=p_kw))
-        solution = solver.solve(pinned, Budget(budget.max_iterations, deadline=budget.deadline))
-        iterations += solution.iterations
-        return solution
+        return solver.solve(
+            replace(admitted, window=replace(window, p_min_kw=p_kw, p_max_kw=p_kw)), budget
+        )
 
     fair = plain
     curtails = np.sum(np.minimum(full, window.p_max_kw) - plain.p_kw) > 1e-6 * full.sum()
-    if curtails and plain.status != "failed" and not (conditions.optional and plain.slacks):
-        share = _cheapest_share(at)
-        if share is not None:
-            fair = (solver.judged(at(share), conditions) or plain) if plain.slacks else at(share)
-    fair = replace(fair, iterations=iterations, seconds=time.perf_counter() - began)
+    wanted = curtails and plain.status != "failed" and not (conditions.optional and plain.slacks)
+    if wanted and (share := _cheapest_share(at)) is not None:
+        fair = at(share)
+        if plain.slacks and (
+            slacks := solver.slacks(conditions, fair, np.append(fair.node_voltages, 0.0))
+        ):
+            fair = replace(fair, status="infeasible", slacks=slacks)
+    fair = replace(
+        fair,
+        iterations=budget.iterations - spent,
+        seconds=time.perf_counter() - began,
+        stopped_early=budget.exhausted,
+        charges=plain.charges,
+    )
     return fair, float(np.sum(plain.p_kw - fair.p_kw))
 
 

@@ -2,31 +2,28 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Complexes, Floats
-from ..driver import Budget, Outcome, fpp_sca
+from ..driver import Budget
 from ..flow import TIGHT_PU
 from ..problem import Conditions, Problem
-from ..reduced.dual import P_HIGH, Q_HIGH, nearest
-from ..reduced.iterate import FEASIBLE_PU, FLOW_PU, Evaluator, Iterate
+from ..reduced.causes import charges, explained_slacks
+from ..reduced.dual import P_HIGH, Q_HIGH, least_value, nearest
+from ..reduced.iterate import FLOW_PU, Evaluator, Iterate
 from ..reduced.rows import update_rows
+from ..reduced.search import COLD_GAP, WARM_GAP, Search
 from ..reduced.subproblem import QP
 from ..reduced.surrogate import ReducedSurrogate
 from ..reduced.units import interleaved
-from ..solution import Dispatch, Solution, Status, failed_solution
+from ..solution import Charge, Dispatch, Slack, Solution, Status, failed_solution
 
 if TYPE_CHECKING:
     from ..full.feeder import FullFeederSolver
     from ..paper.method import PaperFeederSolver
-
-# A solve ends when the cost can fall by no more than this share.
-COLD_GAP, WARM_GAP = 1e-6, 1e-4
-SECOND_FLOW_PU = 2e-5  # by which a second power flow of the same setpoints may pass a limit
 
 
 class Voltages(NamedTuple):
@@ -56,7 +53,7 @@ class FeederSolver:
         self.problem, self._method, self._qp = problem, method, qp
         self._model = Evaluator(problem)
         # Rows differ with whether the taps follow, so each case keeps its own.
-        self._surrogates: dict[bool, ReducedSurrogate] = {}
+        self._searches: dict[bool, Search] = {}
         self._other: FullFeederSolver | PaperFeederSolver | None = None
         self._state: Complexes | None = None
         self._offset: Floats | None = None  # of the last setpoints from all sun and no vars
@@ -72,8 +69,8 @@ class FeederSolver:
         if not np.array_equal(before.energised, after.energised):
             self._state = None
         self.problem, self._model, self._other = problem, Evaluator(problem), None
-        for surrogate in self._surrogates.values():
-            surrogate.adopt(self._model)
+        for search in self._searches.values():
+            search.adopt(self._model)
 
     def solve(self, conditions: Conditions, budget: Budget | None = None) -> Solution:
         began, budget = time.perf_counter(), budget or Budget()
@@ -90,29 +87,26 @@ class FeederSolver:
                 return failed_solution(self.problem)
             return self._solver_with_voltages().solve(conditions, budget)
         spent, bounds = budget.iterations, model.limits.bounds
-        surrogate = self._surrogate(conditions.tap_response is not None)
-        outcome = fpp_sca(surrogate, surrogate.begin(start, COLD_GAP if cold else WARM_GAP), budget)
-        if outcome.status != "infeasible":
-            outcome = self._clear_of_jumps(outcome, surrogate, budget)
+        search = self._search(conditions.tap_response is not None)
+        outcome = search.run(start, conditions, COLD_GAP if cold else WARM_GAP, budget)
         point, status = outcome.point, outcome.status
         self._offset, self._state = point.x - model.ideal, point.state
-        if cold or (status == "infeasible" and not conditions.optional):
+        if cold or model.limits.bounds is not bounds:
             model.limits.bounds = bounds
             point, status = self._confirm(point, status)
-        count, units = model.units.inverters, point.x.view(complex)
-        return Solution(
-            status=status,
-            cost=point.cost,
-            iterations=budget.iterations - spent,
-            seconds=time.perf_counter() - began,
-            p_kw=units.real[:count].copy(),
-            q_kvar=units.imag[:count].copy(),
-            generator_kva=units[count:],
-            voltages=point.phasors[: model.limits.probes],
-            node_voltages=point.state[:-1],
-            slacks=() if point.feasible else model.limits.slacks(point.excess, FEASIBLE_PU),
-            stopped_early=budget.exhausted,
+        paid = charges(model, search.binding, point) if conditions.priced else ()
+        return self._solution(
+            point, status, began, budget.iterations - spent, budget.exhausted, paid
         )
+
+    def uncontrolled(self, conditions: Conditions) -> Solution | None:
+        """All of the sun and no reactive power, as far as the window allows."""
+        began, model = time.perf_counter(), self._model
+        model.enter(conditions)
+        point = model.at(nearest(model.regions, model.uncontrolled()), self._state)
+        if point is None:
+            return None
+        return self._solution(point, "feasible" if point.feasible else "infeasible", began)
 
     def warm_up(self) -> None:
         """Run each compiled kernel once, on a problem that leaves the warm state alone."""
@@ -126,6 +120,7 @@ class FeederSolver:
             surrogate = ReducedSurrogate(model, self._qp)
             surrogate.pursue(surrogate.begin(point, WARM_GAP))
             update_rows(surrogate.pool, point, point)
+            least_value(model.regions, point.x, point.x, model.units.ratings)
             surrogate.pool.complementarity_gap(point.excess, 0.0)
             model.flow.other_guesses(point.state)
             model.flow.jumps_between(point.state, point.state)
@@ -140,13 +135,13 @@ class FeederSolver:
             return None
         return Assessment(at.state, at.phasors, at.excess, at.feasible, at.cost)
 
-    def judged(self, solution: Solution, conditions: Conditions) -> Solution | None:
-        """A solution that was found under wider limits, with its slacks under these."""
-        point = self.assess(conditions, solution, np.append(solution.node_voltages, 0.0))
-        if point is None:
-            return None
-        slacks = self._model.limits.slacks(point.excess, FEASIBLE_PU)
-        return replace(solution, status="infeasible" if slacks else "feasible", slacks=slacks)
+    def slacks(
+        self, conditions: Conditions, output: Dispatch, guess: Complexes
+    ) -> tuple[Slack, ...]:
+        """The limits that are broken where the units give `output`, with their causes."""
+        self._model.enter(conditions)
+        point = self._model.at(_vector(output), guess)
+        return () if point is None else explained_slacks(self._model, point)
 
     def voltages(
         self,
@@ -166,8 +161,8 @@ class FeederSolver:
         saved: dict[str, NDArray[Any]] = {}
         if self._offset is not None:
             saved["offset"] = self._offset.copy()
-        for taps_follow, surrogate in self._surrogates.items():
-            pool, kind = surrogate.pool, "regulated" if taps_follow else "held"
+        for taps_follow, search in self._searches.items():
+            pool, kind = search.surrogate.pool, "regulated" if taps_follow else "held"
             binding = np.flatnonzero(pool.y)
             saved[f"{kind}_limits"], saved[f"{kind}_y"] = pool.limits[binding], pool.y[binding]
         return saved
@@ -178,12 +173,14 @@ class FeederSolver:
         self._offset = np.array(saved["offset"], float)
         for taps_follow, kind in ((False, "held"), (True, "regulated")):
             if f"{kind}_limits" in saved:
-                self._surrogate(taps_follow).resume(saved[f"{kind}_limits"], saved[f"{kind}_y"])
+                self._search(taps_follow).surrogate.resume(
+                    saved[f"{kind}_limits"], saved[f"{kind}_y"]
+                )
 
-    def _surrogate(self, taps_follow: bool) -> ReducedSurrogate:
-        if taps_follow not in self._surrogates:
-            self._surrogates[taps_follow] = ReducedSurrogate(self._model, self._qp)
-        return self._surrogates[taps_follow]
+    def _search(self, taps_follow: bool) -> Search:
+        if taps_follow not in self._searches:
+            self._searches[taps_follow] = Search(self._model, self._qp)
+        return self._searches[taps_follow]
 
     def _starts(self) -> Iterator[tuple[Floats, Complexes | None]]:
         """Setpoints to try for a power flow: the last ones, all sun, none, then all support."""
@@ -194,26 +191,31 @@ class FeederSolver:
         distinct = {x.tobytes(): x for x in (nearest(regions, t) + 0.0 for t in targets)}
         yield from ((x, None) for x in distinct.values())
 
-    def _clear_of_jumps(
-        self, outcome: Outcome[Iterate], surrogate: ReducedSurrogate, budget: Budget
-    ) -> Outcome[Iterate]:
-        """Near a load law's jump, setpoints can have two power flows. Hold the limits in both."""
+    def _solution(
+        self,
+        point: Iterate,
+        status: Status,
+        began: float,
+        iterations: int = 0,
+        stopped_early: bool = False,
+        paid: tuple[Charge, ...] = (),
+    ) -> Solution:
         model = self._model
-        for _ in range(3):
-            point = outcome.point
-            if not (guesses := model.flow.other_guesses(point.state)):
-                break
-            others = (model.at(point.x, guess) for guess in guesses)
-            other = next((o for o in others if o and o.excess.max() > SECOND_FLOW_PU), None)
-            if other is None:
-                break
-            model.limits.bounds = model.limits.bounds - np.maximum(other.excess - point.excess, 0)
-            start = model.at(point.x, point.state) or point
-            safer = fpp_sca(surrogate, surrogate.begin(start, WARM_GAP), budget)
-            if safer.status == "infeasible":
-                break
-            outcome = safer
-        return outcome
+        count, units = model.units.inverters, point.x.view(complex)
+        return Solution(
+            status=status,
+            cost=point.cost,
+            iterations=iterations,
+            p_kw=units.real[:count].copy(),
+            q_kvar=units.imag[:count].copy(),
+            generator_kva=units[count:],
+            voltages=point.phasors[: model.limits.probes],
+            node_voltages=point.state[:-1],
+            slacks=() if point.feasible else explained_slacks(model, point),
+            seconds=time.perf_counter() - began,
+            stopped_early=stopped_early,
+            charges=paid,
+        )
 
     def _confirm(self, point: Iterate, status: Status) -> tuple[Iterate, Status]:
         """Solve the last power flow to round-off, and judge it against the limits as given."""

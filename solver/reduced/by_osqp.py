@@ -1,7 +1,6 @@
 """The subproblem as a plain QP for OSQP, with tangents in place of the kVA circles."""
 
 import numpy as np
-import osqp
 import scipy.sparse as sp
 
 from ..arrays import Floats, Sparse
@@ -14,6 +13,8 @@ ACCURACY = 1e-6
 
 def solve_by_osqp(step: Subproblem) -> Floats | None:
     """Solve in steps scaled by each unit's range, with rows of unit length."""
+    import osqp
+
     regions, size = step.regions, len(step.centre)
     low, high = regions[:, [P_LOW, Q_LOW]].ravel(), regions[:, [P_HIGH, Q_HIGH]].ravel()
     scale = np.repeat(np.maximum((high - low).reshape(-1, 2).max(axis=1), 1e-3), 2)

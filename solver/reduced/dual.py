@@ -17,6 +17,7 @@ from ..compiled import inner, kernel
 P_LOW, P_HIGH, Q_LOW, Q_HIGH, KVA, Q_PER_P = range(6)
 SOLVED, INFEASIBLE, STALLED = range(3)
 MAX_NEWTON_STEPS = 80
+WHOLE_GRAM_FROM = 150  # rows, beyond which one matrix product beats the few rows that are needed
 Index = Any  # an int64; a literal 0 would have numba compile the callee a second time
 # The two halves of a `Subproblem`, as plain tuples, which numba types quickly:
 Rows: TypeAlias = tuple[Floats, Ints, Floats, Floats]  # rows, spans, excess, softness
@@ -129,7 +130,9 @@ def _nonnegative_newton(
     equal rows of neighbouring buses. `slope` is the gradient at z.
     """
     size, zero = len(z), np.int64(0)
-    gram, chol = np.empty((size, size)), np.empty((size, size))
+    whole = size > WHOLE_GRAM_FROM  # else a row of it is made when its multiplier is first free
+    gram = np.dot(roots, roots.T) if whole else np.empty((size, size))
+    chol = np.empty((size, size))
     step, order, standing = np.empty(size), np.empty(size, np.int64), np.zeros(size, np.int64)
     free = zero  # standing: 0 never free, 1 free, 2 free before
     for _ in range(20 + 10 * size):
@@ -173,7 +176,7 @@ def _nonnegative_newton(
             if best < 0:
                 return
         if standing[best] == 0:
-            for i in range(size):
+            for i in range(0 if whole else size):
                 first, last = max(spans[i, 0], spans[best, 0]), min(spans[i, 1], spans[best, 1])
                 known = standing[i] != 0
                 gram[best, i] = gram[i, best] if known else _dot(roots[i], roots[best], first, last)
@@ -254,7 +257,7 @@ def _hessian_roots(
             columns[width] = 2 * j + 1
             width += 1
     before[units] = width
-    roots, root_spans = np.empty((len(working), width)), np.empty((len(working), 2), np.int64)
+    roots, root_spans = np.zeros((len(working), width)), np.empty((len(working), 2), np.int64)
     for a in range(len(working)):
         i = working[a]
         root_spans[a, 0], root_spans[a, 1] = before[spans[i, 0] // 2], before[spans[i, 1] // 2]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats
 from ..flow import PowerFlow, Sensitivity
-from ..problem import Conditions, Problem
+from ..problem import Conditions, Cost, Problem
 from .limits import Limits
 from .supply import SupplyCost
 from .units import Units
@@ -46,13 +46,23 @@ class Evaluator:
         cost, rated = problem.cost, self.units.ratings.sum() / 6
         generation = abs(cost.generation.linear) + cost.generation.quadratic * rated
         self.supply_price = generation + 0.05 * cost.losses  # roughly, of one more kW from a unit
+        self.relief_price = 0.1 / cost.relief_pu  # in shares of the available power per pu
+        self.has_own_cost = bool(problem.generators) or cost != Cost(relief_pu=cost.relief_pu)
 
     def enter(self, conditions: Conditions, with_regions: bool = True) -> None:
         self.ideal = self.units.ideal(conditions)
         if with_regions:
             self.regions, self.can_move = self.units.regions(self.ideal, conditions.window)
         self.limits.enter(conditions)
+        self.narrowed = conditions.narrowed
         self.optional, self._demand_kva = conditions.optional, conditions.demand_kva
+
+    def uncontrolled(self, sun: float = 1.0) -> Floats:
+        """That share of the sun and no reactive power, with each generator as it is measured."""
+        x, count = sun * self.ideal, self.units.inverters
+        x[1::2] = 0.0
+        x.view(complex)[count:] = -self._demand_kva[self.units.devices[count:]]
+        return x
 
     def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:
         """The paper's (5) at x: cost (5a), power flow (5b, 5c), limits (5f). None if no flow."""

@@ -85,23 +85,28 @@ class Limits:
     def is_line(self, limits: Ints) -> Bools:
         return limits >= 2 * self._lines_from
 
-    def slacks(self, excess: Floats, tolerance: float) -> tuple[Slack, ...]:
-        """The broken limits, largest first."""
-        probes, lines = self._problem.network.probes, self._problem.network.lines
+    def name(self, limit: int) -> tuple[str, str, str]:
+        """The kind of constraint, its element and its phase."""
+        network, row = self._problem.network, limit // 2
+        if row < self.probes:
+            kind = "voltage_min" if limit % 2 else "voltage_max"
+            return kind, network.probes.bus[row], network.probes.phase[row]
+        if (line := row - self._lines_from) < 0:
+            return "regulator", network.regulators.names[row - self.probes], ""
+        return "flow", network.lines.names[line], network.lines.phase[line]
+
+    def slacks(self, excess: Floats, tolerance: float) -> tuple[Ints, list[Slack]]:
+        """The user's limits that are broken, largest first, and their slacks."""
         broken = np.flatnonzero(excess > tolerance)
+        broken = broken[(broken < 2 * self.probes) | self.is_line(broken)]
+        sizes = excess[broken] / np.where(self.is_line(broken), LINE_WEIGHT, 1.0)
+        order, rating_a = np.argsort(-sizes, kind="stable"), self._problem.network.lines.rating_a
         found = []
-        for limit, size in zip(broken.tolist(), excess[broken].tolist(), strict=True):
-            row = limit // 2
-            if row < self.probes:
-                kind = "voltage_min" if limit % 2 else "voltage_max"
-                found.append(Slack(kind, probes.bus[row], probes.phase[row], size, "pu", size))  # type: ignore[arg-type]
-            elif (line := row - self._lines_from) >= 0:
-                share = size / LINE_WEIGHT
-                amperes = share * float(lines.rating_a[line])
-                found.append(
-                    Slack("flow", lines.names[line], lines.phase[line], amperes, "A", share)
-                )
-        return tuple(sorted(found, key=lambda slack: -slack.per_unit))
+        for limit, size in zip(broken[order].tolist(), sizes[order].tolist(), strict=True):
+            line = limit // 2 - self._lines_from
+            value, unit = (size, "pu") if line < 0 else (size * float(rating_a[line]), "A")
+            found.append(Slack(*self.name(limit), value, unit, size))  # type: ignore[arg-type]
+        return broken[order], found
 
     def _with(self, v_min: Floats | None, v_max: Floats | None) -> Floats:
         bounds, end = self._standing.copy(), 2 * self.probes

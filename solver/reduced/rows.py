@@ -20,7 +20,9 @@ def make_rows(model: Evaluator, pool: Pool, point: Iterate, slots: Ints) -> None
         pool.put(slot, model.gradient(point, functional))
 
 
-def admit(model: Evaluator, pool: Pool, point: Iterate, first_step: bool = False) -> None:
+def admit(
+    model: Evaluator, pool: Pool, point: Iterate, first_step: bool = False, batch: int = 1
+) -> None:
     """Give rows to the worst broken limits that have none, and to a sample of the rest."""
     excess = point.excess
     held, unheld = pool.worst(excess)
@@ -29,7 +31,7 @@ def admit(model: Evaluator, pool: Pool, point: Iterate, first_step: bool = False
     if unheld > floor:
         broken = np.flatnonzero((excess > floor) & ~pool.holds)
         broken = broken[np.argsort(-excess[broken], kind="stable")]
-        half = 3 + len(point.x) // 60
+        half = 3 + batch * (len(point.x) // 60)
         rest = broken[half:]
         chosen = np.concatenate([broken[:half], rest[:: max(1, len(rest) // half)][:half]])
         make_rows(model, pool, point, pool.claim(chosen, excess))

@@ -10,14 +10,14 @@ from .dual import least_value
 from .iterate import ADJOINT_ERROR, Evaluator, Iterate
 from .pool import Pool
 from .rows import admit
-from .subproblem import QP, Subproblem
+from .subproblem import Subproblem
 
 SLACK_GAP_PU = 1e-5  # slacks are settled when their norm cannot fall by more
 
 
 class SlackDescent:
-    def __init__(self, model: Evaluator, pool: Pool, qp: QP, start: Iterate) -> None:
-        self._model, self._pool, self._qp = model, pool, qp
+    def __init__(self, model: Evaluator, pool: Pool, start: Iterate) -> None:
+        self._model, self._pool = model, pool
         self.start_violation = start.violation
         self._slack_gradient = self._gradient(start)
         self._damping = 0.003 * _mean_size(self._slack_gradient) + 1e-300
@@ -34,7 +34,7 @@ class SlackDescent:
         x = Subproblem(
             pool.rows, pool.spans, excess, softness, held / softness, model.regions,
             point.x, self._slack_gradient.copy(), self._damping / model.units.ratings,
-        ).solve(self._qp)  # fmt: skip
+        ).solve()  # fmt: skip
         following = None if x is None else model.at(x, point.state)
         if following is None or following.violation >= point.violation:
             # Limits that had no row may be to blame, rather than the length of the step.

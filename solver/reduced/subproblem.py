@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from .dual import INFEASIBLE, solve_dual
 
-QP: TypeAlias = Literal["dual", "osqp"]
+QP: TypeAlias = Literal["dual", "osqp"]  # who solves it
 ROW_TOLERANCE_PU = 1e-7
 GROUPED_FROM = 1000  # variables
 
@@ -38,17 +38,9 @@ class Subproblem:
     gradient: Floats
     curvature: Floats
 
-    def solve(self, qp: QP, violation: float = 0.0) -> Floats | None:
-        """The best x, or None if the rows cannot all be met.
-
-        A step that is to cure a large `violation` need be no more exact than its rows.
-        """
-        if qp == "osqp":
-            from .by_osqp import solve_by_osqp
-
-            return solve_by_osqp(self)
+    def solve(self, tolerance: float = ROW_TOLERANCE_PU) -> Floats | None:
+        """The best x, or None if the rows cannot all be met to `tolerance` pu."""
         x = np.empty(len(self.centre))
-        tolerance = max(ROW_TOLERANCE_PU, min(2e-4 * violation, 1e-5))
         way = self._in_groups if len(x) > GROUPED_FROM else self._whole
         return x if way(x, tolerance) else None
 

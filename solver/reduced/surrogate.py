@@ -1,20 +1,19 @@
 """The steps of FPP-SCA on a feeder whose power flow has eliminated the voltages."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats, Ints
+from .by_osqp import solve_by_osqp
 from .curvature import Curvature, reserved_slots
-from .dual import least_value, nearest
+from .dual import least_value
 from .iterate import ADJOINT_ERROR, FEASIBLE_PU, Evaluator, Iterate
 from .pool import Pool
 from .rows import admit, make_rows, stale_rows, update_rows
 from .slacks import SlackDescent
-from .subproblem import QP, Subproblem
+from .subproblem import QP, ROW_TOLERANCE_PU, Subproblem
 
-CONCESSION_PU = 2e-4  # by which a slack may grow past its least size, to lower the cost
 NEAR_PU = 5e-4
 PATIENCE = 3  # steps, after which rows are checked and the network's curvature is measured
 FEW_ROWS = 6  # binding rows that cost less to make anew than the steps that old ones add
@@ -36,7 +35,7 @@ class ReducedSurrogate:
     def _reset(self) -> None:
         self._steps = self._misses = 0
         self._was_feasible = False
-        self._least = self._last_miss = np.inf  # violations
+        self._last_miss = np.inf
         # How far inside the limits the steps aim. More makes the first try land inside more often.
         self._inside = FEASIBLE_PU * (0.5 if self._gap < 1e-5 else 1.5)
         self._curvature.damping = 0.0
@@ -53,9 +52,10 @@ class ReducedSurrogate:
         fresh = ~self.pool.holds[limits[known]]
         self._resumed = limits[known][fresh], y[known][fresh]
 
-    def begin(self, point: Iterate, gap: float) -> Iterate:
+    def begin(self, point: Iterate, gap: float, most_steps: float = np.inf) -> Iterate:
         """Start a solve that ends when the cost can fall by no more than the share `gap`."""
         model, pool, self._gap = self._model, self.pool, gap
+        self._most_steps = most_steps
         self._reset()
         if model.supply is None:
             self._curvature.network = 0.0
@@ -78,6 +78,8 @@ class ReducedSurrogate:
     def pursue(self, point: Iterate) -> Iterate | None:
         """Head for the cheapest point within the limits. If that fails, only lower the slacks."""
         self._steps, self._was_feasible = self._steps + 1, self._was_feasible or point.feasible
+        if self._steps > self._most_steps:
+            return None
         if self._steps > 4 * PATIENCE:  # steps that near a curved limit from outside never arrive
             self._inside = min(1.5 * self._inside, 2e-5)
         if self._descent and point.violation < 0.2 * self._descent.start_violation:
@@ -87,13 +89,12 @@ class ReducedSurrogate:
             circling = self._misses > MISSES and not self._was_feasible
             if not circling and (x := self._cheapest(point)) is not None:
                 return self._move(point, x)
-            if self._model.optional and not (circling or self._was_feasible):
+            if not (self._was_feasible or (circling and self._model.optional)):
                 return None
-            self._descent = SlackDescent(self._model, self.pool, self._qp, point)
+            self._descent = SlackDescent(self._model, self.pool, point)
         else:
             admit(self._model, self.pool, point)
         following = self._descent.step(point, self._excess(point))
-        self._least = min(self._least, following.violation)
         if following.feasible:
             self._judge(following)
         return following
@@ -108,25 +109,10 @@ class ReducedSurrogate:
         return following
 
     def restarts(self) -> Iterable[Iterate]:
-        """All inverters off, if that is better: past the nose, more power lowers the voltage."""
-        model = self._model
-        tried = self._steps and not model.optional
-        off = tried and model.at(nearest(model.regions, 0.0 * model.ideal), None)
-        if off and off.violation < 0.9 * self._least:
-            self._reset()
-            self._steps = 1
-            self._judge(off)
-            yield off
+        return ()
 
-    def concede(self, point: Iterate) -> Iterate | None:
-        if self._steps == 0 or self._model.optional:
-            return None
-        widening = np.where(point.excess > FEASIBLE_PU, point.excess + CONCESSION_PU, 0.0)
-        self._model.limits.bounds = self._model.limits.bounds + widening
-        self._reset()
-        conceded = replace(point, excess=point.excess - widening, violation=0.0, feasible=True)
-        self._judge(conceded)
-        return conceded
+    def concede(self, point: Iterate) -> None:
+        """A conflict is left to `Relief`."""
 
     def _renew_rows(self, point: Iterate) -> None:
         model, pool = self._model, self.pool
@@ -152,7 +138,10 @@ class ReducedSurrogate:
             self._model.regions, point.x, gradient.copy(),
             self._curvature.diagonal(self._steps - PATIENCE + 1),
         )  # fmt: skip
-        if (x := step.solve(self._qp, point.violation)) is not None:
+        # A step that is to cure a large violation need be no more exact than its rows.
+        tolerance = max(ROW_TOLERANCE_PU, min(2e-4 * point.violation, 1e-5))
+        x = solve_by_osqp(step) if self._qp == "osqp" else step.solve(tolerance)
+        if x is not None:
             pool.y[pool.reserved : pool.size] = step.y[pool.reserved :]
             self._predicted_gradient = step.gradient
         return x

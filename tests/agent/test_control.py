@@ -208,7 +208,7 @@ def test_a_tap_that_moves_updates_the_model_without_a_cold_start(monkeypatch):
     held = study(on_ieee_37(STEADY_SUN, EVERY_STEP, {"event": [event]}))
     assert held.tap_operations == 1
     assert max(decision.model_error_pu for decision in held.decisions) < 1e-5
-    assert len(pools) == 2  # one for warming up; the rows and multipliers outlast the tap
+    assert len(pools) == 3  # one for warming up; the rows and multipliers outlast the tap
     assert held.decisions[10].iterations <= 3
     assert held.outside == 0
 

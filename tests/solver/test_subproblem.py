@@ -58,7 +58,7 @@ def test_the_dual_method_agrees_with_clarabel():
         x, gradient = cp.Variable(len(step.centre)), step.gradient.copy()
         problem = cp.Problem(cp.Minimize(objective(step, gradient, x)), constraints(step, x))
         best = problem.solve(solver="CLARABEL")
-        found = step.solve("dual")
+        found = step.solve()
         outcomes.add(found is None)
         assert (found is None) == (problem.status == "infeasible"), seed
         if found is not None:
@@ -79,6 +79,6 @@ def test_groups_that_share_no_row_solve_as_the_whole(monkeypatch):
         columns = np.arange(24)
         step.rows *= (columns >= step.spans[:, :1]) & (columns < step.spans[:, 1:])
         step.excess[:] = [5e-3, 4e-3, 2e-3, 1e-3, 3e-3, -1e-3]
-        answers.append((step.solve("dual"), step.y))
+        answers.append((step.solve(), step.y))
     assert answers[0][1].any()
     assert answers[1][0] == pytest.approx(answers[0][0], abs=0.01)

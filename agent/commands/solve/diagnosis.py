@@ -1,9 +1,11 @@
 """Why an operating point is infeasible, and what would cure it, in words."""
 
+import textwrap
 from dataclasses import dataclass
 from itertools import groupby
 
 from ....solver.solution import Slack, Solution
+from ...record.advice import why
 from .text import place, table
 
 MAX_CONFLICTS = 10
@@ -36,6 +38,9 @@ def diagnose(solution: Solution, relaxation: Relaxation | None, proved: bool) ->
     lines += table([_conflict(slack) for slack in shown], text_columns=3)
     if hidden > 0:
         lines.append(f"  and {hidden} more; --json lists them all")
+    for slack in solution.slacks:
+        if slack.cause:
+            lines += textwrap.wrap(f"Why {slack.constraint}: {why(slack._asdict())}", 96)
     lines.append("")
     if relaxation is not None and not relaxation.changes:
         cost = f"{relaxation.cost:.7g}"

@@ -113,7 +113,7 @@ def _solve_feeder(path: "Source", method: str | None, bound: bool) -> Result:
     scenario = load_scenario(path)
     with contextlib.closing(open_model(scenario.feeder_source())) as model:
         problem, state = scenario.problem(model), model.state
-        for notice in model.notices:
+        for notice in (*model.notices, *scenario.limit_notices(model)):
             log.warning(notice)
         # Loading compiled code takes longer than most solves, and is no part of `seconds`.
         Controller(model, problem, scenario.control_settings()).warm_up()

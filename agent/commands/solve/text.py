@@ -8,7 +8,7 @@ MAX_ROWS = 25
 MEANINGS = {
     "optimal": "feasible and locally optimal",
     "feasible": "within every limit, but stopped before the cost settled",
-    "infeasible": "no feasible point found; this one violates about as little as any found",
+    "infeasible": "no feasible point found; the slacks are those of this one",
     "failed": "the solver broke down, and this point is no solution",
 }
 

@@ -12,7 +12,7 @@ from ...solver.network import Network
 PIN = 1e9  # the conductance that holds a node to its meter
 
 
-class Spreader:
+class Interpolation:
     """For one set of metered probes. `unloaded` is the node voltages with no device on.
 
     `upstream` goes from 1 at the source to 0 at the first meters on each way from it.
@@ -37,12 +37,12 @@ class Spreader:
     def fits(self, metered: Bools, live: Bools) -> bool:
         return self._key == metered.tobytes() + live.tobytes()
 
-    def spread(self, values: Floats) -> Floats:
+    def interpolate(self, values: Floats) -> Floats:
         """A value for every probe, from those of the metered ones."""
         spread = np.zeros(len(self._metered))
         if self._factors is not None:
-            pulls = np.bincount(self._node[self._metered], PIN * values, self._size)
-            spread = self._factors.solve(pulls)[self._node]
+            currents = np.bincount(self._node[self._metered], PIN * values, self._size)
+            spread = self._factors.solve(currents)[self._node]
         spread[self._metered] = values
         return spread
 
