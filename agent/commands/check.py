@@ -18,6 +18,7 @@ from ..scenario import Scenario, load_scenario
 from ..scenario.loading import Source
 from ..scenario.simulators import open_model, open_plant
 from ..scenario.slips import fleet_slips
+from .reach import beyond_reach
 
 AGREEMENT_PU = 1e-4  # the setpoints hold the limits no better than the model agrees
 
@@ -107,10 +108,14 @@ def check(source: Source = None) -> Check:
         else:
             other_side = list(_check_other_side(scenario, model))
         notices = [*model.notices, *fleet_slips(model), *other_side]
+<<<<<<< ours
         if scenario.sweep:
             from ..studies.preflight import check_sweep
 
             notices += check_sweep(scenario)
+=======
+        notices += [*scenario.limit_notices(model), *beyond_reach(model, problem)]
+>>>>>>> theirs
         network, state = model.network, model.state
         error_pu, worst, failure = _voltage_error(model)
         limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)

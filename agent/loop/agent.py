@@ -31,6 +31,7 @@ from .screen import Screen, Screened, SunUnit
 
 LOG = logging.getLogger("voltpursuit.agent")
 DEADLINE_SHARE = 0.7  # of an interval, in real time
+TIMEOUT_SHARE = 0.4  # of the time for which the peers wait: no solve may go on for longer
 STALE_INTERVALS = 2.5
 
 
@@ -53,6 +54,8 @@ class AgentLoop:
         self._interval_s = scenario.time.interval_s
         wall_s = self._interval_s / realtime.speed if realtime.enabled else 0.0
         self._deadline_s = safety.deadline_s or DEADLINE_SHARE * wall_s or math.inf
+        self._patience_s = TIMEOUT_SHARE * scenario.federation.timeout_s
+        self._most_iterations = scenario.control_settings().most_iterations
         stale_s = safety.stale_s or STALE_INTERVALS * self._interval_s + scenario.delay_s
         self._screen = Screen(model, stale_s, safety.max_load_kva)
         self._sun_unit = SunUnit()
@@ -88,6 +91,7 @@ class AgentLoop:
         if self._monitor.url:
             LOG.info("Live page at %s, metrics at %s/metrics", *[self._monitor.url] * 2)
         self.recorder.give_notice(self._model.notices)
+        self.recorder.give_notice(self._scenario.limit_notices(self._model))
         self._dispatcher.controller.warm_up()
         self.recorder.give_notice(fleet_slips(self._model))
         if warm:
@@ -126,7 +130,7 @@ class AgentLoop:
             overdue = began > following and age_s > self._scenario.delay_s + 1e-6
             skipped = "overdue" if overdue else "stale_input" if stale else ""
             deadline = began + self._deadline_s
-            budget = Budget(deadline=deadline) if deadline < math.inf else None
+            budget = Budget(self._most_iterations, min(deadline, began + self._patience_s))
             reply = self._dispatcher.answer(measurement, skipped, budget)
             valid_s = self._dispatcher.fallback.valid_s
             command = Command(reply.setpoints, valid_s, reply.status, reply.largest_slack_pu)
@@ -135,7 +139,7 @@ class AgentLoop:
         if self._estimator is not None:
             self._estimator.note(time_s, command, accepted)
         late = sent > min(deadline, following)
-        limit = budget.iterations if budget is not None and budget.exhausted else NO_LIMIT
+        limit = budget.iterations if budget.exhausted else NO_LIMIT
         rejected: Counter[str] = Counter()
         for rejection in rejections:
             rejected[rejection.signal] += rejection.elements

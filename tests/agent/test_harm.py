@@ -6,6 +6,7 @@ from random_feeders import write_random_feeder
 
 from benchmarks.studies import study
 from voltpursuit.agent import InputError, load_scenario, run
+from voltpursuit.agent.commands.check import check
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.record.summary import describe
 from voltpursuit.agent.scenario.simulators import open_model, open_plant
@@ -160,6 +161,12 @@ def test_the_alarm_the_summary_and_the_report_say_why_and_what_cost_most(scenari
         assert "most energy went on the upper voltage limit of bus farm" in words
 
 
+def test_check_says_why_and_what_costs_most(scenario):
+    text = check(scenario(1.056, YARDS + FARM)).to_text()
+    assert "The source itself is out of band" in text
+    assert "upper voltage limit of bus farm" in text
+
+
 def test_a_fair_search_stops_with_the_budget_and_still_holds_the_band(scenario):
     fair = scenario(1.02, [*FARM, line("sub", "b", 1, 1), pv("b", 500)], cost={"fair": True})
     model = open_model(fair.feeder_source())
@@ -212,3 +219,8 @@ def test_no_decision_harms_any_voltage_of_a_random_feeder(tmp_path):
         model.close()
     assert conflicts > 60
     assert relieved > 20
+
+
+def test_no_solve_outlasts_the_federation_s_timeout(scenario):
+    hurried = study(scenario(1.056, YARDS + FARM, 1, federation={"timeout_s": 1e-6}))
+    assert [(d.stopped_early, d.iterations) for d in hurried.decisions] == [(True, 0)]
