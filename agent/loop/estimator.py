@@ -96,9 +96,8 @@ class Estimator:
             self._generator_kva = setpoints.generator_kva
 
     def _with_sun(self, now: Measurement, given: Bools) -> Measurement:
-        output_kva = np.hypot(now.pv_kw, np.nan_to_num(now.pv_kvar))
         given_kw = np.where(given, now.available_kw, np.nan)
-        available_kw = self._sun.update(output_kva, now.pv_kw, np.array(self._limits_kw), given_kw)
+        available_kw = self._sun.update(now.pv_kw, np.array(self._limits_kw), given_kw)
         return replace(now, available_kw=available_kw, irradiance_w_m2=np.full(len(given), np.nan))
 
 

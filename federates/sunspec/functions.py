@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
 from .points import Block
 
 Quantity: TypeAlias = Literal["limit", "vars", "power"]
@@ -29,9 +27,9 @@ class Nameplate(NamedTuple):
         if quantity == "limit":
             least, most = 0.0, self.kw
         elif quantity == "vars":
-            least, most = -np.fmin(self.absorb_kvar, self.kva), np.fmin(self.inject_kvar, self.kva)
+            least, most = -_lesser(self.kva, self.absorb_kvar), _lesser(self.kva, self.inject_kvar)
         else:
-            least, most = -np.fmin(self.charge_kw, self.kw), np.fmin(self.discharge_kw, self.kw)
+            least, most = -_lesser(self.kw, self.charge_kw), _lesser(self.kw, self.discharge_kw)
         return float(min(max(value, least), most))
 
 
@@ -74,6 +72,10 @@ class Function:
         """What the value point must read for these kW or kvar, within the nameplate."""
         setting = nameplate.clip(self.quantity, kw) * self.per_kw(nameplate)
         return min(max(setting, -100.0), 100.0) if self.percent_of else setting
+
+
+def _lesser(known: float, stated: float) -> float:
+    return stated if stated < known else known
 
 
 def _new(quantity: Quantity, stem: str, value: str, percent_of: str, mode: int | None) -> Function:

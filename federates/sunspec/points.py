@@ -78,6 +78,9 @@ class Block:
 
     def _raw(self, point: Point) -> float:
         layout, absent = _KINDS[point.kind]
+        if len(absent) == 1 and point.at < len(self.words):  # most points, by a quicker way
+            word = self.words[point.at]
+            return math.nan if word == absent[0] else signed(word) if layout == ">h" else word
         words = tuple(self.words[point.at : point.at + len(absent)])
         if self.low_word_first:
             words = words[::-1]

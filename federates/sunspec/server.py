@@ -69,7 +69,7 @@ class Server:
         self.asked.set()
         if code not in (READ, *WRITES):
             return ExcCodes.ILLEGAL_FUNCTION
-        if new and not twin.write(at, new):
-            return ExcCodes.ILLEGAL_VALUE
+        if new:
+            return None if twin.write(at, new) else ExcCodes.ILLEGAL_VALUE
         words[at - base : at - base + count] = twin.read(at, count)
         return None

@@ -45,6 +45,8 @@ class Twin:
         self._functions = [f for f in FUNCTIONS if f.model == 704 and f.quantity in quantities]
         self._timed = list({f.timer: f for f in self._functions}.values())  # one for each timer
         self._ends: dict[Function, float] = {}  # of the timers that run
+        self._shown: dict[str, float] = {}
+        self._unread: dict[str, float] = {}
         self._in_force: dict[Quantity, float] | None = None
         before = (len(words) for model, words in self._models.items() if model < 704)
         self._controls_at = BASE + len(MARKER) + sum(before)
@@ -55,6 +57,7 @@ class Twin:
     def read(self, at: int, count: int) -> list[int]:
         with self._lock:
             self._run_timers()
+            self._put_shown()
             if at + count > self._controls_at:
                 for function, end in self._ends.items():
                     self._put(704, **{_remaining(function): math.ceil(end - time.monotonic())})
@@ -78,9 +81,10 @@ class Twin:
             for function in self._timed:
                 values = {f.value for f in self._functions if f.timer == function.timer}
                 if named & {*values, function.enable, function.timer}:
-                    self._stop(function)
-                    if block[function.enable] and block[function.timer]:
-                        self._ends[function] = time.monotonic() + block[function.timer]
+                    if block[function.enable] and (timer_s := block[function.timer]):
+                        self._ends[function] = time.monotonic() + timer_s
+                    else:
+                        self._stop(function)
             self._in_force = None
             return True
 
@@ -94,11 +98,16 @@ class Twin:
             return self._in_force
 
     def show(self, values: Mapping[str, float]) -> None:
-        """Put measurements into the registers, by their points' names."""
+        """Give it measurements, by their points' names."""
         with self._lock:
-            for model in self._models.keys() & {self._measured, 713}:
-                points = MODELS[model].points
-                self._put(model, **{name: values[name] for name in values if name in points})
+            self._unread |= values
+
+    def _put_shown(self) -> None:
+        """Only for a reader, and only what has changed: most values are never asked for."""
+        new = {name: x for name, x in self._unread.items() if x != self._shown.get(name)}
+        self._shown, self._unread = self._shown | new, {}
+        for model in self._models.keys() & {self._measured, 713} if new else ():
+            self._put(model, **{name: new[name] for name in new if name in MODELS[model].points})
 
     def _asked(self, function: Function) -> float:
         block, plate, quantity = self._block(704), self._nameplate, function.quantity
@@ -131,8 +140,8 @@ class Twin:
             self._in_force = None
 
     def _stop(self, function: Function) -> None:
-        self._ends.pop(function, None)
-        self._put(704, **{_remaining(function): 0})
+        if self._ends.pop(function, None):
+            self._put(704, **{_remaining(function): 0})
 
     def _rate(self, plate: Nameplate, volts: float) -> None:
         watts = 1000 * max(plate.kva, plate.kw)

@@ -1,8 +1,8 @@
 """Each inverter's available power, from outputs alone.
 
-An inverter under its limit shows its sun. One at its limit is given that of its free neighbours,
-and in any case more than it delivers, so that the controller lifts the limit wherever the
-voltages allow. That excess doubles each time it proves too small.
+An inverter under its limit shows its sun. One at its limit is given that of its free neighbours.
+If the controller left it all that it was thought to have, it is given more than it delivers, so
+that the limit rises wherever the voltages allow. That excess doubles while it proves too small.
 """
 
 from collections.abc import Sequence
@@ -17,12 +17,13 @@ from ....solver.network import Inverters
 
 # Shares of the kVA rating:
 AT_LIMIT = 0.02  # how closely an inverter holds a limit
-DARK = 0.002  # an output below this is none
+RESOLUTION = 0.002  # a smaller output, or difference, is none
 EXCESS = (0.01, 0.03)  # the first excess, at no output and at any larger one
 # Shares of Pmpp:
 BRIGHT = 0.3  # under such neighbours' sun, an inverter that gives nothing has tripped
 COMPARABLE = 0.1  # above this, an inverter's yield can be held against its neighbours'
 
+STEADY_DECISIONS = 30  # after which a steady output just under a limit is doubted again
 YIELD_MEMORY = 50  # decisions
 NEAR_KM = 0.1  # neighbours weigh as the inverse square of their distance plus this
 
@@ -35,37 +36,47 @@ class SunEstimator:
         count = len(self._kva)
         self._available_kw: Floats = np.zeros(count)
         self._yield = np.ones(count)  # over the neighbours': its tilt, shading and true size
-        self._doublings = np.zeros(count)
+        self._doublings, self._steady = np.zeros(count), np.zeros(count)
+        self._free_kw = np.full(count, np.nan)  # the last output, if it was free
 
-    def update(self, output_kva: Floats, kw: Floats, limits_kw: Floats, given_kw: Floats) -> Floats:
+    def update(self, kw: Floats, limits_kw: Floats, given_kw: Floats) -> Floats:
         """`limits_kw` has a row for each limit that may be in force, the newest last.
 
-        `output_kva` and `kw` are NaN without a reading, and `given_kw` without a measured sun.
+        The output `kw` is NaN without a reading, and `given_kw` without a measured sun.
         """
-        kva, before_kw = self._kva, self._available_kw
-        tolerance = np.minimum(AT_LIMIT * kva, 0.25 * limits_kw) + DARK * kva
-        limited = (np.abs(kw - limits_kw) <= tolerance).any(axis=0)
-        limited |= output_kva > (1 - AT_LIMIT / 2) * kva
-        given, dark = np.isfinite(given_kw), kw < DARK * kva
-        own_kw = np.where(given, given_kw, kw)
+        kva, before_kw, limited = self._kva, self._available_kw, self._at_limit(kw, limits_kw)
+        given, dark = np.isfinite(given_kw), kw < RESOLUTION * kva
+        own = np.where(given, given_kw, kw) / self._pmpp_kw
         shows = given | (np.isfinite(kw) & ~limited & ~dark)
-        share = self._around(own_kw / self._pmpp_kw, shows)
-        around_kw = share * self._yield * self._pmpp_kw
+        around = self._around(own, shows)
+        around_kw = around * self._yield * self._pmpp_kw
 
-        granted = limited & (limits_kw[-1] > before_kw - tolerance[-1]) & ~dark
-        self._doublings = np.where(granted, np.minimum(self._doublings + 1, 6), 0)
-        excess_kw = np.clip(kw, *np.outer(EXCESS, kva)) * 2 ** np.maximum(self._doublings - 1, 0)
-        hidden_kw = np.maximum(np.where(np.isnan(share), before_kw, around_kw), kw + excess_kw)
+        uncurtailed = limited & (limits_kw[-1] >= before_kw - RESOLUTION * kva)
+        self._doublings = np.where(uncurtailed & ~dark, np.minimum(self._doublings + 1, 6), 0)
+        more_kw = kw + np.clip(kw, *np.outer(EXCESS, kva)) * 2 ** np.maximum(self._doublings - 1, 0)
+        least_kw = np.where(uncurtailed, more_kw, np.clip(before_kw, kw, more_kw))
+        hidden_kw = np.maximum(np.where(np.isnan(around), before_kw, around_kw), least_kw)
 
-        night = np.isnan(share) & (dark & ~limited).any()
-        unread_kw = np.where(np.isnan(share), before_kw * ~night, around_kw)
+        night = (dark & ~limited).any()
+        unread_kw = np.where(np.isnan(around), 0.0 if night else before_kw, around_kw)
         self._available_kw = np.select(
-            [given, limited, np.isnan(kw), dark & (share > BRIGHT)],
+            [given, limited, np.isnan(kw), dark & (around > BRIGHT)],
             [given_kw, hidden_kw, unread_kw, around_kw],
             kw,
         ).clip(0.0, kva)
-        self._learn_yield(own_kw / self._pmpp_kw, share, shows)
+        self._learn_yield(own, around, shows)
         return np.asarray(self._available_kw)
+
+    def _at_limit(self, kw: Floats, limits_kw: Floats) -> Bools:
+        """Just under a limit is in doubt, unless the output is still what it was when free."""
+        least_kw = RESOLUTION * self._kva
+        tolerance = np.minimum(AT_LIMIT * self._kva, 0.25 * limits_kw) + least_kw
+        near = (np.abs(kw - limits_kw) <= tolerance).any(axis=0)
+        as_before = (np.abs(kw - self._free_kw) < least_kw) & (kw < limits_kw[-1] - least_kw)
+        self._steady = np.where(near & as_before, self._steady + 1, 0)
+        limited: Bools = near & ~(as_before & (self._steady <= STEADY_DECISIONS))
+        self._free_kw = np.where(limited, np.nan, kw)
+        return limited
 
     def _around(self, shares: Floats, shows: Bools) -> Floats:
         """Per inverter, its neighbours' sun as a share of Pmpp; NaN if none of them shows any."""
