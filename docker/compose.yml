@@ -44,6 +44,33 @@ services:
     ports: ["127.0.0.1:9464:9464"]
     volumes: ["${STUDY:-.}:/study:ro", "agent:/data"]
 
+  # A rehearsal of a pilot: docker compose -f docker/compose.yml up --build pilot
+  devices:
+    <<: *federate
+    profiles: [rehearsal]
+    command: [
+      plant, "${SCENARIO:-demo}", --sunspec, "1502", --host, devices, --speed, "${SPEED:-60}",
+      --pilot-file, /data/pilot.toml,
+    ]
+    healthcheck:
+      test: [CMD, python, -c, "import socket; socket.create_connection(('devices', 1502)); open('/data/pilot.toml')"]
+      interval: 2s
+      start_period: 120s
+    networks: [field]
+    volumes: ["${STUDY:-.}:/study:ro", "devices:/data"]
+
+  pilot:
+    <<: *federate
+    profiles: [rehearsal]
+    command: [pilot, /devices/pilot.toml, --metrics-host, 0.0.0.0, --metrics-port, "9464"]
+    depends_on:
+      devices: {condition: service_healthy}
+    networks:
+      field: {}
+      monitoring: {aliases: [agent]}  # where Prometheus looks
+    ports: ["127.0.0.1:9464:9464"]
+    volumes: ["${STUDY:-.}:/study:ro", "devices:/devices:ro", "pilot:/data"]
+
   prometheus:
     <<: *confined
     image: prom/prometheus:v2.55.1
@@ -92,11 +119,14 @@ services:
 networks:
   # HELICS has no authentication, so nothing but the three federates may reach it.
   federation: {internal: true}
+  field: {internal: true}  # nor has Modbus
   monitoring: {}
 
 volumes:
   agent: {}
   plant: {}
+  devices: {}
+  pilot: {}
   prometheus: {}
   alertmanager: {}
   grafana: {}
