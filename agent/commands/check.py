@@ -108,14 +108,11 @@ def check(source: Source = None) -> Check:
         else:
             other_side = list(_check_other_side(scenario, model))
         notices = [*model.notices, *fleet_slips(model), *other_side]
-<<<<<<< ours
         if scenario.sweep:
             from ..studies.preflight import check_sweep
 
             notices += check_sweep(scenario)
-=======
         notices += [*scenario.limit_notices(model), *beyond_reach(model, problem)]
->>>>>>> theirs
         network, state = model.network, model.state
         error_pu, worst, failure = _voltage_error(model)
         limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
