@@ -245,8 +245,21 @@ def solve(
 
 
 @app.command()
-def check(scenario: Scenario) -> None:
-    """Validate all inputs, and hold our model against the simulator."""
+def check(
+    scenario: Scenario,
+    signs: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Step the Q of a pilot's inverters, to find its sign."),
+    ] = None,
+) -> None:
+    """Validate all inputs, and hold our model against the simulator and a pilot's devices."""
+    if signs is not None:
+        from .commands.field_check import check_signs
+        from .scenario import load_scenario
+
+        for verdict in check_signs(load_scenario(scenario), signs):
+            show(verdict)
+        return
     from .commands.check import check
 
     show(check(scenario).to_text())

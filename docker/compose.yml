@@ -68,6 +68,7 @@ services:
     networks:
       field: {}
       monitoring: {aliases: [agent]}  # where Prometheus looks
+    ports: ["127.0.0.1:9465:9464"]
     volumes: ["${STUDY:-.}:/study:ro", "devices:/devices:ro", "pilot:/data"]
 
   prometheus:

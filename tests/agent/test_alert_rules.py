@@ -81,9 +81,11 @@ def test_compose_publishes_on_loopback_only_and_has_no_default_password():
     compose = load(ROOT / "docker/compose.yml")
     services = compose["services"]
     ports = [port for service in services.values() for port in service.get("ports", ())]
-    assert len(ports) == 4
+    assert len(ports) == 5
     assert all(port.startswith("127.0.0.1:") for port in ports)
     assert compose["networks"]["federation"]["internal"]
+    assert compose["networks"]["field"]["internal"]
+    assert services["devices"]["networks"] == ["field"]
     assert services["broker"]["networks"] == services["plant"]["networks"] == ["federation"]
     password = services["grafana"]["environment"]["GF_SECURITY_ADMIN_PASSWORD"]
     assert password.startswith("${GRAFANA_PASSWORD:?")
