@@ -27,7 +27,16 @@ LOOPBACK = "127.0.0.1"
 CONNECT_S = 10.0
 LOOK_S = 2.0  # between counts of the workers, who may come and go
 QUEUED_PER_THREAD = 3  # no more are sent ahead, so that no process grows with the sweep
-_LOCAL = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}
+# Dask's watch on itself would take 7% of a core from the cases, and nobody looks at it here.
+_LOCAL = {
+    "distributed.admin.tick.interval": "10s",
+    "distributed.admin.tick.cycle": "60s",
+    "distributed.admin.tick.limit": "1000h",
+    "distributed.admin.system-monitor.interval": "60s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @contextlib.contextmanager
