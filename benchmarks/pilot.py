@@ -2,6 +2,7 @@
 
 python -m benchmarks.pilot cloud     IEEE 123, its loads up to 50% off, under cloud at 20 times
 python -m benchmarks.pilot devices   300 inverters on IEEE 8500, of which a tenth never answer
+python -m benchmarks.pilot kill      how soon IEEE 123's inverters are safe after SIGKILL
 """
 
 import argparse
@@ -42,7 +43,11 @@ def with_wrong_loads(scenario: dict, folder: Path, seed: int = 0) -> dict:
 
 
 def rehearse(
-    scenario: dict, folder: Path, speed: float, edit: Callable[[dict], None] = lambda tables: None
+    scenario: dict,
+    folder: Path,
+    speed: float,
+    edit: Callable[[dict], None] = lambda tables: None,
+    meanwhile: Callable[[psutil.Popen], None] = lambda pilot: None,
 ) -> tuple[Run, Run, float]:
     """The plant's run, the pilot's, and the share of a core that the pilot took."""
     (folder / "plant.json").write_text(json.dumps(scenario))
@@ -74,6 +79,7 @@ def rehearse(
         pilot = start(
             "pilot", folder / "pilot.json", "--out", folder / "pilot", "--metrics-port", 0
         )
+        meanwhile(pilot)
         plant.wait()
         core = sum(pilot.cpu_times()[:2]) / (time.time() - pilot.create_time())
     return read_run(folder / "plant"), read_run(folder / "pilot"), core
@@ -137,9 +143,45 @@ def devices(folder: Path, seconds: int, at_once: int) -> bool:
     return met
 
 
+def kill(folder: Path, hold_s: float = 5.0) -> bool:
+    scenario = repeated("ieee123_cloud.toml", 50, 1.0, profiles={"irradiance": 1000, "load": 0.4})
+    scenario["safety"] |= {"hold_s": hold_s, "safe_p_ratio": 0.5, "safe_q_ratio": -0.1}
+    devices, taken_s = [], []
+
+    def kill_it(pilot: psutil.Popen) -> None:
+        """Watches the inverters' measured power through pysunspec2's client."""
+        from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
+
+        while not (folder / "pilot" / "checkpoint.npz").exists() and pilot.poll() is None:
+            time.sleep(0.1)
+        port, clients = int(devices[0]["address"].rpartition(":")[2]), []
+        for device in devices[1:]:
+            clients.append(SunSpecModbusClientDeviceTCP(device["unit"], "127.0.0.1", port))
+            clients[-1].scan()
+
+        def is_safe(client: SunSpecModbusClientDeviceTCP) -> bool:
+            (ac := client.models[701][0]).read()
+            share = complex(ac.W.cvalue, ac.Var.cvalue) / client.models[702][0].VAMaxRtg.cvalue
+            return abs(share - (0.5 - 0.1j)) < 0.001
+
+        time.sleep(5)
+        print(f"{sum(map(is_safe, clients))} of {len(clients)} are in the safe state before")
+        pilot.kill()
+        killed = time.monotonic()
+        for client in clients:
+            while not is_safe(client) and time.monotonic() < killed + 3 * hold_s:
+                time.sleep(0.02)
+        taken_s.append(time.monotonic() - killed)
+
+    rehearse(scenario, folder, 1, lambda tables: devices.extend(tables["field"]["device"]), kill_it)
+    print(f"All are in it {taken_s[0]:.1f} s after SIGKILL, with hold_s = {hold_s:g}")
+    print(f"Target, hold_s and two intervals of 1 s: {verdict(taken_s[0] <= hold_s + 2)}")
+    return taken_s[0] <= hold_s + 2
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("case", choices=("cloud", "devices"))
+    parser.add_argument("case", choices=("cloud", "devices", "kill"))
     parser.add_argument("--seed", type=int, default=0, help="of the loads' errors")
     parser.add_argument("--seconds", type=int, default=300, help="for which `devices` runs")
     parser.add_argument("--requests-at-once", type=int, default=32)
@@ -150,6 +192,8 @@ def main() -> None:
         folder.mkdir(exist_ok=True)
         if options.case == "cloud":
             met = cloud(folder, options.seed)
+        elif options.case == "kill":
+            met = kill(folder)
         else:
             met = devices(folder, options.seconds, options.requests_at_once)
     raise SystemExit(not met)

@@ -31,6 +31,12 @@ class Rules(NamedTuple):
     accept_no_timer: bool = False
 
 
+def whole_seconds(valid_s: float, interval_s: float) -> int:
+    """A timer that ends within an interval of `valid_s`, but never before the next command."""
+    rounded = min(math.ceil(valid_s - 1e-6), math.floor(valid_s + interval_s / 2))
+    return max(rounded, math.ceil(1.5 * interval_s))
+
+
 class Actuator:
     """`safe_kw` is the safe state, in kW or kvar; None leaves the device to itself."""
 
@@ -49,7 +55,7 @@ class Actuator:
     async def command(self, block: Block, kw: float, valid_s: float) -> bool:
         """`block` is fresh from the device. Returns whether that had lost what it was told."""
         setting, now = self._function.setting(kw, self._nameplate), time.monotonic()
-        timer_s = max(math.ceil(valid_s - 1e-6), math.ceil(1.5 * self._rules.interval_s))
+        timer_s = whole_seconds(valid_s, self._rules.interval_s)
         running = self._sent is not None and not 0 < self._timer_s <= now - self._renewed_at
         rescaled = block.scale_factors() != self._scale_factors
         if not running or rescaled or not self._is_intact(block, timer_s):
@@ -118,6 +124,9 @@ class Actuator:
 
     async def _set(self, block: Block, setting: float) -> None:
         function = self._function
+        torn = self._chain.registers.singly and block.points[function.value].size > 1
+        if torn and math.isfinite(block[f"{function.value}Pct"]):  # that fits in one register
+            raise NotKept(f"would act on half of {function.value}")
         others = {function.opposite: -setting} if function.opposite else {}
         await self._write(block, function.value, setting, **others)
         self._sent = setting

@@ -36,7 +36,12 @@ class Registers:
     def __init__(self, connection: Connection, unit: int, writable: bool = False) -> None:
         self._connection, self.unit, self.writable = connection, unit, writable
         self.read_size = READ_SIZES[0]
-        self._singly = False  # it takes function 6 only
+        self._by_function_6 = self._takes_several = False
+
+    @property
+    def singly(self) -> bool:
+        """Whether a value of two registers would have to go in two writes."""
+        return self._by_function_6 and not self._takes_several
 
     async def read(self, at: int, count: int, table: str = "holding") -> list[int]:
         if at + count > REGISTERS:
@@ -62,11 +67,15 @@ class Registers:
             raise PermissionError("These registers may only be read.")
         if not self._connection.is_open:
             raise Silent("closed the connection")
+        if len(words) > 1 and self._takes_several:
+            return await self._write(at, words, singly=False)
         try:
-            await self._write(at, words, self._singly)
+            await self._write(at, words, self._by_function_6)
         except Refused:
-            await self._write(at, words, not self._singly)
-            self._singly = not self._singly
+            await self._write(at, words, not self._by_function_6)
+            self._by_function_6 = not self._by_function_6
+        self._takes_several |= len(words) > 1 and not self._by_function_6
+        return None
 
     async def _read(self, at: int, count: int, table: str) -> list[int]:
         kind = ReadHoldingRegistersRequest if table == "holding" else ReadInputRegistersRequest

@@ -1,5 +1,6 @@
 """All the devices of a scenario, connected: one connection for each address."""
 
+import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -115,3 +116,5 @@ class Site:
             yield from review.disagreements(plan.network, wiring, found, plan.safe_state(wiring))
             if sample is not None and (text := review.voltage_disagreement(wiring, found, sample)):
                 yield text
+            if wiring.role == "meter" and sample and math.isnan(sample.block.first("Var", "VarL1")):
+                yield "gives no reactive power, so only its voltages are used"

@@ -8,7 +8,7 @@ import pytest
 from running import until
 from sunspec_rig import Device, Field, Server, at, new_inverter, old_inverter
 
-from voltpursuit.federates.sunspec.actuator import Rules
+from voltpursuit.federates.sunspec.actuator import Rules, whole_seconds
 from voltpursuit.federates.sunspec.connection import Connection
 from voltpursuit.federates.sunspec.device import Order, SunSpecDevice
 from voltpursuit.federates.sunspec.registers import Registers
@@ -91,11 +91,13 @@ def test_a_timer_is_renewed_long_before_it_runs_out(model):
         assert device.written()[:3] == ["WMaxLimPctRvrtTms", "WMaxLimPct", "WMaxLimPctEna"]
 
 
-def test_a_timer_is_never_zero_and_outlasts_an_interval(model):
-    device = new_inverter()
-    with Server(device) as server, Field(model, at(server), valid_s=20) as field:
-        field.step()
-    assert device[704, "WMaxLimPctRvrtTms"] == 30
+@pytest.mark.parametrize(
+    ("hold_s", "interval_s", "timer_s"), [(300, 1, 301), (0, 20, 30), (3, 0.25, 3), (0, 0.1, 1)]
+)
+def test_a_timer_is_never_zero_outlasts_an_interval_and_ends_soon_after_the_hold(
+    hold_s, interval_s, timer_s
+):
+    assert whole_seconds(hold_s + interval_s, interval_s) == timer_s
 
 
 def test_values_are_held_to_the_nameplate_and_to_the_power_factor(model):
@@ -167,13 +169,15 @@ def test_a_device_that_refuses_every_write_is_named_and_tried_again(model):
         until(lambda: field.step()[0], 20)
 
 
-@pytest.mark.parametrize("function", [6, 16])
-def test_a_device_may_take_only_one_function_for_writing(model, function):
+@pytest.mark.parametrize(("function", "q"), [(6, (0, -250)), (16, (-110_000, 0))])
+def test_a_device_may_take_only_one_function_for_writing(model, function, q):
+    """A value of two registers is not sent in halves where a percentage will do."""
     device = new_inverter()
     device.functions = {3, function}
     with Server(device) as server, Field(model, at(server)) as field:
         assert field.step()[0]
-        assert (device[704, "VarSet"], device[704, "VarSetRvrtTms"]) == (-110_000, 60)
+        assert (device[704, "VarSet"], device[704, "VarSetPct"]) == q
+        assert device[704, "VarSetRvrtTms"] == 60
 
 
 def test_fronius_has_its_enable_toggled_for_each_new_limit(model):

@@ -29,7 +29,7 @@ ORDER = Order({"limit": 220.0, "vars": -110.0, "power": 50.0}, 60)
 class Memory:
     """Stands in for `Registers`, without a socket. `fill` gives what lies beyond the words."""
 
-    read_size = 125
+    read_size, singly = 125, False
 
     def __init__(self, words, fill=None):
         self.words, self.fill, self.reads = dict(enumerate(words, 40000)), fill, 0
