@@ -37,7 +37,9 @@ class Controller:
         inverters, self._probes = problem.network.inverters, len(problem.v_max)
         self._solver = FeederSolver(self._problem, settings.method, settings.qp)
         lag = math.ceil(settings.delay_s / settings.interval_s)
-        self._response = Response(inverters, problem.min_power_factor, lag)
+        self._response = Response(
+            inverters, problem.min_power_factor * settings.holds_power_factor, lag
+        )
         self._feedback = Feedback(self._probes)
         self._forecaster = Forecaster(
             inverters, self._probes, settings.interval_s, settings.horizon_s
@@ -139,7 +141,7 @@ class Controller:
     def _forecast(self, demand_kva: Complexes, available_kw: Floats) -> Forecast:
         problem, feedback, taps = self._problem, self._feedback, None
         v_min, v_max, margin_pu = problem.v_min, problem.v_max, self._forecaster.margin_pu()
-        window = self._response.planned_around(self._ramps())
+        window = self._response.planned_around(self._window(available_kw))
         now = Conditions(demand_kva, available_kw, window, priced=True)
         if feedback.active:
             feedback.settle_bias(self._margins.controllability)
@@ -203,6 +205,18 @@ class Controller:
             if then is not None:
                 self._forecaster.load_moved(model_pu - then.magnitudes[: self._probes])
         return self._feedback.observe(measured_pu, model_pu, self._settings.feedback)
+
+    def _window(self, available_kw: Floats) -> Window | None:
+        """The ramps and, where Q does not follow the sun, the power factor at the present sun."""
+        window = self._ramps()
+        if self._settings.holds_power_factor or not self._problem.min_power_factor:
+            return window
+        window, most = (
+            window or Window.open(len(available_kw)),
+            self._problem.q_per_p * available_kw,
+        )
+        least_kvar, most_kvar = np.clip([window.q_min_kvar, window.q_max_kvar], -most, most)
+        return replace(window, q_min_kvar=least_kvar, q_max_kvar=most_kvar)
 
     def _ramps(self) -> Window | None:
         settings, last = self._settings, self._response.last

@@ -20,6 +20,7 @@ class ControlSettings:
     margins: bool = True  # False: the plain optimum, with no thought for the regulators either
     feedback: bool = True  # correct the model with measured voltages
     metered_demand: bool = False  # demands are metered at the present voltage, not the rated one
+    holds_power_factor: bool = True  # False: an inverter keeps its Q whatever its P does
     fair: bool = False  # curtail every inverter by the same share
     ramp_kw_per_s: float | None = None  # per kVA of rating
     ramp_kvar_per_s: float | None = None  # per kVA of rating

@@ -59,8 +59,7 @@ def field_plan(scenario: Scenario, model: FeederModel, safe: Setpoints) -> "Plan
         taken.claim(f"the {role} at {device.address}, unit {device.unit},", (*key, "address"))
         wirings.append(wire(model.network, name, role, index, device))
     indicators = _indicators(scenario, model, taken)
-    interval_s, factor = scenario.time.interval_s, scenario.limits.min_power_factor
-    return Plan(scenario.field, model.network, wirings, indicators, interval_s, safe, factor)
+    return Plan(scenario.field, model.network, wirings, indicators, scenario.time.interval_s, safe)
 
 
 def rehearsal(scenario: Scenario, devices: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

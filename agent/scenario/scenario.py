@@ -165,6 +165,7 @@ class Scenario(Section):
             margins=self.control.margins,
             feedback=self.control.feedback,
             metered_demand=self.topics.metered,
+            holds_power_factor=not self.field.device,
             fair=self.cost.fair,
             ramp_kw_per_s=limits.p_ramp_per_min and limits.p_ramp_per_min / 60,
             ramp_kvar_per_s=limits.q_ramp_per_min and limits.q_ramp_per_min / 60,

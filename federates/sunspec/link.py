@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ...solver.arrays import Bools
-from ..inverters import delivered
 from ..link import Command, FederationError, Reading, Trouble
 from ..signals import MEASUREMENTS, Feeder, Measurement, element_names
 from ..text import listing
@@ -44,7 +43,6 @@ class FieldLink:
         self._join_timeout_s, self._names = join_timeout_s, element_names(model)
         self._site: Site | None = None
         count = len(plan.network.inverters.names)
-        self._kw = np.full(count, np.nan)
         self._asked_kvar, self._reversals = np.zeros(count), np.zeros(count, int)
         self._bases_v: dict[tuple[int, int], float] = {}
         self._reviewed: dict[int, object] = {}
@@ -96,7 +94,6 @@ class FieldLink:
                 position = indicator.offset + indicator.scale * signed(reading[1])
                 put("positions", indicator.control, position, reading[0])
         measurement = Measurement(time_s, **values)
-        self._kw = measurement.pv_kw
         self._check_signs(measurement, measured_s["pv_kvar"] >= time_s)
         self._review()
         return Reading(measurement, measured_s, troubles=self._troubles())
@@ -104,16 +101,10 @@ class FieldLink:
     def send(self, command: Command) -> Bools:
         site, plan, setpoints = self._site, self._plan, command.setpoints
         assert site is not None
-        accepted = np.zeros(len(self._kw), bool)
+        accepted = np.zeros(len(self._asked_kvar), bool)
         if not plan.settings.write:
             return accepted
-        # No inverter knows our power-factor limit, so Q is held to it at the power last seen.
-        inverters, p_kw = plan.network.inverters, setpoints.p_kw
-        given_kw = np.fmin(p_kw, self._kw)
-        kvar = delivered(
-            inverters, given_kw, setpoints.q_kvar, inverters.kva, plan.min_power_factor
-        )[1]
-        kvar = np.where(self._reversals < REVERSALS, kvar, 0.0)
+        p_kw, kvar = setpoints.p_kw, np.where(self._reversals < REVERSALS, setpoints.q_kvar, 0.0)
         places = {k: one for k, one in enumerate(plan.wirings) if one.role == "inverter"}
         orders = {
             place: Order(

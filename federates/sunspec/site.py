@@ -42,7 +42,6 @@ class Plan:
     indicators: Sequence[Indicator]
     interval_s: float
     safe: Setpoints
-    min_power_factor: float = 0.0
 
     def safe_state(self, wiring: Wiring) -> Mapping[Quantity, float]:
         """No limit and no vars are left out: for those, the device is simply released."""

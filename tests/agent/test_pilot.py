@@ -5,6 +5,8 @@ import json
 import signal
 import time
 import tomllib
+from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,8 +18,10 @@ from sunspec_rig import Device, Server, at, meter_model, new_inverter, old_inver
 from voltpursuit.agent import InputError, load_scenario, read_run, replay, run
 from voltpursuit.agent.commands.check import check
 from voltpursuit.agent.commands.field_check import check_signs
+from voltpursuit.agent.loop.dispatcher import Dispatcher
 from voltpursuit.agent.report import write_report
 from voltpursuit.agent.scenario.field import from_now
+from voltpursuit.agent.scenario.simulators import open_model
 
 HOLD_S = 4
 
@@ -96,6 +100,23 @@ def test_a_watching_pilot_writes_nothing_shows_what_it_would_do_and_names_a_lost
     assert abs(midnight + done.table("intervals")["time_s"][-1].as_py() - time.time()) < 3700
     assert live["date"] in write_report(done.folder).read_text()
     assert replay(done).same
+
+
+def test_q_is_planned_for_the_present_sun_and_a_cloud_is_no_disobedience(tmp_path):
+    """A real inverter keeps its Q, where the simulated plant cuts it with the power factor."""
+    tables = pilot_scenario(tmp_path, {"element": "roof", "address": "127.0.0.1:1502"}, write=True)
+    scenario = load_scenario(tables | {"limits": {"min_power_factor": 0.98, "v_max": 1.035}})
+    with closing(open_model(scenario.feeder_source())) as model:
+        dispatcher, kvar, ratios = Dispatcher(scenario, model), np.zeros(2), []
+        limit_kw, unmetered = model.network.inverters.kva, np.nan * model.state.voltage_pu
+        for sun in (0.7, 0.7, 0.1, 0.8, 0.1, 0.7, 0.2, 0.8):
+            kw = sun * model.state.available_kw
+            seen = {"pv_kw": np.minimum(kw, limit_kw), "pv_kvar": kvar, "voltage_pu": unmetered}
+            reply = dispatcher.answer(replace(model.state, available_kw=kw, **seen), "", None)
+            limit_kw, kvar = reply.setpoints.p_kw, reply.setpoints.q_kvar
+            assert reply.decision.unresponsive == ()
+            ratios += list(np.abs(kvar) / np.minimum(kw, limit_kw))
+    assert max(ratios) == pytest.approx(np.tan(np.arccos(0.98)), rel=1e-3)
 
 
 def test_the_clock_is_the_wall_clock_in_the_scenarios_zone(tmp_path):

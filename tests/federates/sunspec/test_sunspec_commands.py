@@ -100,16 +100,14 @@ def test_a_timer_is_never_zero_outlasts_an_interval_and_ends_soon_after_the_hold
     assert whole_seconds(hold_s + interval_s, interval_s) == timer_s
 
 
-def test_values_are_held_to_the_nameplate_and_to_the_power_factor(model):
-    device, limits = new_inverter(kva=200), {"limits": {"min_power_factor": 0.8}}
+def test_values_are_held_to_the_nameplate(model):
+    device = new_inverter(kva=200)
     device[702, "VarMaxAbsRtg"], device[702, "WMax"], device[701, "W"] = 600, 1600, 1000
-    with Server(device) as server, Field(model, at(server), tables=limits) as field:
+    with Server(device) as server, Field(model, at(server)) as field:
         field.step(400, -150)
         assert (device[704, "WMaxLimPct"], device[704, "VarSet"]) == (1000, -60_000)
-        field.step(80, 150)  # half of the setting WMax; Q at the 80 kW that it may give
-        assert (device[704, "WMaxLimPct"], device[704, "VarSet"]) == (500, 60_000)
-        field.step(160, 150)  # Q at the 100 kW that it was seen to give
-        assert device[704, "VarSet"] == 75_000
+        field.step(80, 150)  # half of the setting WMax
+        assert (device[704, "WMaxLimPct"], device[704, "VarSet"]) == (500, 150_000)
         device.written(), field.step(math.nan, 150)
         assert device.written() == []
     assert "roof: it is rated 200 kVA, and 440 kVA in the model." in field.notices
