@@ -4,27 +4,53 @@ import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
 from ..solver.arrays import Complexes, Floats
+from ..solver.errors import InputError
 from ..solver.network import Network
 from ..solver.positions.stamps import Stamp
 from .series import Profile
 from .signals import Feeder, Measurement, Setpoints
 
 Action: TypeAlias = Literal["trip", "ignore", "restore", "set", "jam", "free"]
+Connection: TypeAlias = Literal["auto", "wye", "delta"]  # auto: delta where there is no ground
 
 
 @dataclass(frozen=True)
-class AddedPV:
-    """A PV system that the scenario adds to the model."""
+class Added:
+    """A device that the scenario adds to the model."""
 
+    kind: ClassVar[str]
     name: str
     bus: str
+
+    def refusal(self, source: "FeederSource", problem: str, cure: str) -> InputError:
+        return InputError(
+            source.scenario or source.path, f"{self.kind} {self.name!r}", problem, cure
+        )
+
+
+@dataclass(frozen=True)
+class AddedPV(Added):
+    kind = "PV system"
     pmpp_kw: float
     kva: float
     phases: str = ""  # such as "a", "ca" or "abc"; empty for every phase of the bus
-    connection: Literal["auto", "wye", "delta"] = "auto"  # auto: delta where there is no ground
+    connection: Connection = "auto"
+
+
+@dataclass(frozen=True)
+class AddedBattery(Added):
+    kind = "battery"
+    kw: float
+    kwh: float
+    kva: float
+    stored: float  # at the start, as a share of `kwh`
+    reserve: float  # likewise
+    efficiency: float  # of the round trip
+    phases: str = ""
+    connection: Connection = "auto"
 
 
 @dataclass(frozen=True)
@@ -33,7 +59,9 @@ class FeederSource:
 
     path: Path
     added_pv: tuple[AddedPV, ...] = ()
-    scenario: Path | None = None  # the file to blame for `added_pv` and the plant's settings
+    scenario: Path | None = None  # the file to blame for what is added, and the plant's settings
+    added_batteries: tuple[AddedBattery, ...] = ()
+    with_batteries: bool = False  # a GLM model's are devices, and no part of a metered load
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ from ..solver.arrays import Complexes, Floats
 from ..solver.network import Network
 from .controls import Controls
 
-Elements: TypeAlias = Literal["loads", "inverters", "voltages", "controls", "generators", "source"]
+Elements: TypeAlias = Literal[
+    "loads", "inverters", "voltages", "controls", "generators", "source", "batteries"
+]
 Names: TypeAlias = Mapping[Elements, tuple[str, ...]]
 Range: TypeAlias = tuple[float | Floats, float | Floats]
 
@@ -33,6 +35,9 @@ class Measurement:
     positions: Floats  # per control: a tap's ratio, or a capacitor step's or switch's state
     # what flows into the feeder, per phase of the source and then in all; empty with no head meter
     source_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex), kw_only=True)
+    # per battery: what flows at its terminals, positive when discharging, and what it holds
+    battery_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex), kw_only=True)
+    stored_kwh: Floats = field(default_factory=lambda: np.zeros(0), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +46,8 @@ class Setpoints:
 
     p_kw: Floats  # per inverter
     q_kvar: Floats
-    # per dispatchable generator of the scenario, positive when produced
+    # per dispatchable generator of the scenario and then per commanded battery; positive when
+    # produced or discharged
     generator_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex))
     # per control; NaN leaves one to its local control, and an empty vector leaves them all
     positions: Floats = field(default_factory=lambda: np.zeros(0))
@@ -72,6 +78,7 @@ def element_names(feeder: Feeder, generators: tuple[str, ...] = ()) -> Names:
         "controls": feeder.controls.names,
         "generators": generators,
         "source": (*(network.nodes.phase[node] for node in network.source.nodes), "total"),
+        "batteries": network.batteries.names,
     }
 
 
@@ -103,7 +110,8 @@ class Signal:
 
 def _demand(feeder: Feeder) -> Range:
     """Up to a hundred times a load's own size, or twice everything on the feeder."""
-    nominal = np.abs(feeder.state.demand_kva)
+    nominal, batteries = np.abs(feeder.state.demand_kva), feeder.network.batteries
+    nominal[batteries.load] = batteries.kva
     feeder_kva = max(2 * (nominal.sum() + feeder.network.inverters.kva.sum()), 100.0)
     return 0.0, np.maximum(100 * nominal, feeder_kva)
 
@@ -123,6 +131,15 @@ def _available(feeder: Feeder) -> Range:
     return 0.05 * least, most
 
 
+def _battery_output(feeder: Feeder) -> Range:
+    return 0.0, 2 * feeder.network.batteries.kva + 1
+
+
+def _stored(feeder: Feeder) -> Range:
+    capacity_kwh = feeder.network.batteries.capacity_kwh
+    return -0.01 * capacity_kwh, 1.05 * capacity_kwh
+
+
 def _position(feeder: Feeder) -> Range:
     least, most = np.array([control.valid for control in feeder.controls]).reshape(-1, 2).T
     return least, most
@@ -137,6 +154,8 @@ MEASUREMENTS = (
     Signal("voltage_pu", "voltages", "pu", lambda _: (0.3, 1.7), "unmeasured"),
     Signal("positions", "controls", "", _position, "last_good"),
     Signal("source_kva", "source", "kVA", if_bad="unmeasured", stem="source"),
+    Signal("battery_kva", "batteries", "kVA", _battery_output, "unmeasured", stem="battery"),
+    Signal("stored_kwh", "batteries", "kWh", _stored, "unmeasured", floor=0.0),
 )
 COMMANDS = (
     Signal("p_kw", "inverters", "kW"),

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Bools, Complexes, Floats, Ints, Sparse
+from .batteries import Batteries
 from .law import voltage_law
 
 BASE_KVA = 1000.0
@@ -137,6 +138,7 @@ class Network:
     # Nodes that only the loads tie to the rest, such as a floating star point, or every node of
     # an ungrounded section that has a load to ground. Their loads steady the power flow's matrix.
     floating: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    batteries: Batteries = field(default_factory=Batteries.of)  # each is also one of the loads
 
     @property
     def size(self) -> int:

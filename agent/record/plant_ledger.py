@@ -12,6 +12,7 @@ from ...federates.signals import Measurement
 from ...solver.problem import Problem
 from ..scenario import Scenario
 from .files import to_json
+from .storage_ledger import StorageLedger
 from .survey import Energy, Extremes, describe_feeder, plain
 from .tables import make_table, per_inverter
 
@@ -42,6 +43,8 @@ class PlantLedger:
     def __init__(self, scenario: Scenario, model: FeederModel, problem: Problem) -> None:
         network = model.network
         self.tables += ("voltages",) if scenario.record.voltages else ()
+        self._storage = StorageLedger(network.batteries)
+        self.tables += ("storage",) if network.batteries.names else ()
         self._problem, self._names = problem, network.inverters.names
         sizes = len(network.probes.bus) + 4 * len(self._names) + 2 * len(network.loads.names)
         self.entry_bytes = 2000 + 8 * sizes
@@ -88,7 +91,8 @@ class PlantLedger:
             safe_steps=fallback.count("safe"),
         )
         powers = {"available_kw": available_kw, "pv_kw": pv_kw, "pv_kvar": pv_kvar}
-        asked = {}
+        hours = self._energy.hours(times_s)
+        asked = self._storage.digest([step.state for step in entries], hours)
         if "voltages" in self.tables:
             asked["voltages"] = make_table("voltages", time_s=times_s, voltage_pu=voltage_pu)
         return asked | {
@@ -116,6 +120,7 @@ class PlantLedger:
             "source_kwh": float(self._balance_kwh[0]),
             "losses_kwh": float(self._balance_kwh[1]),
             **self._energy.totals(),
+            **self._storage.totals(),
         }
 
     def files(self) -> Mapping[str, bytes]:

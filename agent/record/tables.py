@@ -66,6 +66,7 @@ SCHEMAS = {
     ),
     "voltages": _schema(voltage_pu=pa.list_(_REAL)),
     "inverters": _schema(inverter=_TEXT, available_kw=_REAL, pv_kw=_REAL, pv_kvar=_REAL),
+    "storage": _schema(battery=_TEXT, p_kw=_REAL, q_kvar=_REAL, stored_kwh=_REAL),
 }
 
 
@@ -79,11 +80,11 @@ def make_table(name: str, **columns: Any) -> Any:
 
 
 def per_inverter(name: str, times_s: Any, inverters: Sequence[str], **matrices: Any) -> Any:
-    """A table with a row for each time and inverter."""
+    """A table with a row for each time and inverter, or battery."""
     return make_table(
         name,
         time_s=np.repeat(times_s, len(inverters)),
-        inverter=pa.concat_arrays([pa.array(inverters, _TEXT)] * len(times_s)),
+        **{SCHEMAS[name].names[1]: pa.concat_arrays([pa.array(inverters, _TEXT)] * len(times_s))},
         **{key: matrix.ravel() for key, matrix in matrices.items()},
     )
 

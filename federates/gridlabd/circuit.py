@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...solver.arrays import Complexes, Floats, Ints, Sparse
+from ...solver.batteries import Batteries
 from ...solver.network import (
     BASE_KVA,
     GROUND,
@@ -32,6 +33,7 @@ class Devices:
     loads: Loads
     inverters: Inverters
     probes: Probes
+    batteries: Batteries
 
 
 class Circuit:
@@ -99,6 +101,7 @@ class Circuit:
             probes=self._devices.probes,
             lines=lines,
             regulators=self._regulators(sp.csr_array(currents)),
+            batteries=self._devices.batteries,
         )
 
     def _elements(self, positions: Floats) -> tuple[Sparse, Ints, Lines]:

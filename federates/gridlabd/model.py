@@ -74,7 +74,8 @@ class GridlabdModel:
     def nominal_loads(self) -> list[tuple[str, float]]:
         """GLM rates no load: this is the demand at rated voltage when the model starts."""
         names = (part.item.name for part in self.layout.demands.parts)
-        return list(zip(names, self.state.demand_kva.real.tolist(), strict=True))
+        loads = list(zip(names, self.state.demand_kva.real.tolist(), strict=False))
+        return loads + [(unit.name, 0.0) for unit in self.layout.units]
 
     def node_voltages(self) -> Complexes:
         return self._solved.v
@@ -184,4 +185,6 @@ def _as_it_stands(session: Session) -> tuple[Solved, Measurement]:
         pv_kvar=output.imag,
         voltage_pu=solved.voltage_pu,
         positions=solved.positions,
+        battery_kva=solved.battery_kva,
+        stored_kwh=solved.stored_kwh,
     )

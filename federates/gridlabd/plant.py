@@ -73,6 +73,8 @@ class GridlabdPlant:
         self._clock_s += seconds
         asked = self._kva if self._settings.volt_var else self._following_setpoints()
         solved = self._solve(asked, changes, seconds)
+        if dispatching := self._schedule.batteries(dispatch, solved.stored_kwh):
+            solved = self._solve(asked, dispatching)
         self._own_kva = np.where(own_weather & self._no_panel, solved.inverter_kva, np.nan)
         own_kw = np.clip(solved.inverter_kva.real, 0, self._inverters.kva)
         self._available_kw = np.where(own_weather, own_kw, profiled_kw)
@@ -91,6 +93,8 @@ class GridlabdPlant:
             pv_kvar=given.imag,
             voltage_pu=solved.voltage_pu,
             positions=solved.positions,
+            battery_kva=solved.battery_kva,
+            stored_kwh=solved.stored_kwh,
         )
 
     def apply(self, setpoints: Setpoints | None) -> Measurement:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ...solver.arrays import Bools, Floats
-from ...solver.errors import InputError
 from ...solver.law import voltage_law
 from ...solver.network import Branches, Inverters
-from ..feeder import AddedPV, FeederSource
+from ..feeder import Added, AddedPV, FeederSource
 from ..text import did_you_mean
 from . import inverters
 from .buses import Buses, conductors
@@ -35,7 +35,7 @@ class System:
 
 def ports(document: Document, source: FeederSource) -> list[GlmObject]:
     """An empty load for each PV system, in order: the model's own first."""
-    hosts = own_inverters(document) + [_host(document, source, pv) for pv in source.added_pv]
+    hosts = own_inverters(document) + [host_of(document, source, pv) for pv in source.added_pv]
     made = []
     for number, host in enumerate(hosts):
         bus = bus_of(document, host)
@@ -64,30 +64,43 @@ def find_systems(
     taken = {system.name.lower() for system in systems}
     for pv in source.added_pv:
         if pv.name.lower() in taken:
-            raise _refusal(source, pv, "another inverter has this name", "Choose another name.")
+            raise pv.refusal(source, "another inverter has this name", "Choose another name.")
         taken.add(pv.name.lower())
-        bus = buses.name_of(_host(document, source, pv))
+        bus = buses.name_of(host_of(document, source, pv))
         terminals = _added_terminals(source, pv, buses, bus, ungrounded)
         rating = Rating(pv.kva, pv.kva, pv.pmpp_kw, efficiency=1.0)
         systems.append(System(pv.name, bus, terminals, rating, next(names)))
     return systems
 
 
-def as_inverters(systems: Sequence[System], buses: Buses) -> Inverters:
+class Connected(Protocol):
+    @property
+    def bus(self) -> str: ...
+
+    @property
+    def terminals(self) -> tuple[str, ...]: ...
+
+
+def branches_of(systems: Sequence[Connected], buses: Buses) -> Branches:
+    """Each device's power is constant, and shared equally among its terminals."""
     pieces = [(k, system, t) for k, system in enumerate(systems) for t in system.terminals]
     ends = np.array([buses.ends(system.bus, t) for _, system, t in pieces], np.int64).reshape(-1, 2)
+    return Branches(
+        start=ends[:, 0].copy(),
+        end=ends[:, 1].copy(),
+        device=np.array([k for k, _, _ in pieces], np.int64),
+        share=np.array([1 / len(system.terminals) for _, system, _ in pieces]),
+        rated_pu=np.array([rated_pu(terminal) for _, _, terminal in pieces]),
+        law=np.tile(voltage_law(), (len(pieces), 1)),
+    )
+
+
+def as_inverters(systems: Sequence[System], buses: Buses) -> Inverters:
     kvar = np.array([system.rating.kvar for system in systems])
     return Inverters(
         names=tuple(system.name for system in systems),
         bus=tuple(system.bus for system in systems),
-        branches=Branches(
-            start=ends[:, 0].copy(),
-            end=ends[:, 1].copy(),
-            device=np.array([k for k, _, _ in pieces], np.int64),
-            share=np.array([1 / len(system.terminals) for _, system, _ in pieces]),
-            rated_pu=np.array([rated_pu(terminal) for _, _, terminal in pieces]),
-            law=np.tile(voltage_law(), (len(pieces), 1)),
-        ),
+        branches=branches_of(systems, buses),
         kva=np.array([system.rating.kva for system in systems]),
         pmpp_kw=np.array([system.rating.pmpp_kw for system in systems]),
         inject_kvar=kvar,
@@ -111,18 +124,14 @@ def written(value: complex) -> str:
     return f"{value.real:+.15g}{value.imag:+.15g}j"
 
 
-def _refusal(source: FeederSource, pv: AddedPV, problem: str, cure: str) -> InputError:
-    return InputError(source.scenario or source.path, f"PV {pv.name!r}", problem, cure)
-
-
-def _host(document: Document, source: FeederSource, pv: AddedPV) -> GlmObject:
+def host_of(document: Document, source: FeederSource, pv: Added) -> GlmObject:
     if (exact := document.find(pv.bus)) and exact.kind in NODES:
         return exact
     nodes = document.of_kind(*NODES)
     alike = [node for node in nodes if node.name.lower() == pv.bus.lower()]
     if len(alike) != 1:
         cure = did_you_mean(pv.bus, [node.name for node in nodes]) or "Name a node, meter or load."
-        raise _refusal(source, pv, f"the model has no bus {pv.bus!r}", cure)
+        raise pv.refusal(source, f"the model has no bus {pv.bus!r}", cure)
     return alike[0]
 
 
@@ -142,27 +151,38 @@ def _added_terminals(
     if not set(asked) <= set(present):
         phases = "".join(buses.nodes.phase[node] for node in buses.at(bus, present))
         problem = f"bus {pv.bus!r} has the phases {phases!r}, not {pv.phases!r}"
-        raise _refusal(source, pv, problem, "Choose among them, or leave `phases` out.")
+        raise pv.refusal(source, problem, "Choose among them, or leave `phases` out.")
     wires = "".join(wire for wire in present if wire in (asked or present))
     floating = bool(ungrounded[buses.at(bus, wires)[0]]) and len(present) > 1
     delta = pv.connection == "delta" or (pv.connection == "auto" and floating)
     if delta and len(wires) == 1:
         problem = "a delta connection needs two or three phases"
-        raise _refusal(source, pv, problem, 'Give a pair such as phases = "ab".')
+        raise pv.refusal(source, problem, 'Give a pair such as phases = "ab".')
     return tuple(wires) if pv.connection == "wye" else _terminals(wires, delta)
 
 
-def _own(
-    document: Document, simulator: Simulator, buses: Buses, item: GlmObject, port: str
-) -> System:
+def terminals_on(wires: str, host_phases: str) -> tuple[str, ...]:
+    """An inverter's power follows its host's connection."""
+    delta = {"A": "AB", "B": "BC", "C": "CA"} if "D" in host_phases else {}
+    return ("12",) if wires == "12" else tuple(delta.get(wire, wire) for wire in wires)
+
+
+def connection(
+    document: Document, simulator: Simulator, buses: Buses, item: GlmObject
+) -> tuple[str, tuple[str, ...]]:
+    """The bus and the terminals of one of the model's inverters."""
     host = document.parent(item)
     assert host
     wires, bus = inverters.wires_of(document, item), buses.name_of(item)
     if not wires or not buses.has(bus, wires):
         raise item.origin.error(f"{item} has phases that its bus lacks", "Correct its phases.")
-    # An inverter's power follows its host's connection.
-    delta = {"A": "AB", "B": "BC", "C": "CA"} if "D" in simulator.text(host.name, "phases") else {}
-    terminals = ("12",) if wires == "12" else tuple(delta.get(wire, wire) for wire in wires)
+    return bus, terminals_on(wires, simulator.text(host.name, "phases"))
+
+
+def _own(
+    document: Document, simulator: Simulator, buses: Buses, item: GlmObject, port: str
+) -> System:
+    bus, terminals = connection(document, simulator, buses, item)
     panel = next(iter(inverters.arrays(document, item)), None)
     rating = inverters.rating(simulator, item, panel, len(terminals))
     return System(item.name, bus, terminals, rating, port, item, panel)

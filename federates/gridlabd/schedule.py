@@ -1,5 +1,6 @@
 """What the scenario's profiles take over from the model's own players and schedules."""
 
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from .model import GridlabdModel
 from .pv import written
 from .simulator import Change
 from .staging import Edits
+from .storage import commands, taken_over
 
 # Off the feeder and with these settings, an inverter object shows what its panels could give.
 _ALL_THE_SUN = {"four_quadrant_control_mode": "CONSTANT_PF", "power_factor": "1"}
@@ -38,15 +40,18 @@ class Schedule:
         unshaped = (not (profile or system.inverter) for profile, system in systems)
         self.notices = steady_sun(settings, model.network.inverters.names, unshaped)
         self.notices += _modes_replaced(model)
-        self._generators = [
-            _dispatchable(parts[index_of(name, names, "generator", blame)], blame)
-            for name in settings.generators
-        ]
+        loads = np.array(
+            [index_of(name, names, "generator", blame) for name in settings.generators], int
+        )
+        self._is_part = loads < len(parts)
+        self._generators = [_dispatchable(parts[k], blame) for k in loads[self._is_part]]
+        self._batteries = loads[~self._is_part] - len(parts)
+        self._battery_kva = np.zeros(len(model.layout.units), complex)  # as last asked for
         own = assign(settings.loads, names, blame)
         self._profiles: dict[tuple[GlmObject, str], Profile] = {}
         capacitors = [
             part.kind in ("impedance", "shunt") and kva.real == 0 and kva.imag < 0
-            for part, kva in zip(parts, model.state.demand_kva, strict=True)
+            for part, kva in zip(parts, model.state.demand_kva, strict=False)
         ]
         for part, capacitor in zip(parts, capacitors, strict=True):
             if settings.load and part.key and not capacitor and part not in self._generators:
@@ -82,7 +87,8 @@ class Schedule:
         for link in model.layout.buses.links:
             if scale != 1 and link.item.kind in LINES:
                 values[link.item] = {"length": repr(link.length_ft * scale)}
-        return Edits(values, frozenset(player for player in removed if player))
+        edits = Edits(values, frozenset(player for player in removed if player))
+        return taken_over(model.document, [model.layout.units[k] for k in self._batteries], edits)
 
     def demands(self, time_s: float, generator_kva: Complexes) -> list[Change]:
         """The changes that bring the loads to this time, and the generators to their dispatch."""
@@ -95,7 +101,9 @@ class Schedule:
             if factor and "impedance" in knob:
                 factor = 1 / factor
             wanted[item, knob] = self._model.knobs[item.name, knob] * factor
-        for part, kva in zip(self._generators, generator_kva, strict=False):
+        for part, kva in zip(
+            self._generators, compress(generator_kva, self._is_part), strict=False
+        ):
             if np.isfinite(kva):
                 wanted[part.item, part.knob] = -1000 * kva
         changes = [
@@ -105,6 +113,15 @@ class Schedule:
         ]
         self._written = wanted
         return changes
+
+    def batteries(self, generator_kva: Complexes, stored_kwh: Floats) -> list[Change]:
+        """The changes that dispatch the commanded batteries. With no command they idle."""
+        fleet, asked = self._model.network.batteries, np.zeros(len(stored_kwh), complex)
+        if len(generator_kva):
+            asked[self._batteries] = np.nan_to_num(generator_kva[~self._is_part])
+        kva = fleet.delivered(asked, *fleet.power_range(stored_kwh, self._settings.step_s))
+        before, self._battery_kva = self._battery_kva, kva
+        return commands(self._model.layout.units, kva, before)
 
     def irradiance_w_m2(self, time_s: float) -> Floats:
         """Per inverter. NaN where the model's own weather decides. Added PV is in full sun."""

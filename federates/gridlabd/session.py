@@ -7,10 +7,10 @@ import numpy as np
 
 from ...solver.arrays import Complexes, Floats
 from ...solver.flow import branch_power
-from ...solver.network import BASE_KVA, Network
+from ...solver.network import BASE_KVA, Branches, Network
 from ..feeder import Balance, FeederSource
 from ..probes import build_probes
-from . import inverters, pv
+from . import inverters, pv, storage
 from .buses import Buses
 from .circuit import Circuit, Devices
 from .controls import Switch, find_controls
@@ -32,6 +32,7 @@ class Layout:
     demands: Demands
     systems: list[pv.System]
     devices: Devices
+    units: list[storage.Unit]  # the batteries, which are the last of the network's loads
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +44,17 @@ class Solved:
     mismatch_kva: Complexes  # per node: the power that no load or inverter accounts for
     inverter_kva: Complexes  # per PV system: the output of the model's inverter object, or NaN
     irradiance_w_m2: Floats  # on the model's own panels, or what would give its output, or NaN
+    stored_kwh: Floats
 
     @property
     def voltage_pu(self) -> Floats:
         """Per probe; NaN where no source reaches."""
         rows = self.network.probes.rows
         return np.where(self.network.live_rows(rows), abs(rows @ self.v), np.nan)
+
+    @property
+    def battery_kva(self) -> Complexes:
+        return 0 - self.demand_kva[self.network.batteries.load]
 
     def balance(self, pv_kva: Complexes) -> Balance:
         """At GridLAB-D's voltages. The swing bus is ideal, so its power is that of the rest."""
@@ -79,7 +85,11 @@ class Session:
     ) -> None:
         own = inverters.own_inverters(document)
         idle = {panel for item in own for panel in inverters.arrays(document, item)[1:]}
-        added = [*edits.added, *pv.ports(document, source)]
+        added = [
+            *edits.added,
+            *pv.ports(document, source),
+            *storage.added_objects(document, source),
+        ]
         edits = replace(edits, added=added, removed=edits.removed | idle)
         self.simulator = simulator = Simulator(document, edits, start)
         try:
@@ -91,6 +101,7 @@ class Session:
                 [control.reading for control in self.controls],
                 [(inverter.name, "VA_Out") for inverter in own],
                 [(s.panel.name, "Insolation") for s in layout.systems if s.panel],
+                [reading for unit in layout.units for reading in unit.readings],
             ]
             simulator.watch([pair for group in groups for pair in group])
         except BaseException:
@@ -98,6 +109,7 @@ class Session:
             raise
         self._cuts = np.cumsum([len(group) for group in groups[:-1]])
         self.pv_across = layout.devices.inverters.branches.incidence(len(groups[0]))
+        self._battery_branches = pv.branches_of(layout.units, layout.buses)
         self._has_panel = np.array([bool(s.panel) for s in layout.systems], bool)
         # An older inverter's VA_Out is the size of its power, with no angle.
         self._phasors = np.array(
@@ -122,7 +134,7 @@ class Session:
     def solve(self, changes: Sequence[Change], seconds: int, injected_kva: Complexes) -> Solved:
         """`injected_kva` is what each PV system's port gives; NaN if its inverter object does."""
         layout = self.layout
-        volts, loads, settings, output, insolation = self._values(changes, seconds)
+        volts, loads, settings, output, insolation, stores = self._values(changes, seconds)
         v = volts * layout.buses.to_pu
         positions = np.array([c.position(x) for c, x in zip(self.controls, settings, strict=True)])
         network = self._network(v, positions)
@@ -132,13 +144,21 @@ class Session:
         inverter_kva = np.concatenate([output * self._phasors / 1000, added])
         pv_kva = np.where(np.isnan(injected_kva), inverter_kva, injected_kva)
         demand_kva = layout.demands.rated_kva(loads, v)
-        mismatch = unexplained_kva(network, layout.demands, v, demand_kva, pv_kva)
-        metered = network.loads.branches.start[len(loads) :]
+        battery_kva, stored_kwh = (
+            stores[::2] / 1000,
+            stores[1::2].real * network.batteries.capacity_kwh,
+        )
+        given = (network.inverters.branches, pv_kva), (self._battery_branches, battery_kva)
+        mismatch = unexplained_kva(network, layout.demands, v, demand_kva, given)
+        metered = layout.demands.loads.branches.start[len(loads) :]
         demand_kva[len(loads) :], mismatch[metered] = mismatch[metered], 0
+        demand_kva = np.concatenate([demand_kva, -battery_kva])
         pmpp_kw = np.maximum(network.inverters.pmpp_kw, 1e-9)
         irradiance = 1000 * np.maximum(inverter_kva.real, 0) / pmpp_kw
         irradiance[self._has_panel] = insolation.real * pv.W_M2_PER_W_FT2
-        return Solved(network, v, positions, demand_kva, mismatch, inverter_kva, irradiance)
+        return Solved(
+            network, v, positions, demand_kva, mismatch, inverter_kva, irradiance, stored_kwh
+        )
 
     def _values(self, changes: Sequence[Change], seconds: int) -> list[Complexes]:
         """A fuse, or a line's status, acts on the solution after the one in which it changes.
@@ -174,14 +194,20 @@ class Session:
 
 
 def unexplained_kva(
-    network: Network, demands: Demands, v: Complexes, demand_kva: Complexes, pv_kva: Complexes
+    network: Network,
+    demands: Demands,
+    v: Complexes,
+    demand_kva: Complexes,
+    given: Sequence[tuple[Branches, Complexes]],
 ) -> Complexes:
-    """The power at each node that no given load or inverter accounts for."""
-    branches = network.inverters.branches
-    across = branches.incidence(network.size)
-    volts = np.where(network.live_branches(branches), across @ v, np.inf)
-    supplied = across.T @ (pv_kva[branches.device] * branches.share / volts).conj()
-    drawn = demands.node_currents(demand_kva, v, network.live_branches(network.loads.branches))
+    """The power at each node that no given load, inverter or battery accounts for."""
+    supplied = np.zeros(network.size, complex)
+    for branches, kva in given:
+        if len(kva):
+            across = branches.incidence(network.size)
+            volts = np.where(network.live_branches(branches), across @ v, np.inf)
+            supplied += across.T @ (kva[branches.device] * branches.share / volts).conj()
+    drawn = demands.node_currents(demand_kva, v, network.live_branches(demands.loads.branches))
     spare = v * (supplied - BASE_KVA * (network.admittance @ v) - drawn).conj()
     spare[network.source.nodes] = 0
     return np.asarray(spare)
@@ -189,11 +215,14 @@ def unexplained_kva(
 
 def _lay_out(document: Document, source: FeederSource, simulator: Simulator) -> Layout:
     buses = Buses(document, simulator)
-    parts = find_parts(document, simulator, buses, inverters.own_inverters(document))
-    demands = Demands(parts, buses)
+    known = [*inverters.own_inverters(document), *storage.own_batteries(document, source)]
+    demands = Demands(find_parts(document, simulator, buses, known), buses)
     ungrounded = buses.ungrounded((part.bus, part.terminal) for part in demands.given)
     systems = pv.find_systems(document, source, simulator, buses, ungrounded)
-    served = {part.bus for part in demands.parts} | {system.bus for system in systems}
+    units = storage.find_units(document, source, simulator, buses)
+    served = {device.bus for group in (demands.parts, systems, units) for device in group}
     probes = build_probes(buses.nodes, served, ungrounded)
-    devices = Devices(demands.loads, pv.as_inverters(systems, buses), probes)
-    return Layout(buses, demands, systems, devices)
+    loads = storage.with_units(demands.loads, units, buses)
+    batteries = storage.as_batteries(units, source, simulator, len(demands.parts))
+    devices = Devices(loads, pv.as_inverters(systems, buses), probes, batteries)
+    return Layout(buses, demands, systems, devices, units)

@@ -131,6 +131,8 @@ class _Copy:
             elif item in self._free:
                 yield from self._object(item)
         yield from ((text, ours) for text in _CLOSING.split("\n"))
+        if any(item.kind == "battery" for item in self._edits.added):
+            yield "module generators;", ours
         for item in self._edits.added:
             yield from self._object(item)
         dump = {"filename": IMPEDANCES, "group": _DUMPED}

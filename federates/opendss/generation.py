@@ -1,29 +1,30 @@
 """The generators and batteries of a plant that a shape, a profile or the agent drives."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..assignment import index_of
+from ..feeder import PlantSettings
 from ..signals import Setpoints
 from ..text import listing
 from .devices import HOLDS_VOLTAGE
 from .engine import number
 from .model import OpenDSSModel
 from .schedule import Schedule
-from .storage import Batteries, stop_controllers
+from .storage import Dispatch, stop_controllers, stored_kwh
 
 
 class Generation:
     """A shape or a profile is a dispatched generator's sun or wind: it gives no more than that."""
 
     def __init__(
-        self, model: OpenDSSModel, schedule: Schedule, dispatched: Sequence[str], blame: Path
+        self, model: OpenDSSModel, schedule: Schedule, settings: PlantSettings, blame: Path
     ) -> None:
+        dispatched, self._step_s = settings.generators, settings.step_s
         dss, names = model.dss, model.demands.injections
         self._model, self._schedule, self._names = model, schedule, names
-        self.batteries = Batteries(dss)
+        self.batteries = Dispatch(dss)
         self._dispatched = [index_of(name, names, "generator", blame) for name in dispatched]
         self._scheduled = schedule.scheduled
         self._driven = sorted({*np.flatnonzero(self._scheduled).tolist(), *self._dispatched})
@@ -59,6 +60,10 @@ class Generation:
             asked[self._dispatched] = setpoints.generator_kva
         commanded = np.isfinite(asked)
         asked.real = np.where(self._bounded, np.minimum(asked.real, own.real.clip(0)), asked.real)
+        if commanded[self._stores].any():  # like a battery's own management, stop at the bound
+            fleet = self._model.network.batteries
+            range_kw = fleet.power_range(stored_kwh(dss, fleet), self._step_s)
+            asked[self._stores] = fleet.delivered(asked[self._stores], *range_kw)
         power = np.where(commanded, asked, own)
         for index in self._driven:
             name, value = self._names[index], complex(power[index])

@@ -17,7 +17,7 @@ from ..inverters import voltage_factor
 from ..probes import build_probes
 from ..signals import Measurement
 from . import engine, grid, reuse
-from .added import add_pv
+from .added import add_devices
 from .bases import fit_bases
 from .circuit import Compiled, compile_circuit
 from .controls import find_controls, read_sensing, regulators
@@ -30,6 +30,7 @@ from .scout import CrashError, scouted, unscouted
 from .shapes import read_shapes, shaped_demand
 from .stamps import read_stamps
 from .star_points import reconnect_in_delta
+from .storage import measure_batteries, read_batteries
 
 
 class OpenDSSModel:
@@ -68,9 +69,9 @@ class OpenDSSModel:
         self.grid, refitted = fit_bases(dss, grid.read_grid(dss), compiled.gives_bases)
         reconnected = reconnect_in_delta(dss, self.grid)
         notices = compiled.notices + refitted + reconnected
-        if source.added_pv:
-            add_pv(dss, self.grid, source)
-        if source.added_pv or reconnected:
+        if added := source.added_pv or source.added_batteries:
+            add_devices(dss, self.grid, source)
+        if added or reconnected:
             at_rest = self._settle()
             self.grid = grid.read_grid(dss)  # the controls have answered the new power
         if self.tolerance is None:
@@ -148,6 +149,7 @@ class OpenDSSModel:
             lines=grid.rated_lines(elements.values(), nodes),
             regulators=regulators(self._sensing, elements, nodes.base_v),
             floating=grid.floating(self.grid, devices),
+            batteries=read_batteries(self.dss, loads.names),
         )
 
     def _read_state(self, misrated: Bools) -> Measurement:
@@ -166,6 +168,7 @@ class OpenDSSModel:
             temperature = np.where(heat.present, heat.at(time_s).real, temperature)
         available = panels.available_kw(panels.direct_kw(irradiance, temperature))
         live = self.network.live_rows(self.network.probes.rows)
+        battery_kva, stored_kwh = measure_batteries(dss, self.network.batteries)
         return Measurement(
             time_s=time_s,
             demand_kva=self.demands.with_measured(dss, demand),
@@ -175,6 +178,8 @@ class OpenDSSModel:
             pv_kvar=pv_kvar * factor,
             voltage_pu=np.where(live, np.abs(self.network.probes.rows @ self._voltages), np.nan),
             positions=np.array([control.read(dss) for control in self.movable], float),
+            battery_kva=battery_kva,
+            stored_kwh=stored_kwh,
         )
 
     def network_at(self, positions: Floats) -> Network:
@@ -221,8 +226,9 @@ class OpenDSSModel:
         return panels.available_kw(panels.direct_kw(irradiance_w_m2, panels.temperature_c))
 
     def nominal_loads(self) -> list[tuple[str, float]]:
-        kw = self.demands.base_kva.real.tolist() + [0.0] * len(self.demands.injections)
-        return list(zip(self.network.loads.names, kw, strict=True))
+        kw = self.demands.base_kva.real.tolist()
+        names = self.network.loads.names
+        return list(zip(names, kw + [0.0] * (len(names) - len(kw)), strict=True))
 
     def node_voltages(self) -> Complexes:
         """NaN where OpenDSS finds no power flow."""

@@ -20,6 +20,7 @@ from .grid import scale_lines
 from .model import OpenDSSModel
 from .remote import Remote
 from .schedule import Schedule
+from .storage import measure_batteries
 from .voltvar import start_volt_var
 
 TOLERANCE_PU = 1e-7
@@ -59,7 +60,7 @@ class OpenDSSPlant:
             for event in sorted(settings.events, key=lambda event: event.time_s)
         )
         self._take_over_loads()
-        self._generation = Generation(model, self._schedule, settings.generators, blame)
+        self._generation = Generation(model, self._schedule, settings, blame)
         self.notices = (*self._schedule.notices, *self._generation.notices)
         self._controls_move = dss.Solution.ControlMode() != engine.CONTROLS_OFF
         self._clock = Clock(dss, settings.step_s)
@@ -153,6 +154,7 @@ class OpenDSSPlant:
         available_kw, pv_kw, pv_kvar = fleet.output(solved)
         if self._cut_off is not None:
             pv_kw, pv_kvar = pv_kw * ~self._cut_off, pv_kvar * ~self._cut_off
+        battery_kva, stored_kwh = measure_batteries(dss, self.model.network.batteries)
         return Measurement(
             time_s,
             self.model.demands.with_measured(dss, self._demand_kva),
@@ -162,6 +164,8 @@ class OpenDSSPlant:
             pv_kvar,
             voltage,
             self._positions.copy(),
+            battery_kva=battery_kva if solved else np.nan * battery_kva,
+            stored_kwh=stored_kwh,
         )
 
     def _write_loads(self) -> None:

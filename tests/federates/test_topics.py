@@ -35,6 +35,7 @@ def model(loads=("a", "b"), inverters=("x", "y")):
         inverters=SimpleNamespace(names=inverters),
         probes=SimpleNamespace(names=("bus.a",)),
         source=SimpleNamespace(nodes=()),
+        batteries=SimpleNamespace(names=()),
     )
     return SimpleNamespace(network=network, controls=Controls())
 

@@ -189,7 +189,8 @@ class GridlabdDialect:
         if not np.array_equal(positions, self._network[0], equal_nan=True):
             self._network = positions, self._model.network_at(positions)
         network: Network = self._network[1]
-        spare = unexplained_kva(network, self._model.layout.demands, v, demand_kva, pv_kva)
+        given = [(network.inverters.branches, pv_kva)]
+        spare = unexplained_kva(network, self._model.layout.demands, v, demand_kva, given)
         return np.asarray(spare[network.loads.branches.start])
 
     def _generator(self, name: str) -> Wire:
