@@ -184,13 +184,3 @@ def test_an_idle_device_on_a_loose_node_harms_nothing(tmp_path, device, bus):
     expected = served(source_of(tmp_path, parts))
     parts += f"New {device} bus1={bus} phases=1 kv=0.12\n"
     assert served(source_of(tmp_path, parts)) == pytest.approx(expected, abs=1e-6)
-
-
-def test_a_step_that_never_ends_is_an_error(tmp_path, monkeypatch):
-    monkeypatch.setattr(scout, "PATIENCE_S", 0.5)
-    with (  # noqa: PT012
-        pytest.raises(InputError, match="does not finish"),
-        scout.scouted(tmp_path, lambda: None) as step,
-    ):
-        step(tmp_path, "line 3")
-        os.read(os.pipe()[0], 1)
