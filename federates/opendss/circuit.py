@@ -16,6 +16,7 @@ from .engine import (
     Engine,
     each,
     enabled,
+    reported_copies,
     silence_inverter_controls,
     terminals,
 )
@@ -47,9 +48,10 @@ def compile_circuit(dss: Engine, path: Path, inverter_controls: bool, step: Step
         silence_inverter_controls(dss)
     notices = script.notices + _idle_unrated_pv(dss)
     refuse_unusable(dss, path)
+    notices += _choose_power_flow(dss)  # which undoes the frequency of a harmonics study
     if not is_supplied(dss):
         raise detuned(dss, *script.detuned_at or (path, ""))
-    notices += _choose_power_flow(dss) + _ground_solid_neutrals(dss)
+    notices += _ground_solid_neutrals(dss)
     dss.Text.Command("makebuslist")
     _open_disabled_switches(dss)
     _anchor_loose_nodes(dss)
@@ -71,8 +73,17 @@ def _choose_power_flow(dss: Engine) -> list[str]:
         notices.append(f"The files leave the {solution.ModeID()} mode; a power flow is solved.")
         solution.Mode(0)
     if solution.LoadModel() == _ADMITTANCE_MODEL:
-        notices.append("LoadModel=Admittance is set aside: each load follows its own model.")
+        notices.append(
+            "LoadModel=Admittance makes every load an impedance. Generators, PV systems and"
+            " batteries keep their own models, though OpenDSS would make impedances of them too."
+        )
         dss.Text.Command("set loadmodel=powerflow")
+        dss.Text.Command("batchedit load..* model=2")
+    if reported_copies(dss) > 1:
+        notices.append(
+            "With CktModel=Positive, powers are those of the one phase, as in the files."
+            " OpenDSS's own reports show three times as much."
+        )
     return notices
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...solver.arrays import Bools, Complexes, Floats
 from ...solver.law import SIZE, voltage_law
 from ...solver.network import Branches, Inverters, Loads
-from .engine import Engine, each, flag, number, numbers, pairs, select
+from .engine import Engine, each, flag, number, numbers, pairs, reported_copies, select
 from .laws import FIXED_Q_LOAD_MODELS, generation_law, load_law
 from .machines import Machine, read_machines
 
@@ -142,7 +142,7 @@ def injected_kva(dss: Engine, name: str) -> complex:
     generator = dss.Generators
     generator.Name(short)
     if generator.Model() == HOLDS_VOLTAGE:
-        return complex(-pairs(dss.CktElement.Powers()).sum())
+        return complex(-pairs(dss.CktElement.Powers()).sum()) / reported_copies(dss)
     fixed_q = generator.Model() in (4, 5)
     return complex(generator.kW(), number(dss, "kvar") if fixed_q else generator.kvar())
 

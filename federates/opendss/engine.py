@@ -24,6 +24,7 @@ LOOSE_TOLERANCE = 1e-4  # OpenDSS's own, for a circuit that meets none of those
 MIN_ITERATIONS = 200
 _CONTROLS_HUNT = 485
 _WHOLE_MATRIX = 2
+_POSITIVE_SEQUENCE = 1
 
 
 def message(error: Any) -> str:
@@ -141,6 +142,11 @@ def pv_controls(dss: Engine) -> list[str]:
         if not units or not all(unit.startswith("storage.") for unit in units):
             names.append(name)
     return names
+
+
+def reported_copies(dss: Engine) -> int:
+    """OpenDSS reports three times the powers of a positive-sequence circuit's one phase."""
+    return 3 if dss.Settings.CktModel() == _POSITIVE_SEQUENCE else 1
 
 
 def pv_output(dss: Engine) -> tuple[Floats, Floats]:

@@ -1,10 +1,13 @@
 """What a user should know about a model that was read without error."""
 
-import numpy as np
+import contextlib
 
-from ...solver.arrays import Bools, Complexes
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from ...solver.arrays import Bools, Complexes, Floats
 from ...solver.law import V_MAX, V_MIN
-from ...solver.network import GROUND, Network
+from ...solver.network import GROUND, Inverters, Loads, Network
 from ..signals import Measurement
 from ..text import listing
 from .devices import HOLDS_VOLTAGE
@@ -21,9 +24,8 @@ def review(dss: Engine, network: Network, state: Measurement, misrated: Bools) -
     branches, voltages = inverters.branches, volts(dss) / nodes.base_v
     across = np.abs(branches.incidence(network.size) @ voltages) / branches.rated_pu
     outside = (across < branches.law[:, V_MIN]) | (across > branches.law[:, V_MAX])
-    adrift = (branches.end == GROUND) & np.isin(branches.start, network.floating)
-    live = network.live_branches(branches)
-    outside, adrift = outside & live, adrift & live
+    outside &= network.live_branches(branches)
+    collapsed = _collapsed(network, state.voltage_pu)
     fed = {nodes.bus[k] for k in np.flatnonzero(nodes.energised)}
     dead = [(nodes.bus[k], nodes.phase[k]) for k in np.flatnonzero(~nodes.energised)]
     findings = {
@@ -32,11 +34,19 @@ def review(dss: Engine, network: Network, state: Measurement, misrated: Bools) -
             f"{bus}.{phase}" for bus, phase in dead if bus in fed
         ],
         "Protection stands open; check its ratings if that is not meant": _tripped(dss),
-        "PV systems are connected to ground in a section that has none; give them conn=delta": [
-            inverters.names[k] for k in branches.device[adrift]
+        "PV systems are connected to ground in a section that has none; give them conn=delta": (
+            _adrift(network, inverters)
+        ),
+        "Devices are connected to ground in a section that has none. Its voltages to ground are"
+        " then not unique, and the agent's may differ from OpenDSS's; give conn=delta to": _adrift(
+            network, network.loads
+        ),
+        "The load is past voltage collapse. OpenDSS solves it only by taking loads as impedances,"
+        " and the agent may find no power flow; check the loads and the impedances that feed": [
+            probes.bus[k] for k in np.flatnonzero(collapsed)
         ],
         f"Voltages lie outside {low} to {high} pu; unless a phase is open, check the voltage bases"
-        " at": [probes.bus[k] for k in np.flatnonzero(odd)],
+        " at": [probes.bus[k] for k in np.flatnonzero(odd & ~collapsed)],
         "OpenDSS takes irradiance in kW/m², and it is above 2 at": [
             inverters.names[k] for k in np.flatnonzero(state.irradiance_w_m2 > MOST_SUN_W_M2)
         ],
@@ -80,6 +90,29 @@ def review(dss: Engine, network: Network, state: Measurement, misrated: Bools) -
         for text, names in findings.items()
         if names
     ]
+
+
+def _adrift(network: Network, devices: Loads | Inverters) -> list[str]:
+    branches = devices.branches
+    adrift = (branches.end == GROUND) & np.isin(branches.start, network.floating)
+    return [devices.names[k] for k in branches.device[adrift & network.live_branches(branches)]]
+
+
+def _collapsed(network: Network, voltage_pu: Floats) -> Bools:
+    """The served probes that have under half of the plausible voltage they have at no load.
+
+    A source gives the most power it can at half of its voltage or above.
+    """
+    low = network.probes.served & (voltage_pu < PLAUSIBLE_PU[0])
+    if not low.any():
+        return low
+    live = np.flatnonzero(network.nodes.energised)
+    no_load = np.zeros(network.size, complex)
+    with contextlib.suppress(RuntimeError):  # singular, where only loads tie a node down
+        matrix = network.admittance[live][:, live].tocsc()
+        no_load[live] = splu(matrix).solve(network.source.current[live])
+    unloaded = np.abs(network.probes.rows @ no_load)
+    return np.asarray(low & (unloaded > PLAUSIBLE_PU[0]) & (voltage_pu < unloaded / 2))
 
 
 def _misrated(network: Network, voltages: Complexes) -> list[str]:

@@ -9,10 +9,11 @@ from dss import DSSException
 from ...solver.errors import InputError
 from ..text import did_you_mean, find_file, missing_file_cure, read_text
 from .datafiles import DataFiles
-from .engine import TIME_MODES, Engine, message, silence_inverter_controls, solve_with_controls
+from .engine import Engine, message
 from .refusals import is_supplied
 from .reuse import Stamp, stamp
 from .scout import Step
+from .series import Series
 from .syntax import QUOTED, miscounts, slip, with_current_names, with_fuse_states
 
 MAX_DEPTH = 50
@@ -55,7 +56,7 @@ class Script:
         self.detuned_at: tuple[Path, str] | None = None  # since when no source has the frequency
         self.files: dict[Path, Stamp] = {}  # each as it was just before it was read
         self._dss, self._step = dss, step
-        self._inverter_controls = inverter_controls
+        self._series = Series(dss, inverter_controls)
         count = dss.Executive.NumCommands()
         self._commands: list[str] = [dss.Executive.Command(k + 1).lower() for k in range(count)]
         self._open: list[Path] = []
@@ -92,6 +93,7 @@ class Script:
         rest = line[start.end() :] if start else ""
         if command in _SKIPPED:
             return
+        self._series.end_step()
         if command in ("redirect", "compile"):
             self._include(self._named_file(rest), keep_folder=command == "redirect")
         elif command == "cd":
@@ -100,8 +102,8 @@ class Script:
             self._coordinates(command, rest)
         elif command in ("set", "solve", "solveall"):
             self._set(rest)
-            if command != "set":
-                self._solve()
+            if command != "set" and (notice := self._series.solve()):
+                self._notice(notice)
         elif command in ("clear", "clearall"):
             self._dss.Text.Command("clear")
             self.lists_bases, self.sets_a_base, self.detuned_at = False, False, None
@@ -176,21 +178,6 @@ class Script:
         self.lists_bases |= "voltageb" in options.lower()
         if options:
             self._define(f"set {options}", "set")
-
-    def _solve(self) -> None:
-        """Solve one power flow; of a time series, only the last step."""
-        solution = self._dss.Solution
-        if solution.Mode() in TIME_MODES:
-            steps = solution.Number()
-            solution.DblHour(solution.DblHour() + steps * solution.StepSize() / 3600)
-            if steps > 1:
-                self._notice(f"of this time series of {steps} steps only the last is solved")
-        elif solution.Mode() != 0:
-            self._notice(f"the {solution.ModeID()} study is skipped")
-            return
-        if not self._inverter_controls:
-            silence_inverter_controls(self._dss)
-        solve_with_controls(self._dss)
 
     def _include(self, path: Path, keep_folder: bool) -> None:
         if not path.is_file() and not path.suffix:
