@@ -67,7 +67,7 @@ class OpenDSSModel:
         dss = self.dss
         compiled, at_rest = self._compile(inverter_controls)
         self.grid, refitted = fit_bases(dss, grid.read_grid(dss), compiled.gives_bases)
-        reconnected = reconnect_in_delta(dss, self.grid)
+        reconnected = [] if self.tolerance else reconnect_in_delta(dss, self.grid)
         notices = compiled.notices + refitted + reconnected
         if added := source.added_pv or source.added_batteries:
             add_devices(dss, self.grid, source)
@@ -100,7 +100,7 @@ class OpenDSSModel:
         """Read and solve the files, behind a scout unless they are known to be safe."""
         path, dss = self._path.absolute(), self.dss
         known = reuse.has_survived(path) or reuse.has_survived((path, inverter_controls))
-        with unscouted() if known else scouted(self._path, self.close) as step:
+        with unscouted() if known else scouted(self._path, self.close, inverter_controls) as step:
             compiled = compile_circuit(dss, self._path, inverter_controls, step)
             at_rest = self._settle()
         if not known:

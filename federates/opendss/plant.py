@@ -121,7 +121,8 @@ class OpenDSSPlant:
     def balance(self) -> Balance:
         if self._diverged:
             return Balance(np.nan, np.nan)
-        return Balance(-self._dss.Circuit.TotalPower()[0], self._dss.Circuit.Losses()[0] / 1000)
+        circuit, copies = self._dss.Circuit, engine.reported_copies(self._dss)
+        return Balance(-circuit.TotalPower()[0] / copies, circuit.Losses()[0] / 1000 / copies)
 
     def close(self) -> None:
         self.model.close()

@@ -1,8 +1,9 @@
 """Three-phase devices whose star point is grounded in a section that has no other ground.
 
 No current returns through such a star point, and at constant power nothing fixes the section's
-voltage to ground. OpenDSS's iteration lets it drift, and meets only a loose tolerance. The same
-devices in delta draw the same line currents, and the power flow has one solution.
+voltage to ground. OpenDSS's iteration lets it drift, and may never settle. The same devices in
+delta draw nearly the same line currents, and the power flow has one solution. That changes the
+user's circuit, so it is only for one that OpenDSS cannot solve as written.
 """
 
 from collections import defaultdict
@@ -38,5 +39,8 @@ def reconnect_in_delta(dss: Engine, grid: Grid) -> list[str]:
     stars = [name for devices in earthed.values() if all(devices.values()) for name in devices]
     for name in stars:
         dss.Text.Command(f'edit "{name}" conn=delta')
-    text = "These wye devices lie in a section with no ground, and are taken as delta"
+    text = (
+        "OpenDSS finds no power flow with these wye devices in a section that has no ground, so"
+        " they are taken as delta"
+    )
     return [f"{text}: {listing(stars)}."] if stars else []

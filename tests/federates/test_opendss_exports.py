@@ -95,8 +95,8 @@ def test_volt_var_takes_any_name(tmp_path, name):
         (SERVICE + "New Fuse.small MonitoredObj=Line.drop\n", "not meant: fuse.small."),
         (
             "New Transformer.t buses=[a lv] conns=[wye delta] kvs=[12.47 0.208]\n"
-            "New PVSystem.shed bus1=lv kv=0.208 kva=10 pmpp=10\n",
-            "are taken as delta: pvsystem.shed.",
+            "New Load.shed bus1=lv kv=0.208 kw=10\n",
+            "give conn=delta to: shed.",
         ),
         (
             "New Transformer.t buses=[a lv] conns=[wye delta] kvs=[12.47 0.208]\n"

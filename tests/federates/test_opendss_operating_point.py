@@ -94,6 +94,8 @@ New Generator.g bus1=a phases=1 kv=7.2 kw=300 model=3 vpu=1 maxkvar=900 minkvar=
         assert error_pu(plant.model) < 1e-6
         assert "three times" in plant.model.notices[0]
         assert plant.advance(0.0).demand_kva.real == pytest.approx([900, -300], abs=0.1)
+        source_kw, loss_kw = plant.balance()
+        assert source_kw - loss_kw == pytest.approx(600, abs=0.1)
 
 
 @pytest.mark.parametrize(("kw", "collapsed"), [(20_000, False), (400_000, True)])

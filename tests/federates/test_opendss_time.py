@@ -140,21 +140,35 @@ def test_an_inverter_taken_as_an_impedance_reports_and_limits_what_flows(tmp_pat
     assert voltages == pytest.approx(measurement.voltage_pu, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "device", ["Generator.g kw=700 pf=1", "Load.g kw=700", "PVSystem.g pmpp=450"]
-)
-def test_a_grounded_star_on_a_delta_winding_has_a_power_flow(tmp_path, device):
-    body = SITE.format(mode="daily") + (
-        "New Transformer.t buses=[a g] conns=[wye delta] kvs=[12.47 0.48] kvas=[900 900]\n"
-        f"New {device} bus1=g kv=0.48 vminpu=0.8 vmaxpu=1.2"
-    )
+STAR = "New Transformer.t buses=[a g] conns=[wye delta] kvs=[12.47 0.48] kvas=[900 900]\nNew "
+
+
+@pytest.mark.parametrize("device", ["Generator.g kw=700 pf=1", "PVSystem.g pmpp=450"])
+def test_a_grounded_star_on_a_delta_winding_is_played_as_written(tmp_path, device):
+    body = f"{SITE.format(mode='daily')}{STAR}{device} bus1=g kv=0.48"
     path = write(tmp_path, body, end="Set mode=daily")
-    judge = Judge(write(tmp_path, f"{body} conn=delta", end="Set mode=daily", name="delta.dss"))
+    judge = Judge(path)
+    delta = Judge(write(tmp_path, f"{body} conn=delta", end="Set mode=daily", name="delta.dss"))
     with plant_of(path) as plant:
-        assert error_pu(plant.model) < 1e-7
+        assert any("conn=delta" in notice for notice in plant.model.notices)
         for hour in range(6):
             ours = limited(plant.model.network, plant.advance(3600 * hour).voltage_pu)
-            assert ours == pytest.approx(judge.run(f"set hour={hour}").voltages(), abs=1e-6)
+            assert ours == pytest.approx(judge.run(f"set hour={hour}").voltages(), abs=1e-5)
+        assert ours != pytest.approx(delta.run("set hour=5").voltages(), abs=1e-4)
+
+
+def test_a_grounded_star_that_opendss_cannot_solve_is_taken_as_delta(tmp_path):
+    body = f"New Load.one bus1=a.1 phases=1 kv=7.2 kw=15\n{STAR}Load.g kw=700 bus1=g kv=0.48"
+    body += " vminpu=0.5 vmaxpu=1.5"
+    path = write(tmp_path, body)
+    with pytest.raises(AssertionError, match="no power flow"):
+        Judge(path)
+    judge = Judge(write(tmp_path, f"{body} conn=delta", name="delta.dss"))
+    with plant_of(path) as plant:
+        assert plant.model.notices[-1].endswith("taken as delta: load.g.")
+        assert error_pu(plant.model) < 1e-7
+        ours = limited(plant.model.network, plant.advance(0).voltage_pu)
+        assert ours == pytest.approx(judge.voltages(), abs=1e-6)
 
 
 def test_a_grounded_star_stays_when_a_phase_is_open(tmp_path):
