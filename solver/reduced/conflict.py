@@ -11,7 +11,7 @@ and s holds the slacks. No control meets every constraint, so there is always an
 
 Each class pays for its worst slack only, so a thousand neighbours count as one. The limits that
 curtailment can cure at the price form classes of their own, where the others cannot hide them.
-Their weight w is CURE, and that of the others 1.
+Their weight w is CURE unless curtailing worsens another broken limit. The others have 1.
 """
 
 import numpy as np
@@ -43,7 +43,9 @@ class Conflict:
         self.ceilings = np.maximum(free.excess + 0.5 * WORST_HARM_PU, FEASIBLE_PU)  # on each excess
         worst = self.levels(free)[self.classes[broken]]
         self.ceilings[broken] = np.minimum(e0 + HARM_PU, worst + WORST_HARM_PU)
-        self.prices = self.price * np.tile([1.0, 1.0 if model.narrowed else CURE], CLASSES // 2)
+        # No cure can be finished where curtailing worsens another broken limit.
+        cures = not model.narrowed and bool((unlit <= self.ceilings[broken]).all())
+        self.prices = self.price * np.tile([1.0, CURE if cures else 1.0], CLASSES // 2)
         self.softness = (float(e0.sum()) + HARM_PU) / (SPREAD * self.price)
 
         ratings, p = model.units.ratings, slice(0, 2 * model.units.inverters, 2)
