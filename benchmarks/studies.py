@@ -52,6 +52,7 @@ class Study:
     reactive: float  # kvarh, likewise
     tap_operations: int
     decisions: list[Decision]
+    summary: Mapping[str, Any]
 
 
 def shared_scenario(name: str, *changes: Mapping[str, Any]) -> Scenario:
@@ -85,4 +86,5 @@ def study(scenario: Scenario, controller: str = "agent") -> Study:
         summary["reactive_kvarh"] / (summary["available_kwh"] or 1.0),
         summary["tap_operations"],
         [entry.reply.decision for entry in entries if entry.reply.decision],
+        summary,
     )

@@ -5,7 +5,7 @@ Times count from midnight of the first day. HELICS time 0 is `Terms.start_s`.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 from ..solver.arrays import Bools, Floats
@@ -58,6 +58,7 @@ class Terms:
     generators: tuple[str, ...] = ()  # the loads that `Setpoints.generator_kva` dispatches
     min_power_factor: float = 0.0  # for peers whose inverters do not hold it themselves
     estimates: tuple[str, ...] = ()  # the signals that no plant need publish
+    commanded: tuple[int, ...] = field(default=(), kw_only=True)  # places among the controls
     idle_stop_s: float = math.inf  # then, and daily after, peers that only wait end the run
 
 

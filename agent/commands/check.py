@@ -15,6 +15,7 @@ from ...solver.arrays import Floats
 from ...solver.problem import Problem
 from ..processes.session import lasting
 from ..scenario import Scenario, load_scenario
+from ..scenario.commanded import idle_keys
 from ..scenario.loading import Source
 from ..scenario.simulators import open_model, open_plant
 from ..scenario.slips import fleet_slips
@@ -99,7 +100,7 @@ def check(source: Source = None) -> Check:
     feeder = scenario.feeder_source()
     with closing(open_model(feeder)) as model:
         problem = scenario.problem(model)
-        scenario.control_settings()
+        scenario.control_settings(model)
         devices: list[str] = []
         if scenario.field.device:
             from .field_check import check_field
@@ -113,6 +114,7 @@ def check(source: Source = None) -> Check:
 
             notices += check_sweep(scenario)
         notices += [*scenario.limit_notices(model), *beyond_reach(model, problem)]
+        notices += idle_keys(scenario.control, model.controls)
         network, state = model.network, model.state
         error_pu, worst, failure = _voltage_error(model)
         limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
@@ -154,7 +156,13 @@ def _check_other_side(scenario: Scenario, model: FeederModel) -> tuple[str, ...]
 
         generators = scenario.generator_names(model)
         terms = Terms(
-            scenario.name, "", scenario.federation, time.start_s, time.interval_s, generators
+            scenario.name,
+            "",
+            scenario.federation,
+            time.start_s,
+            time.interval_s,
+            generators,
+            commanded=scenario.commanded(model).controls,
         )
         unmapped = check_mapping(scenario.topics, terms, model, scenario.path)
         return (*unmapped, *scenario.plant_settings(model).notices)

@@ -154,6 +154,7 @@ def _add_peer(plan: _Plan, scenario: Scenario, stem: str, agent: list[str]) -> N
             time.start_s,
             time.interval_s,
             generators,
+            commanded=scenario.commanded(model).controls,
         )
         open_link(topics, terms, model, scenario.path)  # checks the mapping
         if topics.profile == "oedisi":

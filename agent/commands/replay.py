@@ -2,9 +2,11 @@
 
 import math
 import os
+from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,8 @@ from ...federates.signals import (
     from_vectors,
     vector_elements,
 )
+from ...federates.text import listing
+from ...solver.arrays import Floats
 from ...solver.driver import Budget
 from ...solver.errors import InputError
 from ..loop.dispatcher import Dispatcher
@@ -43,6 +47,7 @@ class Replay:
     time_s: float
     inverters: tuple[str, ...]
     last: Reply
+    other_positions: tuple[str, ...] = ()  # the controls whose commands differ from the record
 
     @property
     def same(self) -> bool:
@@ -55,6 +60,8 @@ class Replay:
                 f"Replayed {self.intervals} intervals: the setpoints differ from the record from"
                 f" {clock_time(self.first_gap_s)} on, by up to {self.largest_gap_kva:.6g} kVA."
             ]
+        if self.other_positions:
+            lines.append(f"The positions of {listing(self.other_positions)} differ.")
         return "\n".join([*lines, *self._detail()] if detail else lines)
 
     def _detail(self) -> Iterator[str]:
@@ -71,6 +78,9 @@ class Replay:
         columns = reply.setpoints.p_kw, reply.setpoints.q_kvar, reply.available_kw
         for name, p_kw, q_kvar, available_kw in zip(self.inverters, *columns, strict=True):
             yield f"  {name:{width}} {p_kw:10.3f} {q_kvar:10.3f} {available_kw:13.3f}"
+        if decision is not None and not reply.fallback and (devices := decision.devices):
+            for name, position in zip(devices.names, devices.positions, strict=True):
+                yield f"  {name} at {position:.6g}"
 
 
 def replay(
@@ -96,7 +106,7 @@ def replay(
         mark = checkpoint.fingerprint(scenario, model)
         if (state := checkpoint.unpack(run.folder / checkpoint.AT_START, mark)) is not None:
             dispatcher.controller.restore(state)
-        recorded = _setpoints(run.folder)
+        recorded, positions = _setpoints(run.folder), _Positions(run, model.controls.names)
         for measurement, skipped, limit in _inputs(run, model):
             time_s = measurement.time_s
             if time_s > until_s + 1e-6:
@@ -110,7 +120,8 @@ def replay(
                 if before is None:  # a crash fell between the writing of the two tables
                     break
                 gap = max(gap, float(np.abs(sent - before).max()))
-            if gap > SAME_KVA and first_gap_s is None:
+            positions.compare(time_s, reply.setpoints.positions)
+            if (gap > SAME_KVA or positions.differing) and first_gap_s is None:
                 first_gap_s = time_s
             count, last = count + 1, (time_s, names, reply)
     if last is None:
@@ -125,7 +136,25 @@ def replay(
     if until is not None and until_s >= last[0] + scenario.time.interval_s - 1e-6:
         problem = f"{until} is after the last recorded interval, at {clock_time(last[0])}"
         raise InputError("`until`", "", problem, "Give an earlier time.")
-    return Replay(count, gap, first_gap_s, *last)
+    return Replay(count, gap, first_gap_s, *last, tuple(positions.differing))
+
+
+class _Positions:
+    """The recorded commands, played forward."""
+
+    def __init__(self, run: Run, controls: tuple[str, ...]) -> None:
+        self._controls, self._changes = controls, deque(run.table("positions").to_pylist())
+        self._recorded: dict[str, float] = {}
+        self.differing: dict[str, None] = {}
+
+    def compare(self, time_s: float, sent: Floats) -> None:
+        while self._changes and self._changes[0]["time_s"] <= time_s:
+            change = self._changes.popleft()
+            self._recorded[change["control"]] = change["position"]
+        if self._recorded or len(sent):
+            recorded = [self._recorded.get(name, np.nan) for name in self._controls]
+            same = np.isclose(recorded, sent if len(sent) else np.nan, equal_nan=True)
+            self.differing |= dict.fromkeys(compress(self._controls, ~same))
 
 
 def _inputs(run: Run, model: FeederModel) -> Iterator[tuple[Measurement, str, int]]:

@@ -22,9 +22,11 @@ from ...solver.solution import Slack
 from .constants import FIRST_LOAD_STEP, METERED_PU, ROUGH_PU
 from .decision import ControlSettings, Decision
 from .feedback import Feedback
-from .forecast import Forecast, Forecaster
+from .forecast import Forecast, Forecaster, Sun
 from .margins import Margins
 from .planner import Planner
+from .positions.supervisor import Supervisor
+from .positions.takeover import TakenOver
 from .preview import Preview
 from .regulators import tap_response, working_taps
 from .response import Response
@@ -32,6 +34,9 @@ from .response import Response
 
 class Controller:
     def __init__(self, model: FeederModel, problem: Problem, settings: ControlSettings) -> None:
+        if settings.commanded.controls:
+            model = TakenOver(model, settings.commanded.controls)
+            problem = replace(problem, network=model.network)
         self._model, self._settings = model, settings
         self._problem = replace(problem, network=self._as_metered(problem.network))
         inverters, self._probes = problem.network.inverters, len(problem.v_max)
@@ -51,6 +56,11 @@ class Controller:
         self._state: Complexes | None = None
         self._ramping = False
         self._rebase(rewired=True)
+        self._supervisor: Supervisor | None = None
+        if settings.commanded.controls:
+            self._supervisor = Supervisor(
+                model, problem, settings.commanded, settings.interval_s, lag
+            )
 
     def warm_up(self) -> None:
         """Load the compiled code, so that the first decision does not wait for it."""
@@ -59,7 +69,8 @@ class Controller:
 
     def decide(self, measurement: Measurement, budget: Budget | None = None) -> Decision:
         began, budget = time.perf_counter(), budget or Budget(self._settings.most_iterations)
-        self._follow(measurement.positions)
+        supervisor, positions = self._supervisor, measurement.positions
+        self._follow(supervisor.observe(measurement.time_s, positions) if supervisor else positions)
         available_kw = self._available_kw(measurement)
         kw, kvar = self._response.observe(measurement, available_kw)
         demand_kva = measurement.demand_kva
@@ -69,11 +80,20 @@ class Controller:
         output = Setpoints(kw, kvar, generator_kva)
         model_error_pu = self._learn(demand_kva, output, measurement.voltage_pu)
 
-        forecast, fair = self._forecast(demand_kva, available_kw), self._settings.fair
-        plan = Planner(self._solver, self._preview, self._margins, forecast, fair, budget).plan()
+        sun = self._forecaster.sun(available_kw)
+
+        def planner_at(positions: Floats | None = None) -> Planner:
+            if positions is not None:
+                self._follow(positions)
+            forecast, fair = self._forecast(demand_kva, available_kw, sun), self._settings.fair
+            return Planner(self._solver, self._preview, self._margins, forecast, fair, budget)
+
+        plan = supervisor.decide(planner_at, budget) if supervisor else planner_at().plan()
         solution = plan.solution
         setpoints = Setpoints(solution.p_kw, solution.q_kvar, solution.generator_kva)
-        setpoints = self._response.probing(setpoints, available_kw, forecast.high_kw)
+        setpoints = self._response.probing(setpoints, available_kw, sun[1])
+        if supervisor:
+            setpoints = replace(setpoints, positions=supervisor.command())
         self._response.sent(setpoints)
         self._generator_kva, self._ramping = solution.generator_kva, True
         expected = self._feedback.true_pu(np.abs(solution.voltages))[self._limited]
@@ -95,11 +115,14 @@ class Controller:
             stopped_early=budget.exhausted,
             fairness_kw=plan.fairness_kw,
             charges=solution.charges,
+            devices=supervisor.devices() if supervisor else None,
         )
 
     def override(self, setpoints: Setpoints | None) -> None:
         """Note what went out in place of a decision. None: the inverters were released."""
         self._response.sent(setpoints)
+        if self._supervisor:
+            self._supervisor.override(setpoints)
 
     def checkpoint(self) -> dict[str, NDArray[Any]]:
         """What has been learnt so far."""
@@ -107,11 +130,14 @@ class Controller:
         saved = {"p_kw": last.p_kw.copy(), "q_kvar": last.q_kvar.copy()}
         for name, (part, field) in self._memories().items():
             saved[name] = np.array(getattr(part, field))
+        saved |= self._supervisor.checkpoint() if self._supervisor else {}
         return saved | self._solver.checkpoint()
 
     def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
         """Go on from a checkpoint. What does not fit this feeder is left out."""
         self._solver.restore(saved)
+        if self._supervisor:
+            self._supervisor.restore(saved)
         count = len(self._response.tripped)
         for name, (part, field) in self._memories().items():
             if name in saved and saved[name].shape == np.shape(getattr(part, field)):
@@ -138,7 +164,7 @@ class Controller:
             "shade": (self._margins, "shade"),
         }
 
-    def _forecast(self, demand_kva: Complexes, available_kw: Floats) -> Forecast:
+    def _forecast(self, demand_kva: Complexes, available_kw: Floats, sun: Sun) -> Forecast:
         problem, feedback, taps = self._problem, self._feedback, None
         v_min, v_max, margin_pu = problem.v_min, problem.v_max, self._forecaster.margin_pu()
         window = self._response.planned_around(self._window(available_kw))
@@ -150,7 +176,7 @@ class Controller:
             margin_pu = margin_pu + self._settings.margins * feedback.uncertainty_pu()
         if self._tap_response is not None and self._state is not None:
             taps = working_taps(problem.network, self._tap_response, self._state)
-        return Forecast(now, v_min, v_max, *self._forecaster.sun(available_kw), margin_pu, taps)
+        return Forecast(now, v_min, v_max, *sun, margin_pu, taps)
 
     def _as_metered(self, network: Network) -> Network:
         return network.with_constant_power_loads() if self._settings.metered_demand else network

@@ -1,6 +1,6 @@
 """What the controller is told, and what it answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from ...federates.signals import Setpoints
@@ -8,6 +8,7 @@ from ...solver.arrays import Floats
 from ...solver.driver import Budget
 from ...solver.opf.fair import FAIR_ITERATIONS
 from ...solver.solution import Charge, Slack, Status
+from .positions.terms import Commanded, Devices
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class ControlSettings:
     fair: bool = False  # curtail every inverter by the same share
     ramp_kw_per_s: float | None = None  # per kVA of rating
     ramp_kvar_per_s: float | None = None  # per kVA of rating
+    commanded: Commanded = field(default_factory=Commanded)  # taps and capacitors
 
     @property
     def most_iterations(self) -> int:
@@ -52,3 +54,4 @@ class Decision:
     stopped_early: bool = False  # by the deadline or the iteration limit
     fairness_kw: float = 0.0  # curtailment that equal shares add to the plain optimum's
     charges: tuple[Charge, ...] = ()  # the limits that account for most of the curtailment
+    devices: Devices | None = None  # the commanded taps and capacitors, if there are any

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from ...solver.opf.feeder import Assessment
 from ...solver.problem import Conditions
 from . import constants as c
 from .regulators import Taps
+
+Sun: TypeAlias = tuple[Floats, Floats, tuple[Floats, ...]]  # the least, the most, and the headroom
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ class Forecaster:
         self.swing = np.array(c.FIRST_SWING)  # of the rated power; clouds cross the whole feeder
         self.mean_square, self.steps_seen = np.zeros(probes), np.array(0.0)
 
-    def sun(self, now_kw: Floats) -> tuple[Floats, Floats, tuple[Floats, ...]]:
+    def sun(self, now_kw: Floats) -> Sun:
         """Take in the present sun. Returns the least and the most to come, and the headroom."""
         if self._horizon_s == 0:
             return now_kw, now_kw, ()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...solver.arrays import Floats
 from ...solver.driver import Budget
 from ...solver.opf.fair import solve_fairly
 from ...solver.opf.feeder import Assessment, FeederSolver
@@ -15,6 +16,7 @@ from ...solver.solution import HARM_PU, Slack, Solution, Status
 from .constants import PREDICTION_PU, REPLAN_PU, TRIM_SHARES
 from .forecast import Forecast
 from .margins import Margins, narrowed
+from .positions.history import Prospect
 from .preview import Preview, leg
 from .regulators import Taps
 
@@ -51,6 +53,18 @@ class Planner:
                 if shortfall <= 0.0:
                     break
         return self._with_headroom(self._optimum if best is None else self._as_it_acts(*best))
+
+    def prospect(self) -> Prospect:
+        """What the choice of positions needs to know."""
+        forecast, problem = self.forecast, self.solver.problem
+        margin_pu = None if forecast.certain else forecast.margin_pu
+        response = forecast.taps.response if forecast.taps else None
+        return Prospect(
+            problem, forecast.now, forecast.low_kw, forecast.high_kw, margin_pu, response
+        )
+
+    def dimmest_pu(self, plan: Solution) -> Floats | None:
+        return self.preview.dimmest_pu(self.forecast, plan)
 
     def _candidates(self) -> list[Callable[[], Plan | None]]:
         guarded = [self._within_margins, self._for_the_brightest]

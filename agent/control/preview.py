@@ -56,6 +56,14 @@ class Preview:
                 shade = np.maximum(shade, [rise, -rise])
         return sunny, shade
 
+    def dimmest_pu(self, forecast: Forecast, plan: Solution) -> Floats | None:
+        """The voltages in the least sun that may come; None if the sun will stay."""
+        if forecast.low_kw is forecast.high_kw or plan.status == "failed":
+            return None
+        output, guess = self.output(plan, forecast.low_kw), self._states.get(0)
+        dim = self._solver.voltages(forecast.now.demand_kva, output, guess, ROUGH_PU)
+        return None if dim is None else dim.magnitudes[: len(plan.voltages)]
+
     def lifted(
         self, forecast: Forecast, plan: Solution, suns: tuple[Floats, ...], full_kw: Floats
     ) -> Solution:

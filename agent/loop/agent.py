@@ -21,13 +21,14 @@ from ..record.agent_ledger import AgentLedger
 from ..record.entries import NO_LIMIT, Interval
 from ..record.recorder import Recorder
 from ..scenario import Scenario
+from ..scenario.commanded import idle_keys
 from ..scenario.slips import fleet_slips
 from .clock import Clock, times
 from .dispatcher import Dispatcher
 from .estimator import open_estimator
 from .journal import Journal
 from .repeats import Log, log_line
-from .screen import Screen, Screened, SunUnit
+from .screen import Screen, Screened, SunUnit, as_commanded
 
 LOG = logging.getLogger("voltpursuit.agent")
 DEADLINE_SHARE = 0.7  # of an interval, in real time
@@ -83,7 +84,7 @@ class AgentLoop:
         self.recorder = Recorder(folder, scenario, self._ledger, self._monitor.record_failing)
         self._mark = checkpoint.fingerprint(scenario, model)
         self._link: Link | None = None
-        self._save_at = 0.0
+        self._save_at, self._positions = 0.0, self.safe_state.positions
 
     def start(self, warm: bool | Path = False) -> None:
         """`warm` names the run whose last state to start from; True looks for one cut short."""
@@ -94,6 +95,7 @@ class AgentLoop:
         self.recorder.give_notice(self._scenario.limit_notices(self._model))
         self._dispatcher.controller.warm_up()
         self.recorder.give_notice(fleet_slips(self._model))
+        self.recorder.give_notice(idle_keys(self._scenario.control, self._model.controls))
         if warm:
             self._restore(warm)
 
@@ -138,6 +140,7 @@ class AgentLoop:
         sent = time.monotonic()
         if self._estimator is not None:
             self._estimator.note(time_s, command, accepted)
+        self._positions = reply.setpoints.positions
         late = sent > min(deadline, following)
         limit = budget.iterations if budget.exhausted else NO_LIMIT
         rejected: Counter[str] = Counter()
@@ -174,8 +177,8 @@ class AgentLoop:
 
     def _take_in(self, reading: Reading, time_s: float) -> Screened:
         if self._estimator is None:
-            return self._screen.check(reading, time_s)
-        sparse = self._estimator.sparse(reading)
+            return self._screen.check(as_commanded(reading, self._positions), time_s)
+        sparse = as_commanded(self._estimator.sparse(reading), self._positions)
         return self._estimator.complete(self._screen.check(sparse, time_s), sparse)
 
     def _violation_pu(self, voltage_pu: Floats) -> float:

@@ -24,7 +24,8 @@ class Dispatcher:
 
     def __init__(self, scenario: Scenario, model: FeederModel) -> None:
         self._model, self.problem = model, scenario.problem(model)
-        self.controller = Controller(model, self.problem, scenario.control_settings())
+        settings = scenario.control_settings(model)
+        self.controller = Controller(model, self.problem, settings)
         self._inverters = model.network.inverters
         self._full_sun = np.full(len(self._inverters.kva), np.inf)
         self.fallback = Fallback(
@@ -32,6 +33,7 @@ class Dispatcher:
             scenario.time.interval_s,
             self._inverters,
             self.problem.min_power_factor,
+            len(model.controls) if settings.commanded.controls else 0,
         )
         self._watching = scenario.field.watching
         self._faults: set[type[Exception]] = set()

@@ -1,6 +1,7 @@
 """Rejects bad measurements, one value at a time, and fills in what control needs."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,6 +149,18 @@ class SunUnit:
             f"The irradiance at {clock_time(measurement.time_s)} is {brightest:g} at most, which"
             " looks like kW/m², not W/m². Check the topic's unit: the limits on P follow the sun.",
         )
+
+
+def as_commanded(reading: Reading, positions: Floats) -> Reading:
+    """The reading, in which a device whose position nobody reports stands where it was told."""
+    if not len(positions):
+        return reading
+    measurement, measured_s = reading.measurement, reading.measured_s.get("positions", math.nan)
+    assumed = np.isnan(measured_s) & ~np.isnan(positions)
+    return Reading(
+        replace(measurement, positions=np.where(assumed, positions, measurement.positions)),
+        {**reading.measured_s, "positions": np.where(assumed, measurement.time_s, measured_s)},
+    )
 
 
 def _mostly_old(good_s: Floats, offered: Bools, oldest_s: float) -> bool:

@@ -65,7 +65,15 @@ class _Collector(Collector):
         self._last = state.last
 
     def collect(self) -> Iterator[Metric]:
-        for part in (self._loop, self._decision, self._slacks, self._faults, self._devices):
+        parts = (
+            self._loop,
+            self._decision,
+            self._controls,
+            self._slacks,
+            self._faults,
+            self._devices,
+        )
+        for part in parts:
             for metric in part():
                 if metric.samples:
                     metric.samples = _Paced(metric.samples, self._pause)
@@ -165,6 +173,30 @@ class _Collector(Collector):
             dict.fromkeys(answer.unresponsive[:MAX_INVERTER_SERIES], 1),
             "inverter",
         )
+
+    def _controls(self) -> Iterator[Metric]:
+        if not (self._last and self._last.answer and (devices := self._last.answer.devices)):
+            return
+        names = devices.names
+        for name, text, values in (
+            (
+                "control_position",
+                "A tap's commanded ratio, or 1 for a closed capacitor step.",
+                devices.positions,
+            ),
+            ("control_operations", "Steps commanded in the last 24 hours.", devices.operations),
+            (
+                "control_stuck",
+                "1 while it does not move when told.",
+                [n in devices.stuck for n in names],
+            ),
+            (
+                "control_exhausted",
+                "1 while its daily budget is used up.",
+                [n in devices.exhausted for n in names],
+            ),
+        ):
+            yield self._metric(name, text, dict(zip(names, values, strict=True)), "control")
 
     def _slacks(self) -> Iterator[Metric]:
         slacks = self._last.slacks if self._last else ()

@@ -106,6 +106,11 @@ function show({ feeder, date, watching, trouble, limits, intervals, faults, last
     : last.violated || faults.length ? "" : "none";
   fill("setpoints", last.setpoints.map(([name, ...values]) =>
     [name, ...values.map((value) => fixed(value, 1))]));
+  byId("device-section").hidden = !last.devices.length;
+  const state = (name, position) =>
+    name.startsWith("tap.") ? fixed(position, 5) : position ? "closed" : "open";
+  fill("devices", last.devices.map(([name, position, operations]) =>
+    [name, state(name, position), fixed(operations, 0)]));
   byId("setpoint-note").textContent = last.inverters > last.setpoints.length
     ? `the ${last.setpoints.length} most curtailed, of ${last.inverters}` : "";
 }

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..control.positions.terms import Devices
 from .server import Reply, Routes
 from .state import Interval, State
 
@@ -58,6 +59,7 @@ def _last(state: State, last: Interval) -> dict[str, Any]:
         "model_error_pu": _number(answer.model_error_pu) if answer else None,
         "violated": len(last.slacks),
         "slacks": [(*slack[:3], _number(slack.value), slack.unit) for slack in last.slacks[:ROWS]],
+        "devices": _devices(answer.devices) if answer and answer.devices else [],
         **_setpoints(state, last),
     }
 
@@ -79,6 +81,11 @@ def _setpoints(state: State, last: Interval) -> dict[str, Any]:
     }
 
 
+def _devices(devices: Devices) -> list[tuple[str, float | None, int]]:
+    columns = devices.names, map(_number, devices.positions), devices.operations.tolist()
+    return list(zip(*columns, strict=True))[:ROWS]
+
+
 def _faults(state: State, last: Interval | None) -> list[str]:
     faults = []
     if last and last.fallback:
@@ -90,6 +97,9 @@ def _faults(state: State, last: Interval | None) -> list[str]:
     if last and last.answer and (names := last.answer.de_energised):
         faults.append(f"De-energised buses ({len(names)}): {', '.join(names[:ROWS])}")
     faults += [f"{device} {detail}" for device, _, detail in state.troubles[:ROWS]]
+    if last and last.answer and (devices := last.answer.devices):
+        lists = {"Do not move when told": devices.stuck, "No operations left": devices.exhausted}
+        faults += [f"{what}: {', '.join(names[:ROWS])}" for what, names in lists.items() if names]
     if (error := state.record_error) is not None:
         faults.append(f"The record cannot be written: {error}")
     return faults

@@ -153,6 +153,11 @@ class Monitor:
             }
         if last.answer and (names := last.answer.de_energised):
             alarms["buses_de_energised"] = {"buses": ",".join(names[:NAMED]), "value": len(names)}
+        if last.answer and (devices := last.answer.devices):
+            faults = {"control_stuck": devices.stuck, "operations_exhausted": devices.exhausted}
+            for alarm, names in faults.items():
+                if names:
+                    alarms[alarm] = {"controls": ",".join(names[:NAMED]), "value": len(names)}
         if (error := state.record_error) is not None:
             alarms["record_failing"] = {"error": error}
         self._alarms.update(alarms, time_s, last.clock_s)

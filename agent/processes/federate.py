@@ -44,6 +44,7 @@ def run_agent(scenario: Scenario, folder: Path, host: Host, warm: bool | Path = 
         with recorded(agent.recorder, scenario, agent.leave):
             agent.start(warm)
             terms = _terms(scenario, scenario.generator_names(model), host)
+            terms = replace(terms, commanded=scenario.commanded(model).controls)
             link = _agent_link(scenario, replace(terms, idle_stop_s=idle_stop_s), model)
             with _released(link, agent.safe_state, scenario):
                 agent.run(link, host.progress)

@@ -15,6 +15,7 @@ from ...solver.solution import Slack
 from ..scenario import Scenario
 from .entries import Interval
 from .files import to_json
+from .positions import PositionChanges
 from .survey import Energy, Extremes, describe_feeder, plain
 from .tables import make_table, per_inverter
 
@@ -28,6 +29,8 @@ _COUNTS = (
     "outage_intervals",
     "unresponsive_intervals",
     "device_trouble_intervals",
+    "stuck_intervals",
+    "exhausted_intervals",
 )
 _FROM_DECISION = ("cost", "v_min_pu", "v_max_pu", "model_error_pu", "margin_pu", "fairness_kw")
 
@@ -50,6 +53,8 @@ class AgentLedger:
         self._names, self._inputs = network.inverters.names, scenario.record.inputs
         self.tables: tuple[str, ...] = ("setpoints", "intervals", "slacks", "events")
         self.tables += ("inputs",) if self._inputs else ()
+        self.tables += ("positions",) if scenario.commanded(model).controls else ()
+        self._positions = PositionChanges(model.controls.names)
         sizes = len(network.probes.bus) + 7 * len(self._names) + 2 * len(network.loads.names)
         self.entry_bytes = 4000 + 8 * sizes
         self._counts = Counter(dict.fromkeys(_COUNTS, 0))
@@ -98,6 +103,9 @@ class AgentLedger:
         if events := [self.events.popleft() for _ in range(len(self.events))]:
             when, event, detail = zip(*events, strict=True)
             tables["events"] = make_table("events", time_s=when, event=event, detail=detail)
+        if "positions" in self.tables:
+            commands = [reply.setpoints.positions for reply in replies]
+            tables["positions"] = self._positions.table(times_s, commands)
         if self._inputs:
             tables["inputs"] = _inputs(entries, times_s)
         return tables
@@ -155,6 +163,7 @@ class AgentLedger:
             np.fmin.reduce(columns["v_min_pu"], initial=self._expected[0]),
             np.fmax.reduce(columns["v_max_pu"], initial=self._expected[1]),
         ]
+        devices = [one.devices for one in sound if one and one.devices]
         self._counts.update(
             intervals=len(entries),
             infeasible_intervals=columns["status"].count("infeasible"),
@@ -164,6 +173,8 @@ class AgentLedger:
             outage_intervals=sum(bool(one and one.de_energised) for one in sound),
             device_trouble_intervals=sum(entry.troubled for entry in entries),
             unresponsive_intervals=sum(bool(one and one.unresponsive) for one in sound),
+            stuck_intervals=sum(bool(one.stuck) for one in devices),
+            exhausted_intervals=sum(bool(one.exhausted) for one in devices),
         )
         return make_table("intervals", **columns)
 

@@ -17,7 +17,7 @@ def describe(run: Run) -> str:
     summary = run.summary
     done = [_count(summary[f"{it}s"], it) for it in ("interval", "step") if summary.get(f"{it}s")]
     lines = [("Warning", _wrapped(text)) for text in warnings(summary)]
-    lines += [("Voltage", _voltage(run)), ("Energy", _energy(run))]
+    lines += [("Voltage", _voltage(run)), ("Energy", _energy(run)), ("Source", _source(run))]
     if summary["intervals"]:
         lines += [("Alarms" if not place else "", text) for place, text in enumerate(_alarms(run))]
         lines += [("Why", _wrapped(text)) for text in advice.reasons(summary)]
@@ -81,6 +81,15 @@ def _energy(run: Run) -> str:
     return f"{text}; {kvarh:,.0f} kvarh reactive" if kvarh else text
 
 
+def _source(run: Run) -> str:
+    summary = run.summary
+    if "source_kwh" not in summary:
+        return ""
+    text = f"{summary['source_kwh']:,.1f} kWh net, with {summary['losses_kwh']:,.1f} kWh of losses"
+    steps = summary["operations"]
+    return f"{text}; {_count(steps, 'tap or capacitor step')}" if steps else text
+
+
 def _alarms(run: Run) -> list[str]:
     summary = run.summary
     if not summary["infeasible_intervals"]:
@@ -117,6 +126,8 @@ def _faults(run: Run) -> str:
         "outage_intervals": ("interval", "with de-energised buses"),
         "unresponsive_intervals": ("interval", "with unresponsive inverters"),
         "device_trouble_intervals": ("interval", "with a device in trouble"),
+        "stuck_intervals": ("interval", "with a tap or capacitor that does not move"),
+        "exhausted_intervals": ("interval", "with a budget of operations used up"),
         "safe_steps": ("plant step", "in the safe state"),
         "agent_rows_lost": ("row", "lost from the agent's record"),
         "plant_rows_lost": ("row", "lost from the plant's record"),

@@ -56,12 +56,16 @@ def tiles(summary: Summary) -> list[tuple[str, str, str]]:
     found.append(("Curtailed", lost, f"{kwh} of {summary['available_kwh']:,.0f} kWh"))
     if kvarh := summary.get("reactive_kvarh"):
         found.append(("Reactive energy", f"{kvarh:,.0f}", "kvarh"))
+    if "source_kwh" in summary:
+        losses = f"net; losses {summary['losses_kwh']:,.1f} kWh"
+        found.append(("Source energy, kWh", f"{summary['source_kwh']:,.0f}", losses))
     if intervals := summary["intervals"]:
         infeasible = summary["infeasible_intervals"]
         found.append(("Infeasible intervals", f"{infeasible:,}", f"of {intervals:,}"))
     for key, name in (
         *_UNMEASURED.items(),
         ("tap_operations", "Tap operations"),
+        ("operations", "Tap and capacitor steps"),
         ("fallback_intervals", "Fallback intervals"),
         ("missed_deadlines", "Missed deadlines"),
         ("rejected_inputs", "Rejected inputs"),
@@ -104,4 +108,12 @@ def _measures(summary: Summary) -> dict[str, str]:
         "Curtailed, kWh": f"{kwh} ({lost})",
         "Reactive energy, kvarh": f"{summary.get('reactive_kvarh', 0):,.0f}",
         "Tap operations": f"{summary.get('tap_operations', 0):,}",
+        "Tap and capacitor steps": _known(summary, "operations", ",d"),
+        "Source energy, kWh": _known(summary, "source_kwh", ",.1f"),
+        "Losses, kWh": _known(summary, "losses_kwh", ",.1f"),
     }
+
+
+def _known(summary: Summary, key: str, form: str) -> str:
+    """An older run may not have recorded it."""
+    return format(summary[key], form) if key in summary else "–"

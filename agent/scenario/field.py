@@ -41,6 +41,11 @@ def check_pilot(scenario: Scenario) -> None:
         raise fault(("field",), "a pilot needs devices, and none is named", cure)
     if scenario.generator:
         raise fault(("generator", 0), "a pilot dispatches no generator", "Remove the table.")
+    for key in ("taps", "capacitors"):
+        if getattr(scenario.control, key):
+            raise fault(
+                ("control", key), f"a pilot has no link that moves {key}", "Remove the key."
+            )
     if scenario.topics.foreign:
         raise fault(("topics",), "a pilot joins no federation", "Remove [topics], or [field].")
     if scenario.realtime.speed != 1:

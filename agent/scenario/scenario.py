@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from ...federates.controls import Control as FeederControl
-from ...federates.feeder import AddedPV, FeederModel, FeederSource, PlantSettings
+from ...federates.feeder import Action, AddedPV, FeederModel, FeederSource, PlantSettings
 from ...federates.feeder import Event as PlantEvent
 from ...federates.helics.peers.settings import Topics
 from ...federates.link import clock_time
@@ -20,7 +20,9 @@ from ...federates.sunspec.settings import Devices
 from ...federates.text import find_file, listing
 from ...solver import problem as opf
 from ..control.decision import ControlSettings
+from ..control.positions.terms import Commanded
 from ..monitoring.settings import Metrics
+from .commanded import commanded_controls
 from .document import Document, Key
 from .fleet import Fleet, Sites, read_sites
 from .names import MODEL, Names, spare_conductors, voltage_limits
@@ -44,6 +46,7 @@ from .timing import Time
 from .validation import problem_and_cure
 
 DEFAULT_KVA_PER_KW = 1.1
+ON_CONTROLS: dict[Action, Action] = {"ignore": "jam", "restore": "free"}
 
 
 class Scenario(Section):
@@ -150,8 +153,14 @@ class Scenario(Section):
         names = model.network.loads.names
         return tuple(names[load] for load in self._generator_loads(model, owner))
 
-    def control_settings(self) -> ControlSettings:
-        """How the controller decides."""
+    def commanded(self, model: FeederModel) -> Commanded:
+        """The taps and capacitors of `model` that the agent moves, and the terms of their wear."""
+        controls = commanded_controls(self.control, model.controls, self._document)
+        limits = self.limits
+        return Commanded(controls, self.cost.operation, limits.operations_per_day, limits.dwell_s)
+
+    def control_settings(self, model: FeederModel | None = None) -> ControlSettings:
+        """How the controller decides. Without a model, it commands no tap or capacitor."""
         time, limits = self.time, self.limits
         # The feeder last moves one step before the next decision.
         horizon_s = time.interval_s - (time.step_s if self._step_is_known else 0.0)
@@ -169,6 +178,7 @@ class Scenario(Section):
             fair=self.cost.fair,
             ramp_kw_per_s=limits.p_ramp_per_min and limits.p_ramp_per_min / 60,
             ramp_kvar_per_s=limits.q_ramp_per_min and limits.q_ramp_per_min / 60,
+            commanded=Commanded() if model is None else self.commanded(model),
         )
 
     def plant_settings(self, model: FeederModel | None = None) -> PlantSettings:
@@ -273,9 +283,12 @@ class Scenario(Section):
         events = []
         for number, event in enumerate(self.event):
             element = event.element
+            action: Action = event.action
             if model is not None:
                 names = Names("inverter", model.network.inverters.names, self._document, owner)
-                if event.action == "set":
+                if action in ON_CONTROLS and _is_control(element, model):
+                    action = ON_CONTROLS[action]
+                if action in ("set", *ON_CONTROLS.values()):
                     names = Names("control", model.controls.names, self._document, owner)
                 place = names.one(element, ("event", number, "element"))
                 element = names.names[place]
@@ -287,7 +300,7 @@ class Scenario(Section):
             except ValueError as error:
                 problem, cure = problem_and_cure(str(error))
                 raise self._document.fault(("event", number, "time"), problem, cure) from None
-            events.append(PlantEvent(time_s, event.action, element, event.value or 0.0))
+            events.append(PlantEvent(time_s, action, element, event.value or 0.0))
         return tuple(sorted(events, key=lambda event: event.time_s))
 
     def _check_position(self, control: FeederControl, value: float, key: Key) -> None:
@@ -298,6 +311,13 @@ class Scenario(Section):
             raise self._document.fault(key, f"{value:g} is no tap ratio", cure)
         cure = "Write 1 for closed or 0 for open."
         raise self._document.fault(key, f"{value:g} is no position of {control.name}", cure)
+
+
+def _is_control(name: str, model: FeederModel) -> bool:
+    """Whether a name is of a tap or capacitor, and of no inverter."""
+    own = (control for control in model.controls if control.commandable)
+    controls = {spelling.lower() for one in own for spelling in (one.name, one.device)}
+    return name.lower() in controls - {name.lower() for name in model.network.inverters.names}
 
 
 def _price(price: Price) -> opf.Price:

@@ -7,6 +7,8 @@ from pydantic import (
     BeforeValidator,
     Field,
     NonNegativeFloat,
+    PlainSerializer,
+    PlainValidator,
     PositiveFloat,
     field_validator,
     model_validator,
@@ -14,6 +16,7 @@ from pydantic import (
 
 from ...federates.profiles.clock import MomentText
 from ...federates.section import Section
+from ..control.positions.constants import OPERATION_KWH
 
 
 def _number_as_name(value: object) -> object:
@@ -22,6 +25,23 @@ def _number_as_name(value: object) -> object:
 
 def _one_as_list(value: object) -> object:
     return [value] if isinstance(value, str | int) else value
+
+
+def _devices(value: object) -> bool | tuple[str, ...]:
+    if isinstance(value, bool):
+        return value
+    names = [value] if isinstance(value, str) else value
+    if isinstance(names, list | tuple) and all(
+        type(one) in (str, int) and one != "" for one in names
+    ):
+        return tuple(map(str, names))
+    raise ValueError(
+        f'{value!r} names no devices. Write true, false or names, as ["reg1", "sub*"].'
+    )
+
+
+def _unchanged(value: bool | tuple[str, ...]) -> bool | tuple[str, ...]:
+    return value
 
 
 def _per_unit(value: object) -> object:
@@ -39,6 +59,7 @@ def _printable(name: str) -> str:
 Name = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_name)]
 Label = Annotated[Name, Field(max_length=200), AfterValidator(_printable)]
 Voltage = Annotated[float, Field(ge=0.0, le=2.0), BeforeValidator(_per_unit)]
+Devices = Annotated[bool | tuple[str, ...], PlainValidator(_devices), PlainSerializer(_unchanged)]
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
 
 
@@ -82,6 +103,8 @@ class Limits(Section):
     ampacity: bool = False
     p_ramp_per_min: PositiveFloat | None = None  # as a share of each inverter's kVA
     q_ramp_per_min: PositiveFloat | None = None
+    operations_per_day: int | None = Field(None, ge=0, le=10**6)  # of each tap and capacitor step
+    dwell_s: float = Field(0.0, ge=0.0, le=1e9)  # between two of its moves
     band: tuple[Band, ...] = ()
 
     @model_validator(mode="after")
@@ -109,6 +132,7 @@ class Cost(Section):
     losses: float = Field(0.0, ge=0.0, le=1e12)
     fair: bool = False
     relief_pu: float = Field(0.001, ge=1e-6, le=0.1)  # what a tenth of the energy must buy
+    operation: float = Field(OPERATION_KWH, ge=0.0, le=1e12)  # in kWh of curtailment
 
 
 class Control(Section):
@@ -118,6 +142,8 @@ class Control(Section):
     qp: Literal["dual", "osqp"] = "dual"
     margins: bool = True
     feedback: bool = True
+    taps: Devices = False
+    capacitors: Devices = False
 
 
 class PV(Section):

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ...federates.controls import Controls
 from ...federates.feeder import FeederModel, FeederSource
-from ...federates.text import find_file, missing_file_cure
+from ...federates.text import find_file, listing, missing_file_cure
 from ...solver.errors import InputError
+from .commanded import KEYS
 from .loading import MODEL_SUFFIXES
 from .simulators import open_model
 
@@ -45,7 +47,7 @@ min_power_factor = 0.0  # 0 allows reactive power at night; 0.9 is a common rule
 # reactive = {{ quadratic = 0.5, linear = 0.0 }}  # on kvar
 # fair = true  # curtail every inverter by the same share
 
-# {about_pv} Repeat these lines for each one that you add:
+{control}# {about_pv} Repeat these lines for each one that you add:
 # [[pv]]
 # bus = {bus}
 # pmpp_kw = {pmpp_kw:g}
@@ -57,6 +59,14 @@ min_power_factor = 0.0  # 0 allows reactive power at night; 0.9 is a common rule
 # "controller" = ["none", "volt_var", "agent"]
 # "profiles" = [{{ irradiance = 1000, load = 0.3 }}]  # leave out to play your own [profiles]
 # "time" = [{{ start = "12:00", stop = "13:00", step_s = 900 }}]  # likewise, for your own [time]
+"""
+_CONTROL = """\
+[control]  # as it stands, the agent only watches the model's taps and capacitors
+{keys}
+# With these, it turns their local controls off and moves them together with the inverters. That
+# cures voltages that PV cannot reach and saves curtailment. In place of true, list names.
+# Wear is set by cost.operation, limits.operations_per_day and limits.dwell_s.
+
 """
 
 
@@ -122,6 +132,16 @@ def _facts(model: FeederModel) -> dict[str, object]:
         "about_pv": "The model's own PV systems are controlled."
         if inverters
         else "The model has no PV system to control.",
+        "control": _control_table(model.controls),
         "bus": _quoted(bus),
         "pmpp_kw": float(f"{max(2 * bus_kw, 1.0):.1g}"),
     }
+
+
+def _control_table(controls: Controls) -> str:
+    keys = []
+    for key, kind in KEYS.items():
+        own = (control for control in controls if control.kind == kind and control.commandable)
+        if names := [_quoted(name) for name in dict.fromkeys(control.element for control in own)]:
+            keys.append(f"# {key} = true  # {listing(names, 4)}")
+    return _CONTROL.format(keys="\n".join(keys)) if keys else ""

@@ -123,6 +123,22 @@ groups:
           summary: "{{ $labels.feeder }}: device {{ $labels.device }}: {{ $labels.trouble }}"
           runbook: docs/runbook.md#deviceintrouble
 
+      - alert: ControlStuck
+        expr: voltpursuit_control_stuck > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.feeder }}: {{ $labels.control }} does not move when told"
+          runbook: docs/runbook.md#controlstuck
+
+      - alert: OperationsExhausted
+        expr: voltpursuit_control_exhausted > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.feeder }}: {{ $labels.control }} has no operations left today"
+          runbook: docs/runbook.md#operationsexhausted
+
       - alert: BusesDeEnergised
         expr: voltpursuit_de_energised_buses > 0
         for: 1m

@@ -203,6 +203,36 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'voltpursuit_control_stuck{feeder="f",control="tap.r1"}'
+        values: 0 1x2 0
+    alert_rule_test:
+      - {alertname: ControlStuck, eval_time: 1m}
+      - {alertname: ControlStuck, eval_time: 4m}
+      - alertname: ControlStuck
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, control: tap.r1}
+            exp_annotations:
+              summary: "f: tap.r1 does not move when told"
+              runbook: docs/runbook.md#controlstuck
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_control_exhausted{feeder="f",control="tap.r1"}'
+        values: 0 1x2 0
+    alert_rule_test:
+      - {alertname: OperationsExhausted, eval_time: 1m}
+      - {alertname: OperationsExhausted, eval_time: 4m}
+      - alertname: OperationsExhausted
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, control: tap.r1}
+            exp_annotations:
+              summary: "f: tap.r1 has no operations left today"
+              runbook: docs/runbook.md#operationsexhausted
+
+  - interval: 1m
+    input_series:
       - series: 'voltpursuit_de_energised_buses{feeder="f"}'
         values: 0 2x2 0
     alert_rule_test:

@@ -23,10 +23,11 @@ def read_stamps(
     before = [actuator.read(dss) for actuator in moving]
     steps = max((one.index + 1 for one in wanted if one.kind == "capacitor"), default=0)
     samples: dict[str, list[Complexes]] = {element: [] for element in elements}
-    for sample in range(max(len(RATIOS), steps + 1)):  # a bank: all off, then each step alone
+    # A bank's steps are closed one after another. Those of a delta bank do not simply add up.
+    for sample in range(max(len(RATIOS), steps + 1)):
         for one in moving:
             ratio = float(RATIOS[sample % len(RATIOS)])
-            one.move(dss, ratio if one.kind == "tap" else float(sample == one.index + 1))
+            one.move(dss, ratio if one.kind == "tap" else float(sample > one.index))
         engine.rebuild(dss)
         for element, seen in samples.items():
             dss.Circuit.SetActiveElement(element)
@@ -41,7 +42,7 @@ def read_stamps(
             weights = np.linalg.inv(RATIOS[:, None] ** [*powers, 0])[:2]
             siemens = np.tensordot(weights, seen[: len(RATIOS)], 1)
         else:
-            powers, siemens = [1], seen[[actuator.index + 1]] - seen[0]
+            powers, siemens = [1], seen[[actuator.index + 1]] - seen[actuator.index]
         nodes = grid.elements[actuator.element].nodes.ravel()
         return Stamp.from_siemens(nodes, powers, siemens, grid.nodes.base_v)
 

@@ -19,6 +19,7 @@ class Moves:
     present: Floats
     allowed: tuple[Floats, ...]  # ascending
     gang: Ints  # the first of the controls that take every step together with this one
+    prior: Ints  # the step of a bank that must be closed before this one; else the control itself
     price: Floats  # (2, controls): of one step down and of one up, in kW of curtailment
 
     @property
@@ -32,6 +33,11 @@ class Moves:
         """The least and the most steps."""
         origin = self.origin
         return -origin, np.array([len(allowed) - 1 for allowed in self.allowed]) - origin
+
+    @property
+    def lead(self) -> Floats:
+        """By how many steps each control may go further up than its `prior`."""
+        return np.maximum(self.present[self.prior] - self.present, 0.0)
 
     def positions(self, steps: Ints) -> Floats:
         places = zip(self.allowed, self.origin + steps, strict=True)

@@ -21,6 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Bools, Floats, Ints
+from .moves import Moves
 from .sensitivity import FleetSensitivity, StepSensitivity
 
 ROW_SCALE = 1e3  # limits in thousandths of a pu, so that the solver's tolerances suit them
@@ -50,7 +51,7 @@ class Range(NamedTuple):
     taken: Ints
     least: Ints
     most: Ints
-    gang: Ints
+    moves: Moves  # for the controls that depend on each other
     price: Floats
 
 
@@ -58,6 +59,7 @@ class Proposal(NamedTuple):
     steps: Floats  # to add to those in hand
     shares: list[Floats]  # for each case
     gain: float  # by how much the objective is expected to fall
+    far: bool = False
 
 
 def wear_of(steps: Ints, price: Floats) -> float:
@@ -72,10 +74,11 @@ def worst_by_zone(excess: Floats, zone: Ints) -> Floats:
 
 
 def propose(
-    cases: Sequence[LinearCase], zone: Ints, steps: Range, tolerance: float
+    cases: Sequence[LinearCase], zone: Ints, steps: Range, tolerance: float, far_pu: float
 ) -> Proposal | None:
     """None if no move gains more than `tolerance`, in the objective's unit.
 
+    A move that shifts some limit by more than `far_pu` is not worth a careful rounding.
     `zone` numbers the limits; -1 marks those that cannot bind.
     """
     members = [np.flatnonzero(zone == number) for number in np.unique(zone[zone >= 0])]
@@ -88,7 +91,10 @@ def propose(
             return None
         if not _hold_missed(cases, zone, members, best):
             break
-    return None if best is None else _rounded(relaxation, best, cases[0], steps, tolerance)
+    assert best is not None
+    if np.abs(cases[0].by_step.excess @ best.steps).max() > far_pu:
+        return best._replace(steps=best.steps.round(), far=True)
+    return _rounded(relaxation, best, cases[0], steps, tolerance)
 
 
 def _rounded(
@@ -138,10 +144,13 @@ class _Relaxation:
         step_cost = np.sum([case.weight * case.by_step.cost for case in cases], axis=0)
         n = self._n = self._variables(step_cost, steps.least, steps.most)
         wear = self._variables(np.ones(len(n)), 0.0, np.inf)
-        ganged = np.flatnonzero(steps.gang != np.arange(len(n)))
+        gang, prior = steps.moves.gang, steps.moves.prior
+        ganged, later = (np.flatnonzero(other != np.arange(len(n))) for other in (gang, prior))
+        lead = steps.moves.lead + steps.taken[prior] - steps.taken
+        self._at_most(lead[later], (n[later], 1.0), (n[prior[later]], -1.0))
         for sign, price in zip((-1.0, 1.0), steps.price, strict=True):
             self._at_most(-sign * price * steps.taken, (n, sign * price), (wear, -1.0))
-            self._at_most(0.0 * ganged, (n[ganged], sign), (n[steps.gang[ganged]], -sign))
+            self._at_most(0.0 * ganged, (n[ganged], sign), (n[gang[ganged]], -sign))
         # All the room together is worth less than the tolerance, so it moves nothing by itself.
         zones, room = zone.max(initial=0) + 1, ROW_SCALE * ROOM_PU
         self._room = self._variables(np.full(zones, -0.9 * tolerance / (zones * room)), 0.0, room)

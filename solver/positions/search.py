@@ -29,7 +29,8 @@ TRIAL_ITERATIONS = 30  # of the interval solver, for one case at one position
 FAR_PU = 0.03  # a move that shifts a voltage further than this only finds the neighbourhood
 HARM_PU = 3e-4  # by which a limit may seem to get worse, within the error of a trial
 STEP_RELIEF_PU = 5e-4  # what each step must buy at a limit that stays broken
-RELIEF_PRICE = 100.0  # feeder ratings per pu: a tenth of the rating is worth 0.001 pu
+STAKE_SHARE = 0.1  # of the price of the violations that may come: what a step must win
+GAP = 2e-4  # of the cost: twice what a warm solve leaves unsettled
 NEGLIGIBLE = 2e-6  # of the feeder's rating: a saving that is not worth a search
 ZONE_PU = 0.004  # limits are of one zone if no step moves them apart by more than this
 MOST_ZONES, MOST_GROUPS = 24, 6  # of limits, and of units; with more the program only slows
@@ -98,7 +99,8 @@ class _Search:
         self._at = moves.present  # the positions that the solver has
         kw_price, demand_kva = price_of_curtailment(problem), cases[0].conditions.demand_kva
         rating = max(problem.network.inverters.kva.sum(), np.abs(demand_kva).sum(), 1.0)
-        self._penalty = RELIEF_PRICE * float(rating) * kw_price
+        # As for setpoints, but in shares of the feeder's rating: taps must relieve at night too.
+        self._penalty = self._solver.evaluator.relief_price * float(rating) * kw_price
         self._penalties = [self._penalty * case.risk for case in cases]
         self._price = kw_price * moves.price
         self._tolerance = max(NEGLIGIBLE * rating * kw_price, 0.2 * self._price.min())
@@ -110,9 +112,15 @@ class _Search:
         if (start := self._try(stay, None, solve=not cold)) is None:
             return stay
         self._ceiling = self._harmless(start)
+        self._tolerance = max(self._tolerance, GAP * abs(self._cost(start)))
         self._zone = np.zeros(len(self._ceiling), int)  # until the first sensitivities are known
         self._groups: Ints | None = None
         self._rows = [np.zeros(len(self._ceiling), bool) for _ in self._cases]
+        # Where no positions serve every case, the best are a compromise that shifts with each
+        # cloud. A step must then win a share of what is at stake, or the taps would chase it.
+        at_risk = zip(self._penalties[1:], start.points[1:], strict=True)
+        stake = sum(penalty * max(point.excess.max(), 0.0) for penalty, point in at_risk)
+        self._price = self._price + STAKE_SHARE * stake * (not cold)
         best = self._descend(start, budget)
         if best.points[0].feasible or not best.steps.any():
             return best.steps
@@ -131,13 +139,14 @@ class _Search:
             if (here.solved and self._is_free(here) and here is best) or not budget.spend():
                 break
             linear = self._linearised(here)
-            proposal = self._propose(here, linear, reach)
+            # Only a start that is well outside its limits is worth a leap with no solve.
+            outside = not here.solved and here.points[0].excess.max() > FAR_PU
+            leaps = outside and number < TRIALS // 2
+            proposal = self._propose(here, linear, reach, FAR_PU if leaps else np.inf)
             steps = here.steps if proposal is None else here.steps + proposal.steps.astype(int)
             if steps.tobytes() in tried:
                 break
-            shift = linear[0].by_step.excess @ (steps - here.steps)
-            near = min(np.abs(shift).max(), here.points[0].excess.max()) < FAR_PU
-            near |= number >= TRIALS // 2
+            near = proposal is None or not proposal.far
             setpoints = [point.x for point in here.points]
             if proposal is not None:
                 ways = zip(setpoints, proposal.shares, linear, strict=True)
@@ -189,7 +198,7 @@ class _Search:
         """The most that each excess may be now: no limit breaks, and no broken one gets worse."""
         model, point, margin = self._solver.evaluator, start.points[0], self._cases[0].margin_pu
         model.enter(self._conditions[0])
-        free = model.at(nearest(model.regions, model.ideal), point.state) or point
+        free = model.at(nearest(model.regions, model.uncontrolled()), point.state) or point
         limit = np.zeros(len(point.excess))
         if margin is not None:
             limit[: 2 * len(margin)] = margin.repeat(2)
@@ -230,10 +239,12 @@ class _Search:
             groups = zones(features, MOST_GROUPS, 0.1 * ZONE_PU)
         return np.append(groups, np.full(generators, -1))
 
-    def _propose(self, here: _Trial, linear: list[LinearCase], reach: float) -> Proposal | None:
+    def _propose(
+        self, here: _Trial, linear: list[LinearCase], reach: float, far_pu: float
+    ) -> Proposal | None:
         least, most = (np.clip(end - here.steps, -reach, reach) for end in self._moves.bounds)
-        steps = Range(here.steps, least, most, self._moves.gang, self._price)
-        return propose(linear, self._zone, steps, self._tolerance)
+        steps = Range(here.steps, least, most, self._moves, self._price)
+        return propose(linear, self._zone, steps, self._tolerance, far_pu)
 
     def _is_better(self, trial: _Trial, best: _Trial) -> bool:
         if not trial.solved or (trial.points[0].excess > self._ceiling + HARM_PU).any():
@@ -268,4 +279,6 @@ def _narrowed(problem: Problem, case: Case) -> Conditions:
         return conditions
     v_min = problem.v_min if conditions.v_min is None else conditions.v_min
     v_max = problem.v_max if conditions.v_max is None else conditions.v_max
-    return replace(conditions, v_min=v_min + case.margin_pu, v_max=v_max - case.margin_pu)
+    return replace(
+        conditions, v_min=v_min + case.margin_pu, v_max=v_max - case.margin_pu, narrowed=True
+    )

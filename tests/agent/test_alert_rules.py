@@ -5,10 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from monitoring_rig import decision, tell
 
+from voltpursuit.agent.control.positions.terms import Devices
 from voltpursuit.agent.monitoring import Metrics, Monitor
 from voltpursuit.agent.monitoring.settings import DEFAULT_PORT
 from voltpursuit.federates.link import Trouble
@@ -61,7 +63,8 @@ def test_rules_and_docs_name_the_metrics_that_are_exported():
     monitor = Monitor("f", Metrics(), limits_pu=(0.95, 1.05))
     slacks = [Slack(kind, "x", "a", 0.1, "pu", 0.1) for kind in kinds]
     troubles = (Trouble("pv2", "silent", "gave no reply"),)
-    tell(monitor, decision(0, slacks, unresponsive=("pv1",)), troubles=troubles)
+    devices = Devices(("tap.r1",), np.ones(1), np.zeros(1, int))
+    tell(monitor, decision(0, slacks, unresponsive=("pv1",), devices=devices), troubles=troubles)
     exported = set(re.findall(r"^# TYPE (\w+)", monitor.text(), re.MULTILINE))
 
     def named(path):

@@ -50,8 +50,8 @@ def test_the_table_and_the_report_agree(compared, program):
     (folder / "report.html").unlink()
     with chromium(program) as browser, visit(browser, write_report(folder).as_uri()) as page:
         rows = [" ".join(row.split()) for row in page.locator("#controllers tr").all_inner_texts()]
-        assert rows == lines[:10]
-        assert page.locator("figure svg").count() == 8
+        assert rows == lines[:13]
+        assert page.locator("figure svg").count() == 9
         assert "Undervoltage, end a" in page.locator("#alarms text").all_text_contents()
 
 

@@ -5,6 +5,7 @@ from browser import chromium, visit
 from monitoring_rig import decision, get, low_voltage, tell
 from playwright.sync_api import expect
 
+from voltpursuit.agent.control.positions.terms import Devices
 from voltpursuit.agent.monitoring import Metrics, Monitor
 from voltpursuit.federates.signals import Setpoints
 
@@ -30,7 +31,13 @@ def test_the_page_follows_the_agent_and_keeps_names_as_text(program):
         lower_limit, _, low, _ = page.eval_on_selector_all(".limit, .low, .high", boxes)
         assert low[0] < lower_limit[0] < low[1]
 
-        tell(monitor, decision(68460))
+        expect(page.locator("#device-section")).to_be_hidden()
+        names = "tap.<b>r", "capacitor.c"
+        devices = Devices(names, np.array([1.0125, 0.0]), np.array([7, 0]), stuck=names[:1])
+        tell(monitor, decision(68460, devices=devices))
+        cells = ["tap.<b>r", "1.01250", "7", "capacitor.c", "open", "0"]
+        expect(page.locator("#devices td")).to_have_text(cells)
+        expect(page.locator("#faults")).to_contain_text("Do not move when told: tap.<b>r")
         monitor.interval(68520, None, None, fallback="hold", reason="stale_input")
         expect(status).to_have_text("fallback: hold, stale_input")
         expect(page.locator("#alarms tr")).to_have_count(0)

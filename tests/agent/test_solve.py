@@ -69,7 +69,7 @@ def test_a_case_gives_its_own_bus_numbers_and_in_service_generators(tmp_path):
 
 def test_a_feeder_s_setpoints_give_its_voltages_in_opendss(shared):
     data = strict(solve_file(shared / "scenarios/ieee37_noon.toml"))
-    assert set(data) == KEYS
+    assert set(data) == KEYS | {"positions"}
     assert (data["status"], data["cost"]) == ("optimal", pytest.approx(27967.5, rel=1e-3))
     assert data["mismatch_mva"] < 1e-8
     judge, setpoints = Judge(shared / "scenarios/ieee37_pv.dss"), data["setpoints"]

@@ -19,10 +19,12 @@ from ....solver.network import Network
 from ....solver.problem import Conditions, Problem
 from ....solver.solution import Solution, Status
 from .diagnosis import Relaxation, diagnose
-from .text import describe
+from .text import curing_positions, describe
 
 if TYPE_CHECKING:
+    from ....federates.feeder import FeederModel
     from ....solver.bound.proof import Bound
+    from ...scenario import Scenario
     from ...scenario.loading import Source
 
 METHODS = ("fast", "paper")
@@ -53,6 +55,7 @@ class Result:
         if self.status == "infeasible":
             proved = self.data.get("infeasibility_proved", False)
             lines += ["", *diagnose(self._solution, self._relax(), proved)]
+            lines += curing_positions(self.data.get("curing_positions"))
         return "\n".join(lines)
 
 
@@ -104,25 +107,42 @@ def _solve_case(path: Path, method: str | None, bound: bool) -> Result:
 
 
 def _solve_feeder(path: "Source", method: str | None, bound: bool) -> Result:
-    from ....solver.opf.feeder import FeederSolver
-    from ...control.controller import Controller
     from ...scenario import load_scenario
     from ...scenario.simulators import open_model
-    from .relaxation import relax_feeder
 
     scenario = load_scenario(path)
     with contextlib.closing(open_model(scenario.feeder_source())) as model:
-        problem, state = scenario.problem(model), model.state
-        for notice in (*model.notices, *scenario.limit_notices(model)):
-            log.warning(notice)
-        # Loading compiled code takes longer than most solves, and is no part of `seconds`.
-        Controller(model, problem, scenario.control_settings()).warm_up()
+        return _solve_model(scenario, model, method, _named(path) if bound else None)
+
+
+def _solve_model(
+    scenario: "Scenario", model: "FeederModel", method: str | None, bounded: str | None
+) -> Result:
+    """`bounded` is the source's name, if a lower bound is wanted."""
+    from ....solver.opf.feeder import FeederSolver
+    from ...control.controller import Controller
+    from ...control.positions.terms import Commanded
+    from ...scenario.commanded import idle_keys
+    from .positions import cure, place
+    from .relaxation import relax_feeder
+
+    as_filed, state = scenario.problem(model), model.state
+    settings = scenario.control_settings(model)
+    idle = idle_keys(scenario.control, model.controls)
+    for notice in (*model.notices, *scenario.limit_notices(model), *idle):
+        log.warning(notice)
+    # Loading compiled code takes longer than most solves, and is no part of `seconds`.
+    Controller(model, as_filed, settings).warm_up()
     conditions, lower = Conditions(state.demand_kva, state.available_kw), None
-    if bound:
+    unworn = Commanded(settings.commanded.controls, operation_kwh=0.0)  # one instant has no wear
+    problem, positions, search_s = place(model, as_filed, conditions, unworn)
+    if bounded is not None:
         from ....solver.bound.proof import feeder_bound
 
-        with _covered(_named(path)):
+        with _covered(bounded):
             lower = feeder_bound(problem, conditions)
+        if positions:
+            log.warning("The bound holds at the chosen positions, and says nothing of others.")
     paper = (method or scenario.control.method) == "paper"
     solver = FeederSolver(problem, "paper" if paper else "fast", scenario.control.qp)
     fairness = {}
@@ -133,6 +153,9 @@ def _solve_feeder(path: "Source", method: str | None, bound: bool) -> Result:
     else:
         solution = solver.solve(conditions)
     data = _feeder_data(problem, conditions, solution) | fairness | _bound_data(lower, solution)
+    data |= {"positions": positions, "seconds": solution.seconds + search_s}
+    if solution.status == "infeasible":
+        data |= cure(model, as_filed, conditions, unworn)
     probes, free = problem.network.probes, np.isinf(problem.v_min) & np.isinf(problem.v_max)
     unlimited = frozenset((probes.bus[k], probes.phase[k]) for k in np.flatnonzero(free))
     relax = partial(relax_feeder, problem, conditions, None if paper else solution)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 MAX_ROWS = 25
+_POSITIONS = {"control": "Control", "position": "Position"}
 MEANINGS = {
     "optimal": "feasible and locally optimal",
     "feasible": "within every limit, but stopped before the cost settled",
@@ -45,7 +46,23 @@ def describe(name: str, data: dict[str, Any], unlimited: frozenset[tuple[str, st
     named = any("name" in generator for generator in data["generators"])
     first = {"name": "Generator"} if named else {"bus": "Generator at"}
     lines += _listing(data["generators"], first | {"p_mw": "MW", "q_mvar": "MVAr"}, 3)
-    return lines
+    return lines + _listing(data.get("positions", []), _POSITIONS, 5)
+
+
+def curing_positions(moves: list[dict[str, Any]] | None) -> list[str]:
+    """None if the model has no tap or capacitor besides those that were commanded."""
+    if moves is None:
+        return []
+    if not moves:
+        return ["", "No positions of the taps and capacitors were found that cure it."]
+    kinds = dict.fromkeys(move["control"].partition(".")[0] for move in moves)
+    keys = " and ".join(f"{kind}s = true" for kind in kinds)
+    return [
+        "",
+        "Within the limits as they are, these positions cure it:",
+        *_listing(moves, _POSITIONS | {"from": "From"}, 5)[1:],
+        f"To let the agent move them, write {keys} under [control].",
+    ]
 
 
 def place(bus: str, phase: str) -> str:

@@ -78,6 +78,7 @@ def _select(table: Table, candidates: list[Element]) -> Iterator[Element]:
             found = [each for each in candidates if fits(each.name) or fits(each.label)]
         if not found:
             what = {"load": "load", "voltage": "bus", "position": "tap, capacitor or switch"}
+            what |= dict.fromkeys(("command", "remote"), "tap or capacitor")
             raise table.error(
                 f"the model has no {what.get(table.quantity, 'inverter')} that matches {pattern!r}",
                 did_you_mean(pattern, known)

@@ -35,7 +35,7 @@ def elements(
     network = model.network
     if quantity == "voltage":
         return _voltages(network)
-    if quantity == "position":
+    if quantity in ("position", "command", "remote"):
         return [Element(i, one.device, kind=one.kind) for i, one in enumerate(model.controls)]
     loads, inverters = network.loads, network.inverters
     if quantity == "load":

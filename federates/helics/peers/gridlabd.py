@@ -19,14 +19,17 @@ from ...inverters import delivered
 from ...link import Reading, Terms
 from ...signals import Measurement, Setpoints
 from ...text import listing
-from ..values import Subscription
+from ..values import Kind, Subscription
 from .channels import spell_out
 from .dialect import Outlet
+from .gridlabd_commands import PositionChanges
 from .guest import Directory
 from .inputs import MappedInputs, read_value
 from .mapped import MappedDialect
 from .settings import Topics
 from .text import UNREADABLE
+
+_KINDS: dict[str, Kind] = {"double": "double", "int64": "double", "string": "string"}
 
 
 @dataclass(frozen=True)
@@ -78,9 +81,10 @@ class GridlabdDialect:
         self._generators = [self._generator(name) for name in terms.generators]
         zeros = np.zeros(len(self._systems))
         self.commanded = [wire for wire, _ in self._commands(zeros, zeros, zeros)]
-        self.commanded += self._generators
+        self._positions = PositionChanges(model, terms.commanded)
+        self.commanded += [*self._generators, *self._moves(model.state.positions)]
         self.outlets = [
-            Outlet(wire.key(terms.feeder), "double" if wire.type == "double" else "complex")
+            Outlet(wire.key(terms.feeder), _KINDS.get(wire.type, "complex"))
             for wire in self.commanded
         ]
         self._check()
@@ -166,6 +170,7 @@ class GridlabdDialect:
         commands = [
             *self._commands(setpoints.p_kw, p_kw, q_kvar),
             *zip(self._generators, -1000 * setpoints.generator_kva, strict=False),
+            *self._moves(setpoints.positions).items(),
         ]
         return [(wire.key(self._terms.feeder), value) for wire, value in commands]
 
@@ -181,6 +186,16 @@ class GridlabdDialect:
                 yield Wire(system.inverter.name, "Q_Out", "double"), 0.0
             kva = complex(0 if system.inverter else p, q)
             yield from ((wire, -1000 * kva / len(system.terminals)) for wire in _port(system))
+
+    def _moves(self, positions: Floats) -> dict[Wire, Any]:
+        moves: dict[Wire, Any] = {}
+        for name, key, text in self._positions.changes(positions):
+            if text[0].isalpha():  # a keyword
+                moves[Wire(name, key, "string")] = text
+            else:
+                kind = "int64" if key.startswith("tap_") else "double"
+                moves[Wire(name, key, kind)] = float(text.split()[0])
+        return moves
 
     def _remainder(
         self, v: Complexes, positions: Floats, demand_kva: Complexes, pv_kva: Complexes

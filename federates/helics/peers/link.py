@@ -39,7 +39,7 @@ def check_mapping(topics: Topics, terms: Terms, model: FeederModel, file: Path) 
 
 def _dialect(topics: Topics, terms: Terms, model: FeederModel, file: Path | str) -> Dialect:
     if topics.profile is None:
-        return MappedDialect(spell_out(topics, terms, model, file), topics, terms, model)
+        return MappedDialect(spell_out(topics, terms, model, file), topics, terms, model, file)
     from ...gridlabd.model import GridlabdModel
     from ...opendss.model import OpenDSSModel
     from .gridlabd import GridlabdDialect

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from ...link import Reading, Terms
 from ...signals import Setpoints
 from ..values import Subscription
 from .channels import Table
+from .commands import MappedCommands
 from .guest import Directory
 from .inputs import MappedInputs
 from .outputs import MappedOutputs
 from .settings import Topics
+from .units import SENT
 
 
 class MappedDialect:
@@ -23,14 +26,24 @@ class MappedDialect:
     # iterate. HELICS's own flag for that can be held by only one federate.
     lag = 1e-6
 
-    def __init__(self, tables: list[Table], topics: Topics, terms: Terms, model: FeederModel):
+    def __init__(
+        self,
+        tables: list[Table],
+        topics: Topics,
+        terms: Terms,
+        model: FeederModel,
+        file: Path | str,
+    ):
         self._topics, self._terms, self._model = topics, terms, model
-        self._measured = [table for table in tables if table.quantity != "setpoint"]
+        self._measured = [table for table in tables if table.quantity not in SENT]
         self._outputs = MappedOutputs(
             [table for table in tables if table.quantity == "setpoint"],
             model.network.inverters.names + terms.generators,
         )
-        self.outlets, self.notices = self._outputs.outlets, self._outputs.notices()
+        commands = [table for table in tables if table.quantity in ("command", "remote")]
+        self._commands = MappedCommands(commands, model.controls, terms.commanded, file)
+        self.outlets = self._outputs.outlets + self._commands.outlets
+        self.notices = self._outputs.notices() + self._commands.notices
         self.time_unit_s = topics.time_unit_s or 1.0
         self._available_kw = model.state.available_kw
 
@@ -65,4 +78,4 @@ class MappedDialect:
                 self._terms.min_power_factor,
             )
             setpoints = replace(setpoints, p_kw=p_kw, q_kvar=q_kvar)
-        return self._outputs.messages(setpoints)
+        return [*self._outputs.messages(setpoints), *self._commands.messages(setpoints.positions)]

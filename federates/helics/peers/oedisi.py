@@ -23,6 +23,7 @@ from ...text import listing
 from ..values import Subscription
 from .dialect import Outlet
 from .guest import Directory
+from .oedisi_commands import PositionEdits
 from .settings import Topics
 from .sun import SunEstimator
 from .taps import TapEstimator
@@ -78,6 +79,7 @@ class OedisiDialect:
         self._confirmed = False  # that the peer has our inverters
         self._sun = SunEstimator(model)
         self._taps = TapEstimator(model)
+        self._positions = PositionEdits(model, terms.commanded)
         self._last = {port: _Message() for port in PORTS}
         self._topics: dict[str, Subscription] = {}
         self._said: set[str] = set()
@@ -183,6 +185,8 @@ class OedisiDialect:
             if element := (self._loads or {}).get(name):
                 kva *= -1 if element.startswith("load.") else 1
                 commands += _commands(element, {"kW": kva.real, "kvar": kva.imag})
+        for element, settings in self._positions.edits(setpoints.positions):
+            commands += _commands(element, settings)
         return [(self.outlets[0].key, json.dumps(commands))]
 
     def _demand(

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self, get_args
 from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
 from ...section import Section
-from .units import UNITS, Quantity, unit_name, units_of
+from .units import SENT, UNITS, Quantity, unit_name, units_of
 
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
 PHASE_FIELDS = frozenset({"phase", "PHASE", "node"})
@@ -97,6 +97,8 @@ class Topics(Section):
     voltage: tuple[Topic, ...] = ()
     position: tuple[Topic, ...] = ()
     setpoint: tuple[Topic, ...] = ()
+    command: tuple[Topic, ...] = ()
+    remote: tuple[Topic, ...] = ()
 
     @field_validator(*QUANTITIES, mode="before")
     @classmethod
@@ -124,9 +126,9 @@ class Topics(Section):
                     f"the {self.profile} profile maps {name} itself; remove that table"
                 )
         if self.profile is None and self.foreign:
-            if not self.setpoint:
+            if not (self.setpoint or self.command):
                 raise ValueError("no topic carries the setpoints; add a [[topics.setpoint]] table")
-            if not any(self.tables(name) for name in QUANTITIES if name != "setpoint"):
+            if not any(self.tables(name) for name in QUANTITIES if name not in SENT):
                 raise ValueError("no topic carries a measurement; add a [[topics.load]] table")
             keys = (topic.key for name in QUANTITIES for topic in self.tables(name))
             if self.peer is None and any("peer" in key_fields(key) for key in keys):

@@ -4,7 +4,15 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 Quantity: TypeAlias = Literal[
-    "load", "irradiance", "available", "output", "voltage", "position", "setpoint"
+    "load",
+    "irradiance",
+    "available",
+    "output",
+    "voltage",
+    "position",
+    "setpoint",
+    "command",
+    "remote",
 ]
 # "active", "reactive" and "apparent" (complex) powers are in kW and kvar; a "ratio" is a share of
 # the element's own base; a "step" counts a tap's steps from neutral.
@@ -41,7 +49,10 @@ PARTS: dict[Quantity, tuple[Part, ...]] = {
     "voltage": ("volt", "ratio"),
     "position": ("ratio", "step"),
     "setpoint": ("active", "reactive", "apparent", "ratio"),
+    "command": ("ratio", "step"),
+    "remote": ("ratio",),
 }
+SENT: tuple[Quantity, ...] = ("setpoint", "command", "remote")  # the others are measured
 _SPELLINGS = {name.lower(): name for name in UNITS} | {"w/sf": "W/ft2", "p.u.": "pu", "state": "pu"}
 
 

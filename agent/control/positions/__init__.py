@@ -1,0 +1,1 @@
+"""Commands taps and capacitors: when to look for better positions, and what may move."""
