@@ -8,6 +8,8 @@ from typing import Generic, Protocol, TypeVar
 
 from .solution import Status
 
+FAIR_ITERATIONS = 2000  # the budget of fair curtailment, whose search takes some twenty solves
+
 
 class Point(Protocol):
     """An iterate, judged against the exact constraints and not against their surrogate."""

@@ -5,8 +5,7 @@ from typing import Literal
 
 from ...federates.signals import Setpoints
 from ...solver.arrays import Floats
-from ...solver.driver import Budget
-from ...solver.opf.fair import FAIR_ITERATIONS
+from ...solver.driver import FAIR_ITERATIONS, Budget
 from ...solver.solution import Charge, Slack, Status
 from .positions.terms import Commanded, Devices
 

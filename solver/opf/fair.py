@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ..driver import Budget
+from ..driver import FAIR_ITERATIONS, Budget
 from ..problem import Conditions, Window
 from ..reduced.iterate import FEASIBLE_PU
 from ..solution import Solution, failed_solution
@@ -15,7 +15,6 @@ from .feeder import FeederSolver
 
 SHARE_STEP = 2e-4  # how finely the common share is found
 TIE_PU = 1e-4  # by which equal shares may enlarge a slack of the plain optimum
-FAIR_ITERATIONS = 2000  # a budget for the whole search, of some twenty solves
 _MET = ("optimal", "feasible")
 
 

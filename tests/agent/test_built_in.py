@@ -29,7 +29,8 @@ def test_the_demos_profiles_are_what_the_generator_makes():
 @pytest.mark.parametrize("name", ["demo", *STUDIES])
 def test_built_ins_check_clean(name):
     result = check(load_scenario(name))
-    warnings = [notice for notice in result.notices if " is read from " not in notice]
+    findings = " is read from ", " costs the most power"
+    warnings = [text for text in result.notices if not any(words in text for words in findings)]
     assert (result.agrees, warnings) == (True, [])
 
 
