@@ -17,6 +17,7 @@ from .report import write_report
 
 LOG = logging.getLogger("voltpursuit.sweep")
 MAX_WORKERS = 512
+_RESUMES = "The results so far are in {}; the same command resumes."
 
 
 def sweep(
@@ -51,9 +52,13 @@ def sweep(
             if cases := study.still_to_run(done):
                 _run(study, done, cases, workers, scheduler, progress or (lambda done, total: None))
             state = "finished"
-        except BaseException as error:
-            state = "interrupted" if isinstance(error, KeyboardInterrupt) else state
-            error.add_note(f"The results so far are in {done.folder}; the same command resumes.")
+        except KeyboardInterrupt:
+            state = "interrupted"
+            LOG.warning(_RESUMES.format(done.folder))
+            raise
+        except Exception as error:
+            if done.rows:
+                error.add_note(_RESUMES.format(done.folder))
             raise
         finally:
             with shielded():

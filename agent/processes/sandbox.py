@@ -29,7 +29,7 @@ class Sandbox:
     """Starts at once. `function` is a file that holds the pickle; `scratch` takes all litter."""
 
     def __init__(self, function: Path, scratch: Path) -> None:
-        self._log = scratch / "output.txt"
+        self.calls, self._log = 0, scratch / "output.txt"
         with self._log.open("ab") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, function],
@@ -52,6 +52,7 @@ class Sandbox:
             os.truncate(self._log, 0)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             raise Crash(self._last_words()) from None
+        self.calls += 1
         return result
 
     def close(self) -> None:

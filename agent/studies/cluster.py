@@ -29,6 +29,7 @@ LOOK_S = 2.0  # between counts of the workers, who may come and go
 QUEUED_PER_THREAD = 3  # no more are sent ahead, so that no process grows with the sweep
 # Dask's watch on itself would take 7% of a core from the cases, and nobody looks at it here.
 _LOCAL = {
+    "distributed.admin.low-level-log-length": 10,
     "distributed.admin.tick.interval": "10s",
     "distributed.admin.tick.cycle": "60s",
     "distributed.admin.tick.limit": "1000h",

@@ -18,6 +18,8 @@ from .cases import Case
 from .runner import Outcome, Runner
 from .shipment import Shipment
 
+CASES_PER_SANDBOX = 500  # then a new process gives back what the libraries have leaked
+
 
 class Outpost(WorkerPlugin):  # type: ignore[misc]
     """Dask sends a plugin once to every worker, also to one that joins later."""
@@ -61,7 +63,10 @@ class Outpost(WorkerPlugin):  # type: ignore[misc]
             self._busy.add(sandbox)
         try:
             outcome: Outcome = sandbox.call(case)
-            self._idle.append(sandbox)
+            if sandbox.calls < CASES_PER_SANDBOX:
+                self._idle.append(sandbox)
+            else:
+                sandbox.close()
         finally:
             with self._lock:
                 self._busy.discard(sandbox)

@@ -133,8 +133,9 @@ def test_the_same_command_resumes_after_ctrl_c_and_after_sigkill(tmp_path):
             until(lambda: ended() >= count)  # noqa: B023
             children = psutil.Process(running.process.pid).children()
             running.process.send_signal(number)
-            assert running.process.wait() == (130 if number == signal.SIGINT else -number)
             until(lambda: all(map(has_ended, children)))  # noqa: B023
+            assert running.finish() == (130 if number == signal.SIGINT else -number)
+            assert ("the same command resumes" in running.stderr) == (number == signal.SIGINT)
         (folder,) = (tmp_path / "runs").iterdir()
         assert 3 <= pq.read_table(folder / "results.parquet").num_rows < 30
     with (folder / "journal.jsonl").open("a") as file:
@@ -252,3 +253,14 @@ def test_a_feeder_with_no_power_flow_or_no_sun_is_not_said_to_host_anything(tmp_
     for shown in (done.to_text(), (done.folder / "report.html").read_text()):
         assert "In 1 of the cases the simulator found no power flow" in shown
         assert "In 1 of the cases the fleet had no sun" in shown
+
+
+def test_a_worker_renews_its_process(tmp_path, monkeypatch):
+    def telling(now):
+        raise RuntimeError(os.getpid())
+
+    monkeypatch.setattr("voltpursuit.agent.studies.worker.CASES_PER_SANDBOX", 2)
+    scenario = write_sweep(tmp_path, {"fleet.seed": [0, 1, 2], "controller": ["telling"]})
+    done = sweep(scenario, tmp_path / "out", workers=1, controllers=[telling])
+    assert sorted(done.frame()["error"].value_counts()) == [1, 2]
+    assert "3 of the cases failed" in (done.folder / "report.html").read_text()
