@@ -54,8 +54,13 @@ class LoadEstimator:
         stepped = [one.kind != "switch" and len(one.positions) > 1 for one in model.controls]
         self._controls = np.flatnonzero(np.array(stepped, bool) & infers_positions)
         self._effects = step_effects(model, self._controls)
-        self._probes = len(network.probes.bus)
+        regulators = network.regulators
+        self._taps = np.array([model.controls.names.index(tap) for tap in regulators.taps], int)
+        self._voltages = len(self._taps) + len(network.probes.bus)
         self._size_kva = np.abs(self._nominal).sum() + network.inverters.kva.sum() + 1e-3
+        sizes = len(network.probes.bus), len(self._effects) - self._voltages
+        meters = np.repeat([VOLTMETER_PU, HEAD_METER * self._size_kva], sizes)
+        self._deviations = np.append(np.maximum(regulators.half_band / 2, VOLTMETER_PU), meters)
         self._unknown = np.zeros(len(self._nominal), bool)
         self._forget_sensitivities()
 
@@ -67,8 +72,8 @@ class LoadEstimator:
             unknown, np.where(consumers, self._level, 1) * self._nominal, now.demand_kva
         )
         demand = np.where(unknown, self._demand, prior)
-        pv_kva, readings = now.pv_kw + 1j * now.pv_kvar, self._readings(now)
-        observed, head_is_wrong = bool(np.isfinite(readings).any()), False
+        pv_kva, readings = now.pv_kw + 1j * now.pv_kvar, self._readings(now, unplaced)
+        observed, head_is_wrong = bool(np.isfinite(readings[len(self._taps) :]).any()), False
         for round_ in range(ROUNDS if observed else 0):
             power_kva = np.concatenate([demand, -pv_kva])
             if (expected := self._meters.expect(power_kva)) is None:
@@ -95,17 +100,19 @@ class LoadEstimator:
         self._rows: Ints = np.zeros(0, np.int64)  # those in use
         self._slopes = np.zeros((0, 2 * len(self._nominal)))
 
-    def _readings(self, now: Measurement) -> Floats:
+    def _readings(self, now: Measurement, unplaced: Bools) -> Floats:
+        """A free regulator whose tap is not known counts as a meter: it rests within its band."""
         source_kva = now.source_kva.astype(complex)
         if np.isfinite(source_kva[:-1]).all():  # the total adds nothing
             source_kva[-1] = np.nan
         source_kva[np.isnan(source_kva)] = complex(np.nan, np.nan)
-        return as_vector(np.where(self._live, now.voltage_pu, np.nan), source_kva)
+        voltage_pu = np.append(np.where(unplaced[self._taps], 1.0, np.nan), now.voltage_pu)
+        return as_vector(np.where(self._live, voltage_pu, np.nan), source_kva)
 
     @property
     def _live(self) -> Bools:
         unloaded = self._meters.unloaded
-        return np.ones(self._probes, bool) if unloaded is None else unloaded[: self._probes] > 0.1
+        return np.ones(self._voltages, bool) if unloaded is None else unloaded[: self._voltages] > 0.1
 
     def _place(self, positions: Floats) -> None:
         if (moved := np.abs(positions - self._positions) > 1e-9).any():
@@ -134,11 +141,10 @@ class LoadEstimator:
         """The parts of the reading in use. H changes little, so each row is worked out once."""
         if len(new := np.flatnonzero(metered & ~self._seen)):
             self._seen |= metered
-            voltmeters, head = new[new < self._probes], new[new >= self._probes]
-            room = min(MOST_VOLTMETERS - int((self._rows < self._probes).sum()), len(voltmeters))
-            rows = np.append(
-                voltmeters[np.linspace(0, len(voltmeters) - 1, room).astype(int)], head
-            )
+            is_probe = (new >= len(self._taps)) & (new < self._voltages)
+            room = max(MOST_VOLTMETERS - len(self._rows), 0)
+            spread = np.linspace(0, is_probe.sum() - 1, min(room, int(is_probe.sum()))).astype(int)
+            rows = np.append(new[~is_probe], new[is_probe][spread])
             self._slopes = np.vstack([self._slopes, self._meters.sensitivities(power_kva, rows)])
             self._rows = np.append(self._rows, rows)
         elif np.array_equal(unknown, self._unknown):
@@ -172,10 +178,10 @@ class LoadEstimator:
 
     def _fit_all(self, residual: Floats, expected: Floats, unplaced: Bools) -> tuple[_Fit, bool]:
         """The fit, and whether it is one without the head meter."""
-        voltmeters, unloaded = self._rows < self._probes, self._meters.unloaded
+        voltmeters, unloaded = self._rows < self._voltages, self._meters.unloaded
         rise = (expected - (expected if unloaded is None else unloaded))[self._rows] * voltmeters
         covariance = self._covariances[0] + self._level**2 * self._covariances[1]
-        covariance += np.diag(np.where(voltmeters, VOLTMETER_PU, HEAD_METER * self._size_kva) ** 2)
+        covariance += np.diag(self._deviations[self._rows] ** 2)
         covariance += SOURCE_PU**2 * np.outer(voltmeters, voltmeters)
         covariance += IMPEDANCES**2 * np.outer(rise, rise)
         used = np.isfinite(residual)
@@ -189,7 +195,7 @@ class LoadEstimator:
     def _fit(self, residual: Floats, covariance: Floats, used: Bools, unplaced: Bools) -> _Fit:
         rows, residual = self._rows[used], residual[used]
         inverse = np.linalg.inv(covariance[np.ix_(used, used)])
-        voltmeters = np.eye(len(rows))[:, rows < self._probes]
+        voltmeters = np.eye(len(rows))[:, rows < self._voltages]
         causes = np.hstack([self._effects[rows], voltmeters])
         (places, last), free = self._places(), unplaced[self._controls]
         unbounded = np.full(voltmeters.shape[1], np.inf)

@@ -1,10 +1,11 @@
 """What a feeder's meters should read, and how that moves with its loads and controls.
 
-A reading is a vector: every probe's voltage in pu, then the head meter's kW and then its kvar,
-each for every phase and in all.
+A reading is a vector. First come voltages in pu: what each free regulator senses, over its set
+value, and then every probe's. The head meter's kW and then its kvar follow, by phase and in all.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from ....federates.feeder import FeederModel
 from ....federates.sensors import head_kva
@@ -24,6 +25,7 @@ class MeterModel:
 
     def __init__(self, network: Network, guess: Complexes | None = None) -> None:
         self.network, self._flow, self.state = network, PowerFlow(network), guess
+        self._voltmeters = sp.vstack([network.regulators.rows, network.probes.rows], format="csr")
         devices = len(network.loads.names) + len(network.inverters.names)
         idle = self._flow.settle(np.zeros(devices, complex), None, TOLERANCE_PU)
         self.unloaded = None if idle is None else self._reading(idle)
@@ -38,7 +40,7 @@ class MeterModel:
         assert self.state is not None
         network, v = self.network, self.state[:-1]
         probes, source, loads = (
-            network.probes.rows.tocsr(),
+            self._voltmeters,
             network.source,
             len(network.loads.names),
         )
@@ -65,14 +67,14 @@ class MeterModel:
 
     def _reading(self, state: Complexes) -> Floats:
         v = state[:-1]
-        return as_vector(np.abs(self.network.probes.rows @ v), head_kva(self.network, v))
+        return as_vector(np.abs(self._voltmeters @ v), head_kva(self.network, v))
 
 
 def step_effects(model: FeederModel, controls: Ints) -> Floats:
     """A column for each of these controls: the change of the reading when it goes up one step."""
     state, power_kva = model.state, np.zeros(len(model.network.inverters.names), complex)
     power_kva = np.concatenate([state.demand_kva, power_kva])
-    size = len(state.voltage_pu) + 2 * len(model.network.source.nodes) + 2
+    size = len(model.network.regulators.names) + len(state.voltage_pu) + 2 * len(model.network.source.nodes) + 2
     effects = np.zeros((size, len(controls)))
     base = MeterModel(model.network).expect(power_kva)
     for column, control in enumerate(controls.tolist()):
