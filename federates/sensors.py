@@ -28,6 +28,10 @@ class Telemetry:
         loads = len(network.loads.names)
         self._bias = np.maximum(1 + sensors.load_error * bias.standard_normal(loads), 0.0)
         self._metered = _metered(sensors, network.probes, choice, scenario)
+        if needs_head:
+            self._metered |= (
+                np.array(network.probes.bus) == network.nodes.bus[network.source.nodes[0]]
+            )
         self._exact = not (
             sensors.load_error or sensors.load_noise or sensors.voltage_noise_pu
         ) and bool(self._metered.all())

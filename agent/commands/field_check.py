@@ -61,7 +61,7 @@ def _lines(site: Site) -> Iterator[str]:
             parts += [review.title(found), review.ratings(found)]
             parts += [
                 f"can {review.ACTIONS[quantity]} {review.ability(offers[0])}"
-                for quantity in review.NEEDED[wiring.role]
+                for quantity in site.plan.quantities(wiring)
                 if (offers := found.offers_for(quantity))
             ]
         if (sample := device.sample) is not None:

@@ -40,7 +40,7 @@ class Estimator:
         self._p_kw, self._q_kvar = np.full(count, math.inf), np.zeros(count)
         lag = math.ceil(scenario.delay_s / scenario.time.interval_s)
         self._limits_kw = deque([self._p_kw], maxlen=2 + lag)
-        self._observed = False
+        self._observed, self._watching = False, scenario.field.watching
 
     def sparse(self, reading: Reading) -> Reading:
         """Without what is withheld, which the screen would take for meters that have failed."""
@@ -68,11 +68,17 @@ class Estimator:
         unknown = np.isnan(raw.demand_kva) & (self._in_field or not sensors.loads)
         unplaced = np.isnan(raw.positions) & (self._in_field or not sensors.positions)
         demand_kva = now.demand_kva.copy()
-        demand_kva[self._dispatched], unknown[self._dispatched] = -self._generator_kva, False
+        # A unit whose own output is metered, or is commanded, needs no estimate.
+        units_kva = np.full(len(demand_kva), np.nan, complex)
+        units_kva[self._dispatched] = self._generator_kva
+        metered = np.isfinite(now.battery_kva)
+        units_kva[self._model.network.batteries.load[metered]] = now.battery_kva[metered]
+        known = unknown & np.isfinite(units_kva)
+        demand_kva[known], unknown[known] = -units_kva[known], False
         if unknown.any() or unplaced.any():
             whole = replace(now, demand_kva=demand_kva, pv_kw=kw, pv_kvar=kvar)
             estimate = self._loads.update(whole, unknown, unplaced)
-            demand_kva = np.where(unknown, estimate.demand_kva, now.demand_kva)
+            demand_kva = np.where(unknown, estimate.demand_kva, demand_kva)
             now = replace(now, demand_kva=demand_kva, positions=estimate.positions)
             if unknown.any():
                 stale = tuple(signal for signal in stale if signal != "demand_kva")
@@ -92,7 +98,7 @@ class Estimator:
         self._p_kw = np.where(accepted, setpoints.p_kw, self._p_kw)
         self._q_kvar = np.where(accepted, setpoints.q_kvar, self._q_kvar)
         self._until_s = np.where(accepted, time_s + command.valid_s, self._until_s)
-        if len(setpoints.generator_kva):
+        if len(setpoints.generator_kva) and not self._watching:
             self._generator_kva = setpoints.generator_kva
 
     def _with_sun(self, now: Measurement, given: Bools) -> Measurement:

@@ -12,7 +12,7 @@ import numpy as np
 import tomli_w
 
 from ...federates.link import Answer
-from ...federates.signals import Setpoints
+from ...federates.signals import COMMANDS, Setpoints, to_vectors
 from ...federates.sunspec.link import FieldLink
 from ...federates.sunspec.served import ServedFeeder
 from ...federates.sunspec.settings import Devices
@@ -60,7 +60,7 @@ def serve_plant(
     with (
         closing(PlantLoop(played, folder)) as plant,
         recorded(plant.recorder, played),
-        closing(ServedFeeder(plant.model.network, *address)) as feeder,
+        closing(ServedFeeder(plant.model.network, plant.generators, *address)) as feeder,
     ):
         clock, setpoints, pause_s = None, feeder.setpoints(), RESPONSE_S
         for tick in plant.ticks:
@@ -113,4 +113,5 @@ def _await_client(scenario: Scenario, feeder: ServedFeeder, pilot_file: Path) ->
 
 
 def _differ(one: Setpoints, other: Setpoints) -> bool:
-    return not (np.array_equal(one.p_kw, other.p_kw) and np.array_equal(one.q_kvar, other.q_kvar))
+    ours, theirs = (to_vectors(COMMANDS, setpoints).values() for setpoints in (one, other))
+    return not np.array_equal(np.concatenate([*ours]), np.concatenate([*theirs]), equal_nan=True)

@@ -9,6 +9,7 @@ from ...federates.feeder import FeederModel
 from ...federates.settings import Realtime
 from ...federates.signals import Setpoints
 from ...federates.sunspec.settings import SOURCE, Device
+from ...federates.text import listing
 from .document import Key
 from .names import Names
 from .scenario import Scenario
@@ -17,10 +18,22 @@ from .timing import OPEN_ENDED, Time
 if TYPE_CHECKING:
     from ...federates.sunspec.device import Role
     from ...federates.sunspec.site import Indicator, Plan
+    from ...federates.sunspec.wiring import Wiring
 
 TAP_STEP = 0.00625
 REHEARSAL_INTERVAL_S = 1.0
-_REHEARSED = ("name", "feeder", "limits", "cost", "control", "pv", "fleet", "safety", "metrics")
+_REHEARSED = (
+    "name",
+    "feeder",
+    "limits",
+    "cost",
+    "control",
+    "pv",
+    "battery",
+    "fleet",
+    "safety",
+    "metrics",
+)
 
 
 def from_now(scenario: Scenario, now: dt.datetime) -> Scenario:
@@ -64,7 +77,8 @@ def field_plan(scenario: Scenario, model: FeederModel, safe: Setpoints) -> "Plan
         taken.claim(f"the {role} at {device.address}, unit {device.unit},", (*key, "address"))
         wirings.append(wire(model.network, name, role, index, device))
     indicators = _indicators(scenario, model, taken)
-    return Plan(scenario.field, model.network, wirings, indicators, scenario.time.interval_s, safe)
+    interval_s, scheduled = scenario.time.interval_s, _scheduled(scenario, model, wirings)
+    return Plan(scenario.field, model.network, wirings, indicators, interval_s, safe, scheduled)
 
 
 def rehearsal(scenario: Scenario, devices: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -72,6 +86,8 @@ def rehearsal(scenario: Scenario, devices: Sequence[Mapping[str, Any]]) -> dict[
     stated = scenario.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude_none=True)
     tables = {key: stated[key] for key in _REHEARSED if key in stated}
     tables["feeder"] = scenario.resolved()["feeder"]
+    for key in ("taps", "capacitors"):  # the served plant leaves them to their local controls
+        tables.get("control", {}).pop(key, None)
     for ramp in tables.get("limits", {}).keys() & {"p_ramp_per_min", "q_ramp_per_min"}:
         tables["limits"][ramp] *= scenario.realtime.speed
     interval_s = min(REHEARSAL_INTERVAL_S, math.ceil(10 * scenario.time.interval_s) / 10)
@@ -96,14 +112,27 @@ def _element(
 ) -> tuple[str, "Role", int]:
     if device.element.lower() == SOURCE:
         return SOURCE, "meter", 0
-    inverters, loads = model.network.inverters.names, model.network.loads.names
-    # Batteries are among the loads, where their names keep their class: "storage.b1".
-    batteries = [name for name in loads if "." in name]
+    inverters, batteries = model.network.inverters.names, model.network.batteries.names
     names = Names("inverter or battery", [*inverters, *batteries], scenario._document)
     place = names.one(device.element, key)
     if place < len(inverters):
         return inverters[place], "inverter", place
-    return names.names[place], "battery", loads.index(names.names[place])
+    return names.names[place], "battery", place - len(inverters)
+
+
+def _scheduled(scenario: Scenario, model: FeederModel, wirings: Sequence["Wiring"]) -> list[int]:
+    """The batteries that the agent commands, each of which needs a device."""
+    loads, batteries = model.network.loads.names, model.network.batteries
+    places = [
+        batteries.load.tolist().index(loads.index(n)) for n in scenario.generator_names(model)
+    ]
+    wired = {wiring.index for wiring in wirings if wiring.role == "battery"}
+    if absent := [batteries.names[place] for place in places if place not in wired]:
+        cure = "Add a [[field.device]] table for each, or name only the others here."
+        raise scenario._document.fault(
+            ("control", "storage"), f"no device is {listing(absent)}", cure
+        )
+    return places
 
 
 def _indicators(scenario: Scenario, model: FeederModel, taken: _Taken) -> list["Indicator"]:

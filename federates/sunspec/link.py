@@ -21,6 +21,7 @@ from .site import Plan, Site
 LOG = logging.getLogger("voltpursuit.field")
 POLL_SHARE, COMMAND_SHARE = 0.4, 0.2  # of an interval: the longest waits for the devices
 CLEAR_Q = 0.03  # of the kVA rating: a smaller Q says nothing of its sign
+MATCH = 0.3  # a Q within this share of another is the same
 REVERSALS = 3  # readings in a row that mirror the setpoint
 
 
@@ -42,8 +43,8 @@ class FieldLink:
         self._plan, self._due, self._notify = plan, due, notify
         self._join_timeout_s, self._names = join_timeout_s, element_names(model)
         self._site: Site | None = None
-        count = len(plan.network.inverters.names)
-        self._asked_kvar, self._reversals = np.zeros(count), np.zeros(count, int)
+        # By the devices' places: the Q that was last sent, and how often it came back reversed.
+        self._asked_kvar, self._reversals = np.zeros((2, len(plan.wirings)))
         self._bases_v: dict[tuple[int, int], float] = {}
         self._reviewed: dict[int, object] = {}
         self._said: set[tuple[str, str]] = set()
@@ -89,34 +90,31 @@ class FieldLink:
             # A device's trouble is named once, and not again as each of its values grows stale.
             if (sample := device.sample) and not {"silent", "garbled"} & device.troubles.keys():
                 self._enter(place, sample, put)
+                if sample.at >= due:
+                    self._check_sign(place, sample.kva.imag)
         for indicator, register in zip(plan.indicators, site.positions, strict=True):
             if (reading := register.reading) and not register.troubles:
                 position = indicator.offset + indicator.scale * signed(reading[1])
                 put("positions", indicator.control, position, reading[0])
         measurement = Measurement(time_s, **values)
-        self._check_signs(measurement, measured_s["pv_kvar"] >= time_s)
         self._review()
         return Reading(measurement, measured_s, troubles=self._troubles())
 
     def send(self, command: Command) -> Bools:
-        site, plan, setpoints = self._site, self._plan, command.setpoints
+        site, plan = self._site, self._plan
         assert site is not None
-        accepted = np.zeros(len(self._asked_kvar), bool)
-        if not plan.settings.write:
-            return accepted
-        p_kw, kvar = setpoints.p_kw, np.where(self._reversals < REVERSALS, setpoints.q_kvar, 0.0)
-        places = {k: one for k, one in enumerate(plan.wirings) if one.role == "inverter"}
-        orders = {
-            place: Order(
-                {"limit": p_kw[one.index], "vars": one.settings.q_command_sign * kvar[one.index]},
-                command.valid_s,
-            )
-            for place, one in places.items()
-        }
+        accepted, orders = np.zeros(len(plan.network.inverters.names), bool), {}
+        for place, wiring in enumerate(plan.wirings if plan.settings.write else ()):
+            if quantities := plan.quantities(wiring):
+                kva = plan.power_kva(wiring, command.setpoints)
+                self._asked_kvar[place] = kvar = kva.imag * (self._reversals[place] < REVERSALS)
+                values = kva.real, wiring.settings.q_command_sign * kvar
+                orders[place] = Order(dict(zip(quantities, values, strict=False)), command.valid_s)
         site.poller.command(orders, min(COMMAND_SHARE * plan.interval_s, plan.settings.timeout_s))
-        for place, one in places.items():
-            accepted[one.index] = site.devices[place].accepted
-        self._asked_kvar = kvar * accepted
+        for place in orders:
+            self._asked_kvar[place] *= site.devices[place].accepted
+            if plan.wirings[place].role == "inverter":
+                accepted[plan.wirings[place].index] = site.devices[place].accepted
         return accepted
 
     def leave(self, error: str | None = None) -> None:
@@ -135,8 +133,18 @@ class FieldLink:
             kva = wiring.source_kva(self._plan.network, sample.block, sample.kva)
             put("source_kva", slice(None), kva, at)
         elif wiring.role == "battery":
+            batteries = self._plan.network.batteries
             if math.isfinite(sample.kva.real):
-                put("demand_kva", wiring.index, -np.nan_to_num(sample.kva), at)
+                power_kva = np.nan_to_num(sample.kva)
+                put("battery_kva", wiring.index, power_kva, at)
+                put("demand_kva", batteries.load[wiring.index], -power_kva, at)
+            if math.isfinite(sample.charge):
+                put(
+                    "stored_kwh",
+                    wiring.index,
+                    sample.charge * batteries.capacity_kwh[wiring.index],
+                    at,
+                )
         else:
             put("pv_kw", wiring.index, sample.kva.real, at)
             put("pv_kvar", wiring.index, sample.kva.imag, at)
@@ -149,12 +157,14 @@ class FieldLink:
             if math.isfinite(voltage_pu := volts / self._bases_v[key]):
                 put("voltage_pu", channel.probe, voltage_pu, at)
 
-    def _check_signs(self, measurement: Measurement, fresh: Bools) -> None:
+    def _check_sign(self, place: int, kvar: float) -> None:
         """Q that mirrors its setpoint is read wrong or set wrong. Only zero is safe either way."""
-        asked, kvar = self._asked_kvar, measurement.pv_kvar
-        telling = fresh & (np.abs(asked) > CLEAR_Q * self._plan.network.inverters.kva)
-        self._reversals += telling & (np.abs(kvar + asked) < 0.3 * np.abs(asked))
-        self._reversals[telling & (np.abs(kvar - asked) < 0.3 * np.abs(asked))] = 0
+        asked = self._asked_kvar[place]
+        if asked and abs(asked) > CLEAR_Q * self._plan.kva(self._plan.wirings[place]):
+            if abs(kvar + asked) < MATCH * abs(asked):
+                self._reversals[place] += 1
+            elif abs(kvar - asked) < MATCH * abs(asked):
+                self._reversals[place] = 0
 
     def _review(self) -> None:
         """Say once, of each device that is new or back, where it disagrees with the model."""
@@ -174,7 +184,7 @@ class FieldLink:
     def _troubles(self) -> tuple[Trouble, ...]:
         assert self._site is not None
         troubles = self._site.troubles()
-        for name in compress(self._names["inverters"], self._reversals >= REVERSALS):
+        for wiring in compress(self._plan.wirings, self._reversals >= REVERSALS):
             detail = "reports the opposite of the Q that it is sent, and is now sent none"
-            troubles.append(Trouble(name, "q_reversed", detail))
+            troubles.append(Trouble(wiring.name, "q_reversed", detail))
         return tuple(troubles)

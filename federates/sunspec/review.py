@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 
-from ...solver.network import Network
+from ...solver.network import Inverters, Network
 from ..text import listing
 from .device import Sample
 from .functions import Quantity
@@ -14,11 +14,6 @@ from .wiring import Wiring
 RATING_TOLERANCE = 0.1
 VOLTAGE_RANGE_PU = (0.9, 1.1)
 ACTIONS: dict[Quantity, str] = {"limit": "limit P", "vars": "set Q", "power": "set a battery's P"}
-NEEDED: dict[str, tuple[Quantity, ...]] = {
-    "inverter": ("limit", "vars"),
-    "battery": ("power",),
-    "meter": (),
-}
 
 
 def title(found: Survey) -> str:
@@ -56,13 +51,11 @@ def ability(offer: Offer) -> str:
     return f"{how}, with a reversion timer and {'a' if offer.falls_back else 'no'} fallback value"
 
 
-def disagreements(
-    network: Network, wiring: Wiring, found: Survey, safe: Mapping[Quantity, float]
+def shortcomings(
+    wiring: Wiring, found: Survey, quantities: Iterable[Quantity], safe: Mapping[Quantity, float]
 ) -> Iterator[str]:
-    """Each completes "it ..."."""
-    if wiring.role == "inverter":
-        yield from _ratings(network, wiring.index, found)
-    for quantity in NEEDED[wiring.role]:
+    """In the control of these quantities. Each completes "it ..."."""
+    for quantity in quantities:
         offers, action = found.offers_for(quantity), ACTIONS[quantity]
         if not offers:
             yield f"offers no way to {action}"
@@ -96,17 +89,26 @@ def voltage_disagreement(wiring: Wiring, found: Survey, sample: Sample) -> str:
     return ""
 
 
-def _ratings(network: Network, index: int, found: Survey) -> Iterator[str]:
-    inverters, plate = network.inverters, found.nameplate
-    kva = inverters.kva[index]
+def ratings_disagreements(network: Network, wiring: Wiring, found: Survey) -> Iterator[str]:
+    """Each completes "it ..."."""
+    if wiring.role == "meter":
+        return
+    fleet = network.inverters if wiring.role == "inverter" else network.batteries
+    plate, at, kva = found.nameplate, wiring.index, fleet.kva[wiring.index]
     if abs(plate.kva - kva) > RATING_TOLERANCE * kva:
         yield f"is rated {plate.kva:g} kVA, and {kva:g} kVA in the model"
         return
     pairs = {
-        "kW": (plate.kw, inverters.pmpp_kw[index]),
-        "kvar injected": (plate.inject_kvar, inverters.inject_kvar[index]),
-        "kvar absorbed": (plate.absorb_kvar, inverters.absorb_kvar[index]),
+        "kvar injected": (plate.inject_kvar, fleet.inject_kvar[at]),
+        "kvar absorbed": (plate.absorb_kvar, fleet.absorb_kvar[at]),
     }
+    if isinstance(fleet, Inverters):
+        pairs["kW"] = plate.kw, fleet.pmpp_kw[at]
+    else:
+        pairs["kW charging"] = plate.charge_kw, fleet.charge_kw[at]
+        pairs["kW discharging"] = plate.discharge_kw, fleet.discharge_kw[at]
+        if abs(plate.kwh - (kwh := fleet.capacity_kwh[at])) > RATING_TOLERANCE * kwh:
+            yield f"is rated {plate.kwh:g} kWh, and {kwh:g} kWh in the model"
     for unit, (rated, modelled) in pairs.items():
         if rated < min(modelled, kva) - RATING_TOLERANCE * kva:
             yield f"is rated {rated:g} {unit}, and the model counts on {min(modelled, kva):g}"

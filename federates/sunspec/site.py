@@ -42,6 +42,28 @@ class Plan:
     indicators: Sequence[Indicator]
     interval_s: float
     safe: Setpoints
+    scheduled: Sequence[int] = ()  # the batteries, in the order of `Setpoints.generator_kva`
+
+    def quantities(self, wiring: Wiring) -> tuple[Quantity, ...]:
+        """What a device is commanded in."""
+        if wiring.role == "inverter":
+            return "limit", "vars"
+        if wiring.role == "meter" or wiring.index not in self.scheduled:
+            return ()
+        batteries, at = self.network.batteries, wiring.index
+        has_vars = batteries.inject_kvar[at] > 0 or batteries.absorb_kvar[at] > 0
+        return ("power", "vars") if has_vars else ("power",)
+
+    def power_kva(self, wiring: Wiring, setpoints: Setpoints) -> complex:
+        """A device's setpoint. A battery that has none idles."""
+        if wiring.role == "inverter":
+            return complex(setpoints.p_kw[wiring.index], setpoints.q_kvar[wiring.index])
+        given = dict(zip(self.scheduled, np.nan_to_num(setpoints.generator_kva), strict=False))
+        return complex(given.get(wiring.index, 0.0))
+
+    def kva(self, wiring: Wiring) -> float:
+        fleet = self.network.inverters if wiring.role == "inverter" else self.network.batteries
+        return float(fleet.kva[wiring.index])
 
     def safe_state(self, wiring: Wiring) -> Mapping[Quantity, float]:
         """No limit and no vars are left out: for those, the device is simply released."""
@@ -112,7 +134,12 @@ class Site:
         plan, wiring, device = self.plan, self.plan.wirings[place], self.devices[place]
         found, sample = device.survey, device.sample
         if found is not None:
-            yield from review.disagreements(plan.network, wiring, found, plan.safe_state(wiring))
+            yield from review.ratings_disagreements(plan.network, wiring, found)
+            yield from review.shortcomings(
+                wiring, found, plan.quantities(wiring), plan.safe_state(wiring)
+            )
+            if "power" in plan.quantities(wiring) and found.charge is None:
+                yield "gives no state of charge"
             if sample is not None and (text := review.voltage_disagreement(wiring, found, sample)):
                 yield text
             if wiring.role == "meter" and sample and math.isnan(sample.block.first("Var", "VarL1")):

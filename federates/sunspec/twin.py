@@ -33,7 +33,9 @@ _SHARES = {"vars": {0: "kw", 1: "", 3: "kva"}, "power": {0: "kw"}}  # what each 
 class Twin:
     """A 700-series inverter or battery, or without a nameplate a meter. Any thread may call it."""
 
-    def __init__(self, identity: Identity, volts: float, nameplate: Nameplate | None) -> None:
+    def __init__(
+        self, identity: Identity, volts: float, nameplate: Nameplate | None, obeys: bool = True
+    ) -> None:
         self._nameplate, self._lock = nameplate or Nameplate(), threading.Lock()
         self._measured = MEASURED[nameplate is None]
         battery = math.isfinite(self._nameplate.kwh)
@@ -41,7 +43,7 @@ class Twin:
         self._models = {model: _blank(model) for model in (COMMON, *models)}
         for field, (start, stop) in IDENTITY.items():
             self._models[COMMON][start:stop] = encode_text(getattr(identity, field))[: stop - start]
-        quantities = ("power" if battery else "limit", "vars") if nameplate else ()
+        quantities = ("power" if battery else "limit", "vars") if nameplate and obeys else ()
         self._functions = [f for f in FUNCTIONS if f.model == 704 and f.quantity in quantities]
         self._timed = list({f.timer: f for f in self._functions}.values())  # one for each timer
         self._ends: dict[Function, float] = {}  # of the timers that run

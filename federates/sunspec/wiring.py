@@ -34,7 +34,7 @@ class Channel(NamedTuple):
 class Wiring:
     name: str  # the element's, as the model spells it
     role: Role
-    index: int  # among the model's inverters, or among its loads for a battery
+    index: int  # among the model's inverters, or its batteries
     settings: Device
     terminals: tuple[int, ...]  # the nodes on its L1, L2 and L3
     channels: tuple[Channel, ...]
@@ -67,9 +67,10 @@ class Wiring:
 def wire(network: Network, name: str, role: Role, index: int, settings: Device) -> Wiring:
     if role == "meter":
         nodes = network.source.nodes.tolist()
+    elif role == "inverter":
+        nodes = _nodes(network.inverters.branches, index)
     else:
-        devices = network.inverters if role == "inverter" else network.loads
-        nodes = _nodes(devices.branches, index)
+        nodes = _nodes(network.loads.branches, network.batteries.load[index])
     phase = network.nodes.phase
     nodes = [node for node in nodes if not phase[node].startswith("n")]
     if len(nodes) == 3:

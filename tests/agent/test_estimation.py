@@ -65,7 +65,7 @@ def estimate(model, now):
 def error_pu(model, found, plant):
     meters, state = MeterModel(model.network_at(found.positions)), plant.state
     expected = meters.expect(np.concatenate([found.demand_kva, -state.pv_kw - 1j * state.pv_kvar]))
-    return np.abs(expected[: len(state.voltage_pu)] - state.voltage_pu).max()
+    return np.abs(expected[-8 - len(state.voltage_pu) : -8] - state.voltage_pu).max()
 
 
 def test_the_plants_head_meter_reads_what_opendss_does(feeders):
@@ -111,6 +111,15 @@ def test_a_tap_or_a_capacitor_that_has_moved_is_found(feeders, edit):
     found = estimate(model, metered(plant))
     np.testing.assert_allclose(found.positions, plant.state.positions, atol=0.0063)  # a step
     assert error_pu(model, found, plant) < error_pu(model, model.state, plant) / 3
+
+
+def test_a_free_regulator_is_placed_with_no_voltmeter_behind_it(feeders):
+    free = "Set ControlMode=Static\n"
+    model, plant = feeders(free), feeders(f"{free}Set LoadMult=2.5")
+    now = metered(plant)
+    now.voltage_pu[np.array(model.network.probes.bus) == "end"] = np.nan
+    assert plant.state.positions[0] > model.state.positions[0] + 0.05
+    assert estimate(model, now).positions[0] == pytest.approx(plant.state.positions[0], abs=0.02)
 
 
 def test_one_lying_voltmeter_moves_neither_loads_nor_taps(feeders):

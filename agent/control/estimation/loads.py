@@ -25,7 +25,7 @@ VOLTMETER_PU, SOURCE_PU = 0.002, 0.01
 HEAD_METER = 0.003  # of the feeder's loads and inverters together
 IMPEDANCES = 0.2
 # By how much the sum of squares must fall for us to believe in:
-A_MOVE, A_BAD_VOLTMETER, A_BAD_HEAD_METER = 8.0, 25.0, 100.0
+A_REGULATOR_MOVE, A_MOVE, A_BAD_VOLTMETER, A_BAD_HEAD_METER = 2.0, 8.0, 25.0, 100.0
 
 LEAST_LEVEL = 0.05
 MOST_VOLTMETERS = 200  # more add time and little else
@@ -112,7 +112,9 @@ class LoadEstimator:
     @property
     def _live(self) -> Bools:
         unloaded = self._meters.unloaded
-        return np.ones(self._voltages, bool) if unloaded is None else unloaded[: self._voltages] > 0.1
+        return (
+            np.ones(self._voltages, bool) if unloaded is None else unloaded[: self._voltages] > 0.1
+        )
 
     def _place(self, positions: Floats) -> None:
         if (moved := np.abs(positions - self._positions) > 1e-9).any():
@@ -200,7 +202,8 @@ class LoadEstimator:
         (places, last), free = self._places(), unplaced[self._controls]
         unbounded = np.full(voltmeters.shape[1], np.inf)
         bounds = np.append(-places * free, -unbounded), np.append((last - places) * free, unbounded)
-        prices = np.repeat([A_MOVE, A_BAD_VOLTMETER], [len(places), len(unbounded)])
+        moves = np.where(np.isin(self._controls, self._taps), A_REGULATOR_MOVE, A_MOVE)
+        prices = np.append(moves, np.full(len(unbounded), A_BAD_VOLTMETER))
         sizes = _fewest_causes(
             causes.T @ inverse @ causes, causes.T @ (inverse @ residual), bounds, prices
         )

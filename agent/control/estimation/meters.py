@@ -74,7 +74,12 @@ def step_effects(model: FeederModel, controls: Ints) -> Floats:
     """A column for each of these controls: the change of the reading when it goes up one step."""
     state, power_kva = model.state, np.zeros(len(model.network.inverters.names), complex)
     power_kva = np.concatenate([state.demand_kva, power_kva])
-    size = len(model.network.regulators.names) + len(state.voltage_pu) + 2 * len(model.network.source.nodes) + 2
+    size = (
+        len(model.network.regulators.names)
+        + len(state.voltage_pu)
+        + 2 * len(model.network.source.nodes)
+        + 2
+    )
     effects = np.zeros((size, len(controls)))
     base = MeterModel(model.network).expect(power_kva)
     for column, control in enumerate(controls.tolist()):

@@ -87,6 +87,8 @@ def test_units_share_one_connection_and_one_unit_may_hold_an_inverter_and_the_me
     assert seen.source_kva.tolist() == [100 + 10j, 200 + 20j, 300 + 30j, 600 + 60j]
     assert field.voltage_pu("head.a") == pytest.approx(1.03, abs=1e-3)
     assert seen.demand_kva[model.network.loads.names.index("storage.b1")] == -300 + 20j
+    assert (seen.battery_kva[0], seen.stored_kwh[0]) == (300 - 20j, 250)
+    assert server.units[3].log == []
 
 
 @pytest.mark.parametrize(
