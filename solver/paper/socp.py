@@ -6,6 +6,8 @@ convex part and a lower limit the second, so each is a restriction of the true c
 paper's (17) to (21).
 """
 
+import math
+import time
 import warnings
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -83,9 +85,15 @@ class Subproblem:
         )
 
     def solve(
-        self, qcqp: QCQP, z: Floats, objective: Objective, split: Floats, size: float
+        self,
+        qcqp: QCQP,
+        z: Floats,
+        objective: Objective,
+        split: Floats,
+        size: float,
+        deadline: float = math.inf,
     ) -> Step | None:
-        """The step from `z`, expected to be about `size` long; None if both solvers fail."""
+        """The step from `z`, expected to be about `size` long; None if none is found in time."""
         self._size.value = size
         values = _linearisation(qcqp, z, size) | {
             "split": split,
@@ -100,9 +108,14 @@ class Subproblem:
             parameter.value = values[name][rows]
         found = None
         for solver, problem in self._problems.items():
+            left_s = deadline - time.monotonic()
+            # ECOS takes no time limit, so a large problem that has a deadline goes without it.
+            if left_s <= 0 or (solver == "ECOS" and self._too_large and left_s < math.inf):
+                continue
+            limit = {} if solver == "ECOS" else {"time_limit": left_s}
             try:
                 with warnings.catch_warnings(action="ignore"):  # the status says the same
-                    problem.solve(solver=solver, warm_start=False, ignore_dpp=self._too_large)
+                    problem.solve(solver, warm_start=False, ignore_dpp=self._too_large, **limit)
             except cp.SolverError:
                 continue
             if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):

@@ -137,7 +137,7 @@ class PaperSurrogate:
         none, every = np.zeros(len(point.split)), np.ones(len(point.split))
         size = float(np.clip(point.worst, SHORTEST_STEP, 1.0))
         objective = Objective(0 * point.x, self._proximal_weights(), none, every, none)
-        step = self._subproblem.solve(self._qcqp, point.x, objective, self._paper_split, size)
+        step = self._solve(point.x, objective, self._paper_split, size)
         if step is None:
             return None
         return replace(self.start(point.x + step.change), streak=point.streak + 1)
@@ -167,8 +167,14 @@ class PaperSurrogate:
             moves = point.last_step, self._qcqp.right.matrix @ point.last_step
             size = max(point.worst, *(abs(move).max() for move in moves))
         size = float(np.clip(size, SHORTEST_STEP, 1.0))
-        step = self._subproblem.solve(self._qcqp, z, objective, point.split, size)
+        step = self._solve(z, objective, point.split, size)
         self._step_seconds = time.monotonic() - started
+        return step
+
+    def _solve(self, z: Floats, objective: Objective, split: Floats, size: float) -> Step | None:
+        budget = self._budget
+        step = self._subproblem.solve(self._qcqp, z, objective, split, size, budget.deadline)
+        budget.exhausted |= step is None and time.monotonic() >= budget.deadline
         return step
 
     def _advanced(

@@ -194,6 +194,23 @@ def test_a_passed_deadline_gives_the_true_state(feeder):
     assert solution.slacks[0].constraint == "voltage_max"
 
 
+def test_a_large_subproblem_is_cut_off_at_the_deadline(feeder, monkeypatch):
+    """The clock stands just short of the deadline until a conic solver has run."""
+    problem, conditions = feeder
+    calls, solve = [], cp.Problem.solve
+
+    def watched(self, solver, **options):
+        solve(self, solver, **options)
+        calls.append((solver, self.status))
+
+    monkeypatch.setattr(socp, "LARGEST_COMPILED", 0)
+    monkeypatch.setattr(cp.Problem, "solve", watched)
+    monkeypatch.setattr("time.monotonic", lambda: 2.0 if calls else 1.0 - 1e-9)
+    solution = PaperFeederSolver(problem).solve(conditions, Budget(deadline=1.0))
+    assert calls == [("CLARABEL", cp.USER_LIMIT)]
+    assert (solution.status, solution.stopped_early) == ("infeasible", True)
+
+
 def test_it_drives_the_closed_loop(tmp_path):
     scenario = load_scenario(small_feeder(tmp_path, '[control]\nmethod = "paper"\n' + PRICED))
     model = open_model(scenario.feeder_source())
@@ -213,7 +230,7 @@ def test_an_inverter_beyond_its_own_voltage_range_raises_no_false_alarm(tmp_path
     (path := tmp_path / "eager.dss").write_text(
         "new circuit.eager basekv=12.47 pu=1.03\n"
         "new line.a bus1=sourcebus bus2=end length=5 units=km r1=0.4 x1=0.4\n"
-        "new pvsystem.pv bus1=end kv=12.47 pmpp=6000 kva=6000 vmaxpu=1.02\n"
+        "new pvsystem.pv bus1=end kv=12.47 pmpp=6000 kva=6000 vmaxpu=1.046\n"
         "set voltagebases=[12.47] maxiterations=200\ncalcvoltagebases\nsolve"
     )
     scenario = load_scenario(path)
