@@ -14,7 +14,7 @@ Constraint: TypeAlias = Literal[
 ]
 
 Cause: TypeAlias = Literal[
-    "", "source", "tap", "no_inverter", "no_sun", "ratings", "price", "conflict"
+    "", "source", "no_load", "no_inverter", "no_sun", "ratings", "price", "conflict"
 ]
 HARM_PU = 5e-4  # by which control may worsen a limit that is broken without it
 

@@ -30,7 +30,7 @@ def _cause(model: Evaluator, point: Iterate, limit: Ints) -> Cause:
         unloaded, sign = model.flow.unloaded, 1.0 - 2.0 * (limit[0] % 2)
         if model.limits.measure(unloaded)[1][limit[0]] > 0.0:
             at_source = sign * np.abs(unloaded[model.flow.network.source.nodes]).mean()
-            return "source" if at_source > model.limits.bounds[limit[0]] else "tap"
+            return "source" if at_source > model.limits.bounds[limit[0]] else "no_load"
     ratings, count = model.units.ratings, model.units.inverters
     if len(ratings) == 0:
         return "no_inverter"
