@@ -43,6 +43,9 @@ class Branches:
         """The matrix C for which ``C @ v`` is the voltage across each branch."""
         return difference_rows(self.start, self.end, np.ones(len(self.start)), nodes)
 
+    def at_constant_power(self) -> "Branches":
+        return replace(self, law=np.tile(voltage_law(), (len(self.start), 1)))
+
 
 @dataclass(frozen=True, eq=False)
 class Loads:
@@ -160,9 +163,12 @@ class Network:
 
     def with_constant_power_loads(self) -> "Network":
         """The network for demands that were metered at the present voltage, not the rated one."""
-        branches = self.loads.branches
-        laws = np.tile(voltage_law(), (len(branches.start), 1))
-        return replace(self, loads=replace(self.loads, branches=replace(branches, law=laws)))
+        branches = self.loads.branches.at_constant_power()
+        return replace(self, loads=replace(self.loads, branches=branches))
+
+    def with_constant_power_inverters(self) -> "Network":
+        branches = self.inverters.branches.at_constant_power()
+        return replace(self, inverters=replace(self.inverters, branches=branches))
 
 
 def difference_rows(start: Ints, end: Ints, scale: Floats, nodes: int) -> Sparse:

@@ -85,6 +85,7 @@ class Window:
     q_min_kvar: Floats
     q_max_kvar: Floats
     kva: Floats | None = None  # a smaller rating than the model's
+    generator_kw: Floats | None = None  # per generator: the most that it can give just now
 
     @classmethod
     def open(cls, inverters: int) -> "Window":

@@ -45,6 +45,7 @@ RESTING = 0.95  # of the half band: nearer to its edge, a regulator may move
 
 # Inverters that do not respond
 RESPONSE_TOLERANCE = 0.03  # of the kVA rating: more than a meter's error
+GENERATOR_TOLERANCE = 0.005  # of its rating: a generator that gives this much too little is bounded
 NUDGE = 0.1  # of the rating: what such an inverter is asked for, so that its return shows
 REMEMBERED = 4  # setpoints: an inverter that follows any of them has only missed a message
 PROBATION = 20  # decisions, within which falling short of Q again points to a smaller kVA

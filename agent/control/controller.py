@@ -23,6 +23,7 @@ from .constants import FIRST_LOAD_STEP, METERED_PU, ROUGH_PU
 from .decision import ControlSettings, Decision
 from .feedback import Feedback
 from .forecast import Forecast, Forecaster, Sun
+from .generators import Generators
 from .margins import Margins
 from .planner import Planner
 from .positions.supervisor import Supervisor
@@ -51,7 +52,7 @@ class Controller:
         )
         self._preview = Preview(self._solver, self._response)
         self._positions = model.state.positions
-        self._generator_kva: Complexes | None = None  # as last commanded
+        self._generators = Generators(problem.generators, lag)
         self._demand_kva: Complexes | None = None
         self._state: Complexes | None = None
         self._ramping = False
@@ -74,9 +75,7 @@ class Controller:
         available_kw = self._available_kw(measurement)
         kw, kvar = self._response.observe(measurement, available_kw)
         demand_kva = measurement.demand_kva
-        generator_kva = self._generator_kva
-        if generator_kva is None:  # each runs as it is measured
-            generator_kva = -demand_kva[[generator.load for generator in self._problem.generators]]
+        generator_kva = self._generators.observe(demand_kva)
         output = Setpoints(kw, kvar, generator_kva)
         model_error_pu = self._learn(demand_kva, output, measurement.voltage_pu)
 
@@ -95,7 +94,8 @@ class Controller:
         if supervisor:
             setpoints = replace(setpoints, positions=supervisor.command())
         self._response.sent(setpoints)
-        self._generator_kva, self._ramping = solution.generator_kva, True
+        self._generators.asked.append(solution.generator_kva)
+        self._ramping = True
         expected = self._feedback.true_pu(np.abs(solution.voltages))[self._limited]
         return Decision(
             time_s=measurement.time_s,
@@ -168,6 +168,7 @@ class Controller:
         problem, feedback, taps = self._problem, self._feedback, None
         v_min, v_max, margin_pu = problem.v_min, problem.v_max, self._forecaster.margin_pu()
         window = self._response.planned_around(self._window(available_kw))
+        window = self._generators.planned_around(window, len(available_kw))
         now = Conditions(demand_kva, available_kw, window, priced=True)
         if feedback.active:
             feedback.settle_bias(self._margins.controllability)
@@ -179,6 +180,8 @@ class Controller:
         return Forecast(now, v_min, v_max, *sun, margin_pu, taps)
 
     def _as_metered(self, network: Network) -> Network:
+        """An inverter's setpoints and readings are at its terminals, whatever the voltage."""
+        network = network.with_constant_power_inverters()
         return network.with_constant_power_loads() if self._settings.metered_demand else network
 
     def _follow(self, positions: Floats) -> None:

@@ -13,7 +13,7 @@ from ...solver.opf.fair import solve_fairly
 from ...solver.opf.feeder import Assessment, FeederSolver
 from ...solver.problem import Conditions, Window
 from ...solver.solution import HARM_PU, Slack, Solution, Status
-from .constants import PREDICTION_PU, REPLAN_PU, TRIM_SHARES
+from .constants import HEADROOMS, NUDGE, PREDICTION_PU, REPLAN_PU, ROUGH_PU, TRIM_SHARES
 from .forecast import Forecast
 from .margins import Margins, narrowed
 from .positions.history import Prospect
@@ -174,9 +174,27 @@ class Planner:
         acting = replace(solution, status=status, slacks=slacks, cost=point.cost, voltages=voltages)
         return Plan(acting, plan.margin_pu, plan.fairness_kw)
 
+    def _asking_more(self, plan: Plan) -> Plan:
+        """Ask a bounded generator for what it would be given unbounded, as far as that is safe."""
+        now, planned = self.forecast.now, plan.solution
+        if now.window is None or (most_kw := now.window.generator_kw) is None:
+            return plan
+        unbounded = replace(now, window=replace(now.window, generator_kw=None))
+        wanted = self.solver.solve(unbounded, self.budget).generator_kva - planned.generator_kva
+        more_kw, before = (
+            wanted.real.clip(0.0) * np.isfinite(most_kw),
+            self.preview.now(self.forecast, planned),
+        )
+        for share in *HEADROOMS, NUDGE:
+            asking = replace(planned, generator_kva=planned.generator_kva + share * more_kw)
+            after = self.preview.now(self.forecast, asking)
+            if before and after and (after.excess <= before.excess.clip(0.0) + ROUGH_PU).all():
+                break
+        return plan._replace(solution=asking)
+
     def _with_headroom(self, plan: Plan) -> Plan:
         """Lift the limits on P that no voltage needs, so that a rising sun is not lost."""
-        forecast, suns = self.forecast, self.forecast.headroom_kw
+        forecast, suns, plan = self.forecast, self.forecast.headroom_kw, self._asking_more(plan)
         planned_kw = forecast.high_kw if plan.margin_pu else forecast.now.available_kw
         if not (suns := tuple(sun_kw for sun_kw in suns if sun_kw is not planned_kw)):
             return plan

@@ -137,7 +137,7 @@ class Response:
             missed_kvar = kvar - self.output(Setpoints(kw, earlier.q_kvar), sun_kw)[1]
             # Less power than expected may be the sun; none at all is a trip.
             unfit.append(
-                (kw > earlier.p_kw + tolerance)
+                (np.minimum(kw, self._rated.kva) > earlier.p_kw + tolerance)
                 | (np.abs(missed_kvar) > tolerance)
                 | (silent & (self.output(earlier, available_kw)[0] > tolerance))
             )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Complexes, Floats
+from ..arrays import Bools, Complexes, Floats
 from ..driver import Budget
 from ..flow import TIGHT_PU
 from ..problem import Conditions, Problem
@@ -78,6 +78,8 @@ class FeederSolver:
         start = None
         if self._method == "fast":
             model.enter(conditions)
+            if conditions.window is not None and conditions.window.generator_kw is not None:
+                self._forget_vars(np.isfinite(conditions.window.generator_kw))
             for x, guess in self._starts():
                 if (start := model.at(x, guess)) is not None:
                     break
@@ -181,6 +183,13 @@ class FeederSolver:
         if taps_follow not in self._searches:
             self._searches[taps_follow] = Search(self._model, self._qp)
         return self._searches[taps_follow]
+
+    def _forget_vars(self, generators: Bools) -> None:
+        """A generator's Q has no price, so it would outlast the P that called for it."""
+        if self._offset is not None:
+            self._offset[2 * self._model.units.inverters + 1 :: 2][generators] = 0.0
+        for search in self._searches.values():
+            search.surrogate.pool.y[:] = 0.0
 
     def _starts(self) -> Iterator[tuple[Floats, Complexes | None]]:
         """Setpoints to try for a power flow: the last ones, all sun, none, then all support."""

@@ -80,6 +80,9 @@ class Units:
                 regions[: self.inverters, KVA] = np.minimum(
                     regions[: self.inverters, KVA], window.kva
                 )
+            if window.generator_kw is not None:
+                p_range = regions[self.inverters :, :Q_LOW]
+                np.minimum(p_range, window.generator_kw[:, None], out=p_range)
         return regions, _narrow(regions, ideal, self._vars_from_kw, box)
 
 

@@ -134,18 +134,51 @@ def test_a_running_generator_is_taken_as_it_is_measured(scenario):
     assert held.curtailed > 0.3
 
 
+@pytest.mark.parametrize("method", ["fast", "paper"])
+def test_a_generator_is_planned_within_what_its_shape_gives(scenario, method):
+    wind = [1, 0, 0, 0.2, 0.6, 1, 1, 0.1]
+    elements = [*FARM[:2], f"new loadshape.wind npts=8 minterval=1 mult={[*wind[1:], wind[0]]}"]
+    elements += [f"new generator.g bus1=farm kw=6000 kvar=0 daily=wind {LAW}"]
+    unit = {"name": "g", "p_max_kw": 6000, "q_min_kvar": -900, "cost": {"linear": -1}}
+    windy = scenario(1.03, elements, 8, generator=[unit], control={"method": method})
+    free, held = study(windy, "none"), study(windy)
+    assert free.highest_pu.max() > 1.1
+    assert held.highest_pu == pytest.approx(np.minimum(free.highest_pu, 1.05), abs=0.015)
+    assert held.highest_pu.max() < 1.0501
+    assert max(decision.model_error_pu for decision in held.decisions) < 1e-4
+    if method == "fast":  # in a calm, nothing holds the voltage down
+        assert held.lowest_pu[1:3] == pytest.approx(free.lowest_pu[1:3], abs=1e-4)
+
+
+@pytest.mark.parametrize(("load_kw", "pv_kw"), [(100, 8000), (6000, 1000)])
+def test_an_inverter_outside_its_voltage_range_is_no_fault_of_it_or_of_the_model(
+    scenario, load_kw, pv_kw
+):
+    elements = [FARM[0], load("farm", load_kw), pv("farm", pv_kw, "vminpu=0.93 vmaxpu=1.07")]
+    free, held = (study(scenario(1.02, elements), how) for how in ("none", "agent"))
+    assert abs(free.highest_pu[0] - 1.0) > 0.1
+    assert max(decision.model_error_pu for decision in held.decisions) < 1e-4
+    assert not any(decision.unresponsive for decision in held.decisions)
+    assert held.highest_pu[-1] == pytest.approx(held.decisions[-1].v_max_pu, abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("cause", "elements", "tables"),
     [
         ("no_sun", [pv("end", 500)], NIGHT),
         ("ratings", [pv("end", 100)], {}),
         ("no_inverter", [], {}),
-        ("tap", [pv("end", 100), "regcontrol.reg.enabled=no", "transformer.reg.taps=[1 0.9]"], {}),
+        ("no_load", ["regcontrol.reg.enabled=no", "transformer.reg.taps=[1 0.9]"], {}),
     ],
 )  # fmt: skip
 def test_the_cause_of_an_undervoltage_is_named(scenario, cause, elements, tables):
     feeder = [*REGULATOR, line("out", "end", 20, 15), load("end", 2000), *elements]
     assert causes(study(scenario(1.02, feeder, 1, **tables))) == {cause}
+
+
+def test_no_tap_is_blamed_on_a_feeder_that_has_none(scenario):
+    cable = line("sub", "end", 1, 10).replace("c1=0 c0=0", "c1=10000 c0=10000")
+    assert causes(study(scenario(1.045, [cable, load("end", 10)], 1))) == {"no_load"}
 
 
 def test_the_alarm_the_summary_and_the_report_say_why_and_what_cost_most(scenario, tmp_path):
