@@ -45,7 +45,7 @@ def feeder_qcqp(problem: Problem, conditions: Conditions) -> QCQP:
     add_kirchhoff(drawn)
 
     pv = _inverter_setpoints(builder, problem, conditions)
-    output = _generator_setpoints(builder, problem, generators)
+    output = _generator_setpoints(builder, problem, conditions, generators)
     for k, setpoints in (1, pv), (2, output):
         given = setpoints.take(parts[k].device).times(parts[k].share)
         builder.rows(0.0, 0.0, product=(across[k], currents[k]), linear=given)
@@ -212,12 +212,16 @@ def _inverter_setpoints(builder: Builder, problem: Problem, conditions: Conditio
     return setpoints
 
 
-def _generator_setpoints(builder: Builder, problem: Problem, branches: Branches) -> Forms:
+def _generator_setpoints(
+    builder: Builder, problem: Problem, conditions: Conditions, branches: Branches
+) -> Forms:
     """P + jQ in pu within the limits (5d, 5e), at the generation cost (6)."""
     units = problem.generators
     live = np.isin(np.arange(len(units)), branches.device)
     limits = [(g.p_min_kw, g.p_max_kw, g.q_min_kvar, g.q_max_kvar) for g in units]
     p_min, p_max, q_min, q_max = np.where(live, np.reshape(limits, (-1, 4)).T, 0.0) / BASE_KVA
+    if conditions.window is not None and conditions.window.generator_kw is not None:
+        p_min, p_max = np.minimum([p_min, p_max], conditions.window.generator_kw / BASE_KVA)
     p = builder.variables(np.zeros(len(units)), p_min, p_max)
     q = builder.variables(np.zeros(len(units)), q_min, q_max)
     quadratic, linear = np.reshape([(g.price.quadratic, g.price.linear) for g in units], (-1, 2)).T
