@@ -1,7 +1,7 @@
 """A pilot on a served plant, as two processes by the wall clock.
 
 python -m benchmarks.pilot cloud     IEEE 123, its loads up to 50% off, under cloud at 20 times
-python -m benchmarks.pilot devices   300 inverters on IEEE 8500, of which a tenth never answer
+python -m benchmarks.pilot devices   300 inverters on IEEE 123 or 8500; a tenth never answer
 python -m benchmarks.pilot kill      how soon IEEE 123's inverters are safe after SIGKILL
 """
 
@@ -117,7 +117,16 @@ def cloud(folder: Path, seed: int) -> bool:
     return max(outside, curtailed) <= 0.02
 
 
-def devices(folder: Path, seconds: int, at_once: int) -> bool:
+def crowded_123(seconds: int) -> dict:
+    """IEEE 123 under cloud, with synthetic inverters beside its own 40 that bring them to 300."""
+    scenario = repeated("ieee123_cloud.toml", seconds, 1.0)
+    with closing(open_model(load_scenario(scenario).feeder_source())) as model:
+        buses = model.network.inverters.bus * 7
+    added = [{"name": f"roof{k}", "bus": buses[k], "pmpp_kw": 3.0} for k in range(260)]
+    return scenario | {"pv": added}
+
+
+def devices(folder: Path, scenario: dict, at_once: int) -> bool:
     with ExitStack() as sockets:
 
         def silence_a_tenth(tables: dict) -> None:
@@ -126,7 +135,6 @@ def devices(folder: Path, seconds: int, at_once: int) -> bool:
                 mute = sockets.enter_context(socket.create_server(("127.0.0.1", 0)))
                 device["address"] = f"127.0.0.1:{mute.getsockname()[1]}"
 
-        scenario = repeated("ieee8500_hour.toml", seconds, 1.0)
         scenario["federation"]["join_timeout_s"] = 600
         plant, pilot, core = rehearse(scenario, folder, 1, silence_a_tenth)
     events = pilot.table("events").to_pydict()
@@ -183,6 +191,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("case", choices=("cloud", "devices", "kill"))
     parser.add_argument("--seed", type=int, default=0, help="of the loads' errors")
+    parser.add_argument("--feeder", type=int, choices=(123, 8500), default=123, help="of `devices`")
     parser.add_argument("--seconds", type=int, default=300, help="for which `devices` runs")
     parser.add_argument("--requests-at-once", type=int, default=32)
     parser.add_argument("--out", type=Path, help="a new folder in which to keep the runs")
@@ -194,8 +203,11 @@ def main() -> None:
             met = cloud(folder, options.seed)
         elif options.case == "kill":
             met = kill(folder)
+        elif options.feeder == 123:
+            met = devices(folder, crowded_123(options.seconds), options.requests_at_once)
         else:
-            met = devices(folder, options.seconds, options.requests_at_once)
+            scenario = repeated("ieee8500_hour.toml", options.seconds, 1.0)
+            met = devices(folder, scenario, options.requests_at_once)
     raise SystemExit(not met)
 
 

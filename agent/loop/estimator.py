@@ -17,6 +17,8 @@ from ..control.estimation.sun import SunEstimator
 from ..scenario import Scenario
 from .screen import Rejection, Screened
 
+REMEMBERED = 4  # limits, of which a slow device may be following any
+
 
 class Estimator:
     """Works on both sides of the screen: `sparse` before it, and `complete` after it.
@@ -39,7 +41,7 @@ class Estimator:
         self._accepted, self._until_s = np.ones(count, bool), np.full(count, math.inf)
         self._p_kw, self._q_kvar = np.full(count, math.inf), np.zeros(count)
         lag = math.ceil(scenario.delay_s / scenario.time.interval_s)
-        self._limits_kw = deque([self._p_kw], maxlen=2 + lag)
+        self._limits_kw = deque([self._p_kw], maxlen=REMEMBERED + lag)
         self._observed, self._watching = False, scenario.field.watching
 
     def sparse(self, reading: Reading) -> Reading:

@@ -56,6 +56,8 @@ class LoadEstimator:
         self._effects = step_effects(model, self._controls)
         regulators = network.regulators
         self._taps = np.array([model.controls.names.index(tap) for tap in regulators.taps], int)
+        self._regulating = np.isin(self._controls, self._taps)
+        self._suspected = np.full(len(self._controls), np.nan)  # at first, any move is likely
         self._voltages = len(self._taps) + len(network.probes.bus)
         self._size_kva = np.abs(self._nominal).sum() + network.inverters.kva.sum() + 1e-3
         sizes = len(network.probes.bus), len(self._effects) - self._voltages
@@ -74,6 +76,7 @@ class LoadEstimator:
         demand = np.where(unknown, self._demand, prior)
         pv_kva, readings = now.pv_kw + 1j * now.pv_kvar, self._readings(now, unplaced)
         observed, head_is_wrong = bool(np.isfinite(readings[len(self._taps) :]).any()), False
+        suspected = self._suspected
         for round_ in range(ROUNDS if observed else 0):
             power_kva = np.concatenate([demand, -pv_kva])
             if (expected := self._meters.expect(power_kva)) is None:
@@ -85,8 +88,11 @@ class LoadEstimator:
             fit, head_is_wrong = self._fit_all(residual, expected, unplaced)
             change = self._factors @ (self._variances() * (self._by_factor.T @ fit.weights))
             before, demand = demand, prior + change[: len(prior)] + 1j * change[len(prior) :]
-            if fit.moves.any():
-                self._move(fit.moves)
+            # Readings of different moments can look like a move, so a rare one must show twice.
+            sure = self._regulating | (fit.moves * suspected > 0) | np.isnan(suspected)
+            self._suspected = fit.moves * ~sure
+            if (fit.moves * sure).any():
+                self._move(fit.moves * sure)
             elif round_ or np.abs(demand - before).sum() < HEAD_METER * self._size_kva:
                 break
         if consumers.any():
@@ -202,7 +208,7 @@ class LoadEstimator:
         (places, last), free = self._places(), unplaced[self._controls]
         unbounded = np.full(voltmeters.shape[1], np.inf)
         bounds = np.append(-places * free, -unbounded), np.append((last - places) * free, unbounded)
-        moves = np.where(np.isin(self._controls, self._taps), A_REGULATOR_MOVE, A_MOVE)
+        moves = np.where(self._regulating, A_REGULATOR_MOVE, A_MOVE)
         prices = np.append(moves, np.full(len(unbounded), A_BAD_VOLTMETER))
         sizes = _fewest_causes(
             causes.T @ inverse @ causes, causes.T @ (inverse @ residual), bounds, prices
