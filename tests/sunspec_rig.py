@@ -10,6 +10,7 @@ import json
 import struct
 import threading
 import time
+from dataclasses import replace
 from importlib.resources import files
 
 import numpy as np
@@ -211,13 +212,18 @@ class Server(contextlib.AbstractContextManager):
 class Field(contextlib.AbstractContextManager):
     """Our link, stepped by hand. Its inverters are "roof", 440 kVA, and "field", 990 kVA."""
 
-    def __init__(self, model, *devices, interval_s=20, valid_s=60, tables=None, **keys):
+    def __init__(
+        self, model, *devices, interval_s=20, valid_s=60, tables=None, scheduled=(), **keys
+    ):
         data = {"feeder": {"model": "unused.dss"}, "time": {"interval_s": interval_s}}
         data["field"] = {"write": True, "timeout_s": 5, "device": list(devices)} | keys
         scenario, self.notices, self.valid_s = load_scenario(data | (tables or {})), [], valid_s
         factor = scenario.limits.min_power_factor
         safe = Fallback(scenario.safety, interval_s, model.network.inverters, factor).safe
-        self.plan, self.probes = field_plan(scenario, model, safe), model.network.probes.names
+        self.plan, self.probes = (
+            replace(field_plan(scenario, model, safe), scheduled=scheduled),
+            model.network.probes.names,
+        )
         self.link = FieldLink(self.plan, model, lambda time_s: time_s, self.notices.extend, 30)
 
     def __enter__(self):
@@ -232,10 +238,12 @@ class Field(contextlib.AbstractContextManager):
         self.troubles = {(one.device, one.kind) for one in self.reading.troubles}
         return self.reading.measurement
 
-    def step(self, p_kw=220.0, q_kvar=-110.0):
+    def step(self, p_kw=220.0, q_kvar=-110.0, battery_kva=()):
         """Read, then send both inverters the same. Returns who accepted."""
         self.read()
-        setpoints = Setpoints(np.full(2, float(p_kw)), np.full(2, float(q_kvar)))
+        setpoints = Setpoints(
+            np.full(2, float(p_kw)), np.full(2, float(q_kvar)), np.array(battery_kva, complex)
+        )
         return self.link.send(Command(setpoints, self.valid_s)).tolist()
 
     def voltage_pu(self, probe):

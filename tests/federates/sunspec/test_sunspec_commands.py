@@ -267,3 +267,14 @@ def test_an_older_battery_is_held_between_two_equal_bounds(kw, percent):
     bounds = [("OutWRte", percent), ("InWRte", -percent)]
     assert ordered == [("InOutWRte_RvrtTms", 60), *bounds, ("StorCtl_Mod", 3)]
     assert left[:2] == [("OutWRte", 0), ("InWRte", 0)]
+
+
+def test_a_scheduled_battery_is_sent_its_setpoint_and_idles_without_one(model):
+    device = new_inverter(kva=100, battery=True)
+    device[701, "W"] = 0
+    with Server(device) as server, Field(model, at(server, "b1"), scheduled=[0]) as field:
+        for battery_kva, sent in (([-60 + 10j], (-60_000, 10_000)), ([], (0, 0))):
+            field.step(battery_kva=battery_kva)
+            assert (device[704, "WSet"], device[704, "VarSet"]) == sent
+    assert "WMaxLimPct" not in device.written()
+    assert "b1: it is rated 80 kW charging, and the model counts on 100." in " ".join(field.notices)
