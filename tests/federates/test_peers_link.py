@@ -47,6 +47,13 @@ def first_reading(model, topics, values, units=None):
         return link.receive(START_S).measurement
 
 
+def test_the_head_meter_is_read_by_phase_and_in_all(model):
+    tables = [{"key": "head_{PHASE}", "unit": "kVA"}, {"key": "head", "unit": "MVA", "sign": -1}]
+    values = {"head_A": 1 + 4j, "head_B": 2 + 5j, "head_C": 3 + 6j, "head": -0.006 - 0.015j}
+    measured = first_reading(model, {"source": tables}, values)
+    assert measured.source_kva == approx([1 + 4j, 2 + 5j, 3 + 6j, 6 + 15j])
+
+
 DEMAND = [60 + 15j, 10 + 2j, 30 - 4j]
 WAYS = {
     "complex, in the peer's own letter case": (

@@ -8,6 +8,7 @@ import numpy as np
 
 from ....solver.network import GROUND, Branches, Network
 from ...feeder import FeederModel
+from ...signals import element_names
 from .units import Quantity
 
 
@@ -35,6 +36,10 @@ def elements(
     network = model.network
     if quantity == "voltage":
         return _voltages(network)
+    if quantity == "source":
+        *phases, _ = element_names(model)["source"]
+        each = [Element(i, "source", phase=phase) for i, phase in enumerate(phases)]
+        return each if per_phase else [Element(len(phases), "source")]
     if quantity in ("position", "command", "remote"):
         return [Element(i, one.device, kind=one.kind) for i, one in enumerate(model.controls)]
     loads, inverters = network.loads, network.inverters

@@ -157,21 +157,22 @@ class MappedInputs:
         columns = [each for each in self._columns if each.table.quantity in quantities]
         return {index for column in columns for index in column.devices.tolist()}
 
-    def notices(self) -> list[str]:
+    def notices(self, estimated: tuple[str, ...]) -> list[str]:
         network = self._model.network
         gaps = (
-            ("demand", network.loads.names, ("load",)),
-            ("sun", network.inverters.names, ("irradiance", "available")),
+            ("demand", network.loads.names, ("load",), "demand_kva"),
+            ("sun", network.inverters.names, ("irradiance", "available"), "available_kw"),
         )
         notices = []
-        if network.regulators.names and not self.covered("position"):
+        if network.regulators.names and not (self.covered("position") or "positions" in estimated):
             notices.append(
                 "The model's regulators are free to move, but no topic gives their taps:"
                 " they are taken to stay where the model leaves them."
             )
-        for what, names, quantities in gaps:
+        for what, names, quantities, signal in gaps:
             covered = self.covered(*quantities)
-            if left := [name for i, name in enumerate(names) if i not in covered]:
+            left = [name for i, name in enumerate(names) if i not in covered]
+            if left and signal not in estimated:
                 notices.append(
                     f"No topic gives the {what} of {listing(left)}: the model's own value is held."
                 )
@@ -198,6 +199,9 @@ class MappedInputs:
             "q": len(state.demand_kva),
             "voltage_pu": len(state.voltage_pu),
             "positions": len(state.positions),
+            **dict.fromkeys(
+                ("source_kw", "source_kvar"), len(self._model.network.source.nodes) + 1
+            ),
         } | dict.fromkeys(("irradiance_w_m2", "available_kw", "pv_kw", "pv_kvar"), len(state.pv_kw))
         value = {name: np.full(size, math.nan) for name, size in sizes.items()}
         when = {name: np.full(size, math.nan) for name, size in sizes.items()}
@@ -218,7 +222,9 @@ class MappedInputs:
         dark = np.isnan(when["irradiance_w_m2"]) & np.isnan(when["available_kw"])
         value["available_kw"][dark], when["available_kw"][dark] = state.available_kw[dark], time_s
         demand = value.pop("p") + 1j * value.pop("q")
+        source_kva = value.pop("source_kw") + 1j * value.pop("source_kvar")
         measured: dict[str, float | Floats] = {
+            "source_kva": np.minimum(when["source_kw"], when["source_kvar"]),
             "demand_kva": np.fmin(np.fmin(when["p"], when["q"]), time_s),
             "irradiance_w_m2": when["irradiance_w_m2"],
             "available_kw": when["available_kw"],
@@ -227,7 +233,7 @@ class MappedInputs:
             "voltage_pu": when["voltage_pu"],
             "positions": when["positions"],
         }
-        return Reading(Measurement(time_s, demand, **value), measured)
+        return Reading(Measurement(time_s, demand, **value, source_kva=source_kva), measured)
 
 
 def _targets(table: Table) -> tuple[str, str]:
@@ -239,6 +245,7 @@ def _targets(table: Table) -> tuple[str, str]:
         "available": ("available_kw", ""),
         "voltage": ("voltage_pu", ""),
         "position": ("positions", ""),
+        "source": ("source_kw", "source_kvar"),
     }[table.quantity]
     return "" if table.part == "reactive" else real, "" if table.part == "active" else imaginary
 

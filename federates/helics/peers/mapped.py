@@ -53,7 +53,7 @@ class MappedDialect:
         self._inputs = MappedInputs(
             self._measured, self._model, directory, subscribe, self._topics.period_s
         )
-        return self._inputs.notices() + self.notices
+        return self._inputs.notices(self._terms.estimates) + self.notices
 
     def collect(self, time_s: float) -> bool:
         return self._inputs.collect(time_s)

@@ -96,6 +96,7 @@ class Topics(Section):
     output: tuple[Topic, ...] = ()
     voltage: tuple[Topic, ...] = ()
     position: tuple[Topic, ...] = ()
+    source: tuple[Topic, ...] = ()
     setpoint: tuple[Topic, ...] = ()
     command: tuple[Topic, ...] = ()
     remote: tuple[Topic, ...] = ()
