@@ -33,10 +33,11 @@ LOOPS = {
 LOADS_AND_SUN = ((0.35, 1.0), (0.35, 0.0), (0.55, 0.5), (0.7, 1.0), (0.95, 0.05))
 # A load whose P falls by 0.8% and whose Q by 3% for each 1% of voltage, over the whole band.
 CVR_LOADS = "BatchEdit Load..* model=4 cvrwatts=0.8 cvrvars=3 vminpu=0.85 vmaxpu=1.15"
-REDUCED = {
-    "IEEE 123": ("123Bus/IEEE123Master.dss", 300),
-    "IEEE 8500": ("8500-Node/Master.dss", 1800),
-}
+REDUCED = (
+    ("IEEE 123", "123Bus/IEEE123Master.dss", 300, "as published", ""),
+    ("IEEE 123", "123Bus/IEEE123Master.dss", 300, "CVR factor 0.8", CVR_LOADS),
+    ("IEEE 8500", "8500-Node/Master.dss", 1800, "as published", ""),
+)
 
 
 def heading(*columns: str) -> None:
@@ -110,7 +111,7 @@ def speed() -> None:
         chosen, state = scenario.commanded(model).controls, model.state
         problem, now = scenario.problem(model), Conditions(state.demand_kva, state.available_kw)
         picks = {"the lowest positions": min, "the highest": max}
-        picks |= {f"random ones, {number}": random.choice for number in range(1, 6)}
+        picks |= {f"random ones, {number}": random.choice for number in range(1, 4)}
         for label, pick in picks.items():
             start = state.positions.copy()
             start[list(chosen)] = [pick(model.controls[k].positions) for k in chosen]
@@ -130,9 +131,7 @@ def speed() -> None:
 def reduction() -> None:
     """A day with no PV, on the feeders' own loads and on voltage-dependent ones."""
     heading("Feeder", "Loads", "Devices", "Source, kWh", "Losses", "Saved", "Outside", "Operations")
-    for (feeder, (file, step_s)), (loads, edit) in itertools.product(
-        REDUCED.items(), {"as published": "", "CVR factor 0.8": CVR_LOADS}.items()
-    ):
+    for feeder, file, step_s, loads, edit in REDUCED:
         with tempfile.TemporaryDirectory() as folder:
             path, master = Path(folder, "reduced.dss"), SCENARIOS.parent / "data/opendss" / file
             path.write_text(
