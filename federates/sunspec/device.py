@@ -66,6 +66,12 @@ class SunSpecDevice:
         self._commanded: dict[Quantity, Actuator] = {}
         self._restarted = ""
 
+    def drop_safe_vars(self) -> None:
+        """Take Q out of its safe state, and have it armed again. Any thread may call this."""
+        if "vars" in self._safe:
+            self._safe = {quantity: kw for quantity, kw in self._safe.items() if quantity != "vars"}
+            self._lost = True
+
     async def poll(self) -> None:
         try:
             troubles = await self._read()

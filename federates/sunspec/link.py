@@ -165,6 +165,8 @@ class FieldLink:
                 self._reversals[place] += 1
             elif abs(kvar - asked) < MATCH * abs(asked):
                 self._reversals[place] = 0
+        if self._site is not None and self._reversals[place] >= REVERSALS:
+            self._site.devices[place].drop_safe_vars()
 
     def _review(self) -> None:
         """Say once, of each device that is new or back, where it disagrees with the model."""

@@ -201,11 +201,13 @@ def test_a_value_is_never_taken_with_another_moments_scale_factor(model, most_re
 def test_q_that_mirrors_its_setpoint_is_named_and_then_sent_as_zero(model, keys):
     device = new_inverter()
     device.after_write = lambda: device.__setitem__((701, "Var"), -device[704, "VarSet"] // 100)
-    with Server(device) as server, Field(model, at(server, **keys)) as field:
+    safe = {"safety": {"safe_q_ratio": -0.25}}
+    with Server(device) as server, Field(model, at(server, **keys), tables=safe) as field:
         for _ in range(6):
             field.step()
         right = (set(), -110_000) if keys else ({("roof", "q_reversed")}, 0)
         assert (field.troubles, device[704, "VarSet"]) == right
+        assert device[704, "VarSetRvrt"] == right[1]
 
 
 @pytest.mark.parametrize("shared_address", [False, True])
