@@ -44,7 +44,8 @@ class Relief:
         self._model, self.conflict = model, Conflict(model, free or start, dark)
         conflict, pool = self.conflict, self.pool
         self._y[1, conflict.classes < 0] = 0.0
-        best = min((point for point in (free, start, dark) if point), key=conflict.rank)
+        # `dark` is no candidate: a solve that is cut short would switch the whole fleet off.
+        best = min(free or start, start, key=conflict.rank)
         point = min(best, start, key=conflict.merit)
         levels, damping = 0.9 * conflict.levels(start), 0.0
         for _ in range(MOST_STEPS):

@@ -200,6 +200,30 @@ def test_check_says_why_and_what_costs_most(scenario):
     assert "upper voltage limit of bus farm" in text
 
 
+@pytest.mark.parametrize("fair", [False, True])
+@pytest.mark.parametrize("step_s", [60, 20])
+@pytest.mark.parametrize("iterations", [0, 1, 2])
+def test_a_solve_cut_short_is_no_worse_than_no_control_or_the_last_setpoints(
+    scenario, tmp_path, iterations, step_s, fair
+):
+    (tmp_path / "load.csv").write_text("time_s,load\n43200,1\n43260,1\n43320,0.7\n43560,0.7")
+    tables = {"profiles": {"load": {"file": tmp_path / "load.csv"}}, "cost": {"fair": fair}}
+    sunny = scenario(
+        1.02, [*FARM[:2], pv("farm", 4500, "kva=6000")], time={"step_s": step_s}, **tables
+    )
+    model = open_model(sunny.feeder_source())
+    plant = open_plant(sunny.plant_source(), sunny.plant_settings())
+    controller = Controller(model, sunny.problem(model), sunny.control_settings())
+    for time_s, most in (43200, iterations), (43260, 200), (43320, iterations):
+        before = plant.advance(time_s)
+        after = plant.apply(controller.decide(before, Budget(most)).setpoints)
+        assert after.voltage_pu.max() < max(before.voltage_pu.max(), 1.05) + 1e-4
+        assert after.pv_kw.sum() > 0.9 * 4500  # reactive power alone can hold the band
+    assert before.voltage_pu.max() > 1.051
+    plant.close()
+    model.close()
+
+
 def test_a_fair_search_stops_with_the_budget_and_still_holds_the_band(scenario):
     fair = scenario(1.02, [*FARM, line("sub", "b", 1, 1), pv("b", 500)], cost={"fair": True})
     model = open_model(fair.feeder_source())
