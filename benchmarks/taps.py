@@ -37,6 +37,7 @@ REDUCED = (
     ("IEEE 123", "123Bus/IEEE123Master.dss", 300, "as published", ""),
     ("IEEE 123", "123Bus/IEEE123Master.dss", 300, "CVR factor 0.8", CVR_LOADS),
     ("IEEE 8500", "8500-Node/Master.dss", 1800, "as published", ""),
+    ("IEEE 8500", "8500-Node/Master.dss", 3600, "CVR factor 0.8", CVR_LOADS),
 )
 
 
