@@ -53,13 +53,14 @@ class Study:
     tap_operations: int
     decisions: list[Decision]
     summary: Mapping[str, Any]
+    storage: Any  # storage.parquet
 
 
 def shared_scenario(name: str, *changes: Mapping[str, Any]) -> Scenario:
     """A scenario of ../shared, with keys replaced table by table."""
     tables = tomllib.loads((SCENARIOS / f"{name}.toml").read_text())
     tables["feeder"]["model"] = str(SCENARIOS / tables["feeder"]["model"])
-    for profile in tables.get("profiles", {}).values():
+    for profile in (*tables.get("profiles", {}).values(), *tables.get("forecast", {}).values()):
         profile["file"] = str(SCENARIOS / profile["file"])
     for change in changes:
         for table, keys in change.items():
@@ -77,7 +78,7 @@ def study(scenario: Scenario, controller: str = "agent") -> Study:
         else:
             run_without_agent(scenario, folder, controller)
         run = read_run(folder)
-        steps, summary = run.table("plant"), run.summary
+        steps, storage, summary = run.table("plant"), run.table("storage"), run.summary
     return Study(
         steps["v_min_pu"].to_numpy(),
         steps["v_max_pu"].to_numpy(),
@@ -87,4 +88,5 @@ def study(scenario: Scenario, controller: str = "agent") -> Study:
         summary["tap_operations"],
         [entry.reply.decision for entry in entries if entry.reply.decision],
         summary,
+        storage,
     )

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ..solver.arrays import Bools, Floats
 from ..solver.errors import VoltpursuitError
 from .settings import Federation
@@ -60,6 +62,8 @@ class Terms:
     estimates: tuple[str, ...] = ()  # the signals that no plant need publish
     commanded: tuple[int, ...] = field(default=(), kw_only=True)  # places among the controls
     idle_stop_s: float = math.inf  # then, and daily after, peers that only wait end the run
+    forecast_topic: str | None = None
+    schedules_batteries: bool = False
 
 
 class Trouble(NamedTuple):
@@ -142,7 +146,10 @@ class FederatedLink(Link, Protocol):
 
 def with_generators(setpoints: Setpoints, model: Feeder, generators: tuple[str, ...]) -> Setpoints:
     """The safe state dispatches no generator, but a peer keeps the last: send the model's own."""
-    if len(setpoints.generator_kva) or not generators:
+    given = setpoints.generator_kva if len(setpoints.generator_kva) else np.nan
+    if not generators or not np.isnan(given).any():
         return setpoints
     loads = [model.network.loads.names.index(name) for name in generators]
-    return replace(setpoints, generator_kva=-model.state.demand_kva[loads])
+    return replace(
+        setpoints, generator_kva=np.where(np.isnan(given), -model.state.demand_kva[loads], given)
+    )

@@ -145,7 +145,7 @@ class Instructions(Mailbox):
         if not heard:
             return None
         fields = from_vectors(COMMANDS, self._values)
-        if np.isnan(fields["generator_kva"]).any():
+        if np.isnan(fields["generator_kva"]).all():
             del fields["generator_kva"]
         return Setpoints(**fields)
 

@@ -22,3 +22,11 @@ class Profile:
             first = self.times_s[0]
             time_s = first + (time_s - first) % self.period_s
         return float(np.interp(time_s, self.times_s, self.values))
+
+
+def held(starts_s: Floats, values: Floats, end_s: float) -> Profile:
+    """Each value holds from its own time until the next."""
+    ends_s = np.append(starts_s[1:], end_s) - 1e-3
+    return Profile(
+        np.column_stack([starts_s, np.maximum(ends_s, starts_s)]).ravel(), values.repeat(2)
+    )

@@ -38,6 +38,7 @@ class Measurement:
     # per battery: what flows at its terminals, positive when discharging, and what it holds
     battery_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex), kw_only=True)
     stored_kwh: Floats = field(default_factory=lambda: np.zeros(0), kw_only=True)
+    forecast: str = field(default="", kw_only=True)  # a peer's message, when a new one has come
 
 
 @dataclass(frozen=True, eq=False)

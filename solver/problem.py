@@ -55,6 +55,7 @@ class Generator:
     q_min_kvar: float
     q_max_kvar: float
     price: Price = Price()
+    kva: float | None = None  # a battery's rating. Without control, a battery is idle.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,8 @@ class Problem:
     cost: Cost = Cost()
     ampacity: bool = False  # hold the network's lines to their ratings
     generators: tuple[Generator, ...] = ()
+    import_kw: float = math.inf  # the most that the source may give, and take
+    export_kw: float = math.inf
 
     @property
     def q_per_p(self) -> float:
@@ -110,3 +113,5 @@ class Conditions:
     narrowed: bool = False  # by margins, which are worth no more than any other relief
     priced: bool = False  # give up even a limit that can be held, if it costs more than relief may
     preferred_kvar: Floats | None = None  # per inverter: the Q that costs nothing, in place of zero
+    # (3, generators): the least P, the P from which its price counts, and the most
+    generator_kw: Floats | None = None

@@ -10,7 +10,14 @@ from .problem import Problem
 
 Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "failed"]
 Constraint: TypeAlias = Literal[
-    "voltage_min", "voltage_max", "active_balance", "reactive_balance", "flow", "angle"
+    "voltage_min",
+    "voltage_max",
+    "active_balance",
+    "reactive_balance",
+    "flow",
+    "angle",
+    "source_import",
+    "source_export",
 ]
 
 Cause: TypeAlias = Literal[

@@ -100,7 +100,8 @@ def check(source: Source = None) -> Check:
     feeder = scenario.feeder_source()
     with closing(open_model(feeder)) as model:
         problem = scenario.problem(model)
-        scenario.control_settings(model)
+        storage = scenario.control_settings(model).storage
+        scenario.tariff()
         devices: list[str] = []
         if scenario.field.device:
             from .field_check import check_field
@@ -114,6 +115,7 @@ def check(source: Source = None) -> Check:
 
             notices += check_sweep(scenario)
         notices += [*scenario.limit_notices(model), *beyond_reach(model, problem)]
+        notices += storage.notices
         notices += idle_keys(scenario.control, model.controls)
         network, state = model.network, model.state
         error_pu, worst, failure = _voltage_error(model)

@@ -22,9 +22,10 @@ from ...federates.signals import (
     vector_elements,
 )
 from ...federates.text import listing
-from ...solver.arrays import Floats
+from ...solver.arrays import Complexes, Floats
 from ...solver.driver import Budget
 from ...solver.errors import InputError
+from ..control.storage.settings import dispatched_batteries
 from ..loop.dispatcher import Dispatcher
 from ..record import checkpoint
 from ..record.entries import NO_LIMIT, Reply
@@ -102,24 +103,32 @@ def replay(
     count, gap, first_gap_s, last = 0, 0.0, None, None
     with closing(open_model(scenario.feeder_source())) as model:
         dispatcher, names = Dispatcher(scenario, model), model.network.inverters.names
+        if storage := dispatcher.controller.storage:
+            storage.recorded_wait = False
         dispatcher.controller.warm_up()
         mark = checkpoint.fingerprint(scenario, model)
         if (state := checkpoint.unpack(run.folder / checkpoint.AT_START, mark)) is not None:
             dispatcher.controller.restore(state)
-        recorded, positions = _setpoints(run.folder), _Positions(run, model.controls.names)
-        for measurement, skipped, limit in _inputs(run, model):
+        positions, units = (
+            _Positions(run, model.controls.names),
+            dispatched_batteries(dispatcher.problem)[0],
+        )
+        recorded = _setpoints(run.folder, "setpoints"), _setpoints(run.folder, "battery_setpoints")
+        for measurement, skipped, limit, awaiting in _inputs(run, model):
             time_s = measurement.time_s
             if time_s > until_s + 1e-6:
                 break
+            if storage:
+                storage.recorded_wait = awaiting
             reply = dispatcher.answer(
                 measurement, skipped, None if limit == NO_LIMIT else Budget(limit)
             )
-            sent = reply.setpoints.p_kw + 1j * reply.setpoints.q_kvar
-            if names:
-                before = next((kva for when, kva in recorded if when >= time_s), None)
-                if before is None:  # a crash fell between the writing of the two tables
-                    break
-                gap = max(gap, float(np.abs(sent - before).max()))
+            setpoints = reply.setpoints
+            sent = setpoints.p_kw + 1j * setpoints.q_kvar, setpoints.generator_kva[units]
+            gaps = [_gap(kva, rows, time_s) for kva, rows in zip(sent, recorded, strict=True)]
+            if gaps[0] is None:  # a crash fell between the writing of the two tables
+                break
+            gap = max(gap, gaps[0], gaps[1] or 0.0)
             positions.compare(time_s, reply.setpoints.positions)
             if (gap > SAME_KVA or positions.differing) and first_gap_s is None:
                 first_gap_s = time_s
@@ -157,7 +166,7 @@ class _Positions:
             self.differing |= dict.fromkeys(compress(self._controls, ~same))
 
 
-def _inputs(run: Run, model: FeederModel) -> Iterator[tuple[Measurement, str, int]]:
+def _inputs(run: Run, model: FeederModel) -> Iterator[tuple[Measurement, str, int, bool]]:
     names, vectors = element_names(model), vector_elements(MEASUREMENTS)
     for part in each_part(run.folder, "inputs"):
         if not part.num_rows:
@@ -173,14 +182,37 @@ def _inputs(run: Run, model: FeederModel) -> Iterator[tuple[Measurement, str, in
             raise InputError(run.folder, "", problem, "Name the original with `source`.")
         fields = from_vectors(MEASUREMENTS, matrices)
         columns = (part[key].to_pylist() for key in ("time_s", "skipped", "iteration_limit"))
+        later: dict[str, Any] = {
+            "awaiting_schedule": False,
+            "forecast": "",
+        }  # which older records lack
+        awaiting, forecasts = (
+            part[key].to_pylist() if key in part.column_names else [absent] * part.num_rows
+            for key, absent in later.items()
+        )
         for row, (time_s, skipped, limit) in enumerate(zip(*columns, strict=True)):
             values = {name: matrix[row] for name, matrix in fields.items()}
-            yield Measurement(time_s, **values), skipped, limit
+            yield (
+                Measurement(time_s, **values, forecast=forecasts[row]),
+                skipped,
+                limit,
+                awaiting[row],
+            )
 
 
-def _setpoints(folder: Path) -> Iterator[tuple[float, Any]]:
+def _gap(sent: Complexes, recorded: Iterator[tuple[float, Any]], time_s: float) -> float | None:
+    """The largest difference in kVA, or None if the record ends before this time."""
+    if not len(sent):
+        return 0.0
+    before = next((kva for when, kva in recorded if when >= time_s), None)
+    if before is None:
+        return None
+    return float(np.abs(sent - before).max()) if len(before) == len(sent) else math.inf
+
+
+def _setpoints(folder: Path, table: str) -> Iterator[tuple[float, Any]]:
     """The recorded P + jQ of each interval."""
-    for part in each_part(folder, "setpoints", ["time_s", "p_kw", "q_kvar"]):
+    for part in each_part(folder, table, ["time_s", "p_kw", "q_kvar"]):
         times_s, starts = np.unique(part["time_s"].to_numpy(), return_index=True)
         kva = part["p_kw"].to_numpy() + 1j * part["q_kvar"].to_numpy()
         yield from zip(times_s, np.split(kva, starts[1:]), strict=False)

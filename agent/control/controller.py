@@ -31,6 +31,7 @@ from .positions.takeover import TakenOver
 from .preview import Preview
 from .regulators import tap_response, working_taps
 from .response import Response
+from .storage.dispatch import Storage
 
 
 class Controller:
@@ -62,10 +63,16 @@ class Controller:
             self._supervisor = Supervisor(
                 model, problem, settings.commanded, settings.interval_s, lag
             )
+        self.storage: Storage | None = None
+        if any(generator.kva is not None for generator in problem.generators):
+            times_s = settings.interval_s, settings.delay_s
+            self.storage = Storage(model, problem, settings.storage, *times_s)
 
     def warm_up(self) -> None:
         """Load the compiled code, so that the first decision does not wait for it."""
         self._solver.warm_up()
+        if self.storage:
+            self.storage.warm_up()
         self._response.output(self._response.last, self._problem.network.inverters.kva)
 
     def decide(self, measurement: Measurement, budget: Budget | None = None) -> Decision:
@@ -76,6 +83,8 @@ class Controller:
         kw, kvar = self._response.observe(measurement, available_kw)
         demand_kva = measurement.demand_kva
         generator_kva = self._generators.observe(demand_kva)
+        if storage := self.storage:
+            generator_kva = storage.observe(measurement, available_kw, generator_kva)
         output = Setpoints(kw, kvar, generator_kva)
         model_error_pu = self._learn(demand_kva, output, measurement.voltage_pu)
 
@@ -85,6 +94,13 @@ class Controller:
             if positions is not None:
                 self._follow(positions)
             forecast, fair = self._forecast(demand_kva, available_kw, sun), self._settings.fair
+            if storage:
+                response = forecast.taps.response if forecast.taps else None
+                ahead = replace(forecast.now, tap_response=response)
+                terms = storage.terms(
+                    self._problem, ahead, supervisor.open_moves if supervisor else None
+                )
+                forecast = replace(forecast, now=replace(forecast.now, generator_kw=terms))
             return Planner(self._solver, self._preview, self._margins, forecast, fair, budget)
 
         plan = supervisor.decide(planner_at, budget) if supervisor else planner_at().plan()
@@ -93,6 +109,8 @@ class Controller:
         setpoints = self._response.probing(setpoints, available_kw, sun[1])
         if supervisor:
             setpoints = replace(setpoints, positions=supervisor.command())
+        if storage:
+            setpoints = storage.command(setpoints)
         self._response.sent(setpoints)
         self._generators.asked.append(solution.generator_kva)
         self._ramping = True
@@ -116,6 +134,7 @@ class Controller:
             fairness_kw=plan.fairness_kw,
             charges=solution.charges,
             devices=supervisor.devices() if supervisor else None,
+            storage=storage.state(setpoints) if storage else None,
         )
 
     def override(self, setpoints: Setpoints | None) -> None:
@@ -123,6 +142,8 @@ class Controller:
         self._response.sent(setpoints)
         if self._supervisor:
             self._supervisor.override(setpoints)
+        if self.storage:
+            self.storage.override(setpoints)
 
     def checkpoint(self) -> dict[str, NDArray[Any]]:
         """What has been learnt so far."""
@@ -162,6 +183,7 @@ class Controller:
             "load_mean_square": (self._forecaster, "mean_square"),
             "load_steps": (self._forecaster, "steps_seen"),
             "shade": (self._margins, "shade"),
+            **(self.storage.memories() if self.storage else {}),
         }
 
     def _forecast(self, demand_kva: Complexes, available_kw: Floats, sun: Sun) -> Forecast:

@@ -8,6 +8,7 @@ from ...solver.arrays import Floats
 from ...solver.driver import FAIR_ITERATIONS, Budget
 from ...solver.solution import Charge, Slack, Status
 from .positions.terms import Commanded, Devices
+from .storage.settings import StorageSettings, StorageState
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class ControlSettings:
     ramp_kw_per_s: float | None = None  # per kVA of rating
     ramp_kvar_per_s: float | None = None  # per kVA of rating
     commanded: Commanded = field(default_factory=Commanded)  # taps and capacitors
+    storage: StorageSettings = field(default_factory=StorageSettings)
 
     @property
     def most_iterations(self) -> int:
@@ -54,3 +56,4 @@ class Decision:
     fairness_kw: float = 0.0  # curtailment that equal shares add to the plain optimum's
     charges: tuple[Charge, ...] = ()  # the limits that account for most of the curtailment
     devices: Devices | None = None  # the commanded taps and capacitors, if there are any
+    storage: StorageState | None = None  # likewise the batteries

@@ -17,7 +17,7 @@ class Generators:
         self._loads = [unit.load for unit in units]
         # What can also draw power is a store, which its charge bounds.
         self._tolerance = GENERATOR_TOLERANCE * np.array(
-            [unit.p_max_kw if unit.p_min_kw >= 0 else np.inf for unit in units]
+            [unit.p_max_kw if unit.p_min_kw >= 0 and not unit.kva else np.inf for unit in units]
         )
         self.asked: deque[Complexes] = deque(maxlen=1 + lag)
         self._most_kw: Floats | None = None

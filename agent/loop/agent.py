@@ -26,6 +26,7 @@ from ..scenario.slips import fleet_slips
 from .clock import Clock, times
 from .dispatcher import Dispatcher
 from .estimator import open_estimator
+from .forecasts import PeerForecasts
 from .journal import Journal
 from .repeats import Log, log_line
 from .screen import Screen, Screened, SunUnit, as_commanded
@@ -60,6 +61,7 @@ class AgentLoop:
         stale_s = safety.stale_s or STALE_INTERVALS * self._interval_s + scenario.delay_s
         self._screen = Screen(model, stale_s, safety.max_load_kva)
         self._sun_unit = SunUnit()
+        self._forecasts = PeerForecasts(scenario.forecast.topic, scenario.time.start_s)
         self._dispatcher = Dispatcher(scenario, model)
         self.safe_state = self._dispatcher.fallback.safe
         self._estimator = open_estimator(scenario, model, self.safe_state)
@@ -93,6 +95,7 @@ class AgentLoop:
             LOG.info("Live page at %s, metrics at %s/metrics", *[self._monitor.url] * 2)
         self.recorder.give_notice(self._model.notices)
         self.recorder.give_notice(self._scenario.limit_notices(self._model))
+        self.recorder.give_notice(self._dispatcher.notices)
         self._dispatcher.controller.warm_up()
         self.recorder.give_notice(fleet_slips(self._model))
         self.recorder.give_notice(idle_keys(self._scenario.control, self._model.controls))
@@ -121,6 +124,8 @@ class AgentLoop:
         self._monitor.stopping(error)
         if self._link is not None:
             self._link.leave(error)
+        if storage := self._dispatcher.controller.storage:
+            storage.close()
         self._monitor.close()
 
     def _step(self, reading: Reading, send: Callable[[Command], Bools], clock: Clock) -> None:
@@ -131,6 +136,8 @@ class AgentLoop:
             # The plant has gone on without us: only by passing over what it skipped do we catch up.
             overdue = began > following and age_s > self._scenario.delay_s + 1e-6
             skipped = "overdue" if overdue else "stale_input" if stale else ""
+            self.recorder.give_notice(self._forecasts.take(reading.measurement))
+            measurement = measurement if skipped else self._forecasts.given_to(measurement)
             deadline = began + self._deadline_s
             budget = Budget(self._most_iterations, min(deadline, began + self._patience_s))
             reply = self._dispatcher.answer(measurement, skipped, budget)

@@ -34,7 +34,9 @@ class Dispatcher:
             self._inverters,
             self.problem.min_power_factor,
             len(model.controls) if settings.commanded.controls else 0,
+            self.problem.generators,
         )
+        self.notices = settings.storage.notices
         self._watching = scenario.field.watching
         self._faults: set[type[Exception]] = set()
 

@@ -1,9 +1,10 @@
 """What the devices do without a fresh answer: hold the last one, then go to the safe state.
 
-In the safe state, taps and capacitors are back under their local controls.
+In the safe state, taps and capacitors are back under their local controls, and batteries idle.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ...federates.inverters import delivered
 from ...federates.signals import Setpoints
 from ...solver.network import Inverters
+from ...solver.problem import Generator
 from ..scenario.operation import Safety
 
 Stage: TypeAlias = Literal["hold", "safe"]
@@ -29,6 +31,7 @@ class Fallback:
         inverters: Inverters,
         min_power_factor: float,
         controls: int = 0,
+        generators: Sequence[Generator] = (),
     ) -> None:
         self.valid_s = interval_s + safety.hold_s
         # Reactive power comes first: P gives way, so that the state is inside the kVA circle.
@@ -36,7 +39,9 @@ class Fallback:
         p_kw, q_kvar = share * inverters.kva, safety.safe_q_ratio * inverters.kva
         sun_kw = np.maximum(inverters.kva, inverters.vars_from_kw)
         p_kw, q_kvar = delivered(inverters, p_kw, q_kvar, sun_kw, min_power_factor)
-        self.safe = Setpoints(p_kw, q_kvar, positions=np.full(controls, np.nan))
+        idle = np.array([np.nan if unit.kva is None else 0.0 for unit in generators], complex)
+        idle = idle[:0] if np.isnan(idle).all() else idle
+        self.safe = Setpoints(p_kw, q_kvar, idle, np.full(controls, np.nan))
         self._last, self._until_s = self.safe, -math.inf
 
     def renew(self, time_s: float, setpoints: Setpoints, valid_s: float | None = None) -> None:

@@ -39,6 +39,9 @@ class PlantLoop:
         model: FeederModel | None = None,
     ) -> None:
         settings = replace(_settings(scenario, model), volt_var=controller == "volt_var")
+        # Only the agent schedules batteries. Under any other control they keep their own dispatch.
+        dispatched = slice(None if controller == "agent" else len(scenario.generator))
+        settings = replace(settings, generators=settings.generators[dispatched])
         plant = self._plant = open_plant(scenario.plant_source(), settings)
         self.model, self.ticks = plant.model, ticks(scenario.time)
         self._warn = partial(log, "voltpursuit.plant", logging.WARNING)
@@ -50,8 +53,9 @@ class PlantLoop:
                 scenario.time.interval_s,
                 network.inverters,
                 problem.min_power_factor,
+                generators=problem.generators[dispatched],
             )
-            self.generators = scenario.generator_names(plant.model)
+            self.generators = scenario.generator_names(plant.model)[dispatched]
             self.instructions = Instructions(plant.model, self.generators, self._fallback.safe)
             ledger = PlantLedger(scenario, plant.model, problem)
             self.recorder = Recorder(

@@ -15,6 +15,7 @@ from prometheus_client.samples import Sample
 
 from ...federates.signals import MEASUREMENTS
 from .state import SOLVE_BUCKETS_S, State
+from .storage import storage_gauges
 
 if TYPE_CHECKING:
     from ...solver.solution import Slack
@@ -37,6 +38,8 @@ _SLACKS = {
         "Reactive power not served",
     ),
     "flow": ("flow_slack_ratio", "flow_slack_max_ratio", "Flow beyond its rating, as a share"),
+    "source_import": ("import_slack_watts", "import_slack_max_watts", "Import beyond its limit"),
+    "source_export": ("export_slack_watts", "export_slack_max_watts", "Export beyond its limit"),
 }
 _TO_BASE_UNIT = {"kW": 1e3, "kvar": 1e3, "MW": 1e6, "MVAr": 1e6}
 
@@ -69,6 +72,7 @@ class _Collector(Collector):
             self._loop,
             self._decision,
             self._controls,
+            self._storage,
             self._slacks,
             self._faults,
             self._devices,
@@ -197,6 +201,14 @@ class _Collector(Collector):
             ),
         ):
             yield self._metric(name, text, dict(zip(names, values, strict=True)), "control")
+
+    def _storage(self) -> Iterator[Metric]:
+        if self._last and self._last.answer and (storage := self._last.answer.storage):
+            for name, text, samples in storage_gauges(storage, self._last.time_s):
+                metric = self._metric(name, text, None)
+                for labels, value in samples:
+                    metric.add_sample(metric.name, {"feeder": self._state.feeder} | labels, value)
+                yield metric
 
     def _slacks(self) -> Iterator[Metric]:
         slacks = self._last.slacks if self._last else ()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...federates.link import clock_time
 from ..control.positions.terms import Devices
 from .server import Reply, Routes
 from .state import Interval, State
@@ -100,6 +101,12 @@ def _faults(state: State, last: Interval | None) -> list[str]:
     if last and last.answer and (devices := last.answer.devices):
         lists = {"Do not move when told": devices.stuck, "No operations left": devices.exhausted}
         faults += [f"{what}: {', '.join(names[:ROWS])}" for what, names in lists.items() if names]
+    if last and last.answer and (storage := last.answer.storage):
+        if names := storage.unresponsive:
+            faults.append(f"Unresponsive batteries: {', '.join(names[:ROWS])}")
+        for (kind, element, phase, size, unit, *_), from_s in storage.shortfalls[:1]:
+            where = f"{kind} at {element} {phase}".rstrip()
+            faults.append(f"Foreseen from {clock_time(from_s)}: {where}, by {size:.3g} {unit}")
     if (error := state.record_error) is not None:
         faults.append(f"The record cannot be written: {error}")
     return faults

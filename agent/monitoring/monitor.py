@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Self
 from .alarms import AlarmLog, Fields, OnAlarm, device_alarms, log_alarm, slack_alarms
 from .settings import Metrics
 from .state import State
+from .storage import storage_alarms
 
 if TYPE_CHECKING:
     from ...federates.link import Trouble
@@ -158,6 +159,8 @@ class Monitor:
             for alarm, names in faults.items():
                 if names:
                     alarms[alarm] = {"controls": ",".join(names[:NAMED]), "value": len(names)}
+        if last.answer and last.answer.storage:
+            alarms |= storage_alarms(last.answer.storage)
         if (error := state.record_error) is not None:
             alarms["record_failing"] = {"error": error}
         self._alarms.update(alarms, time_s, last.clock_s)

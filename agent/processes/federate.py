@@ -113,6 +113,8 @@ def _terms(scenario: Scenario, generators: tuple[str, ...], host: Host) -> Terms
         generators,
         scenario.limits.min_power_factor,
         withheld(scenario.sensors),
+        forecast_topic=scenario.forecast.topic,
+        schedules_batteries=bool(scenario.control.storage),
     )
 
 

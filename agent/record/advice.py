@@ -9,11 +9,15 @@ _WHAT = {
     "active_balance": "active power at {} not served",
     "reactive_balance": "reactive power at {} not served",
     "flow": "line {} over its rating",
+    "source_import": "the source at bus {} over its import limit",
+    "source_export": "the source at bus {} over its export limit",
 }
 _LIMIT = {
     "voltage_min": "the lower voltage limit of bus {}",
     "voltage_max": "the upper voltage limit of bus {}",
     "flow": "the rating of line {}",
+    "source_import": "the import limit of the source at bus {}",
+    "source_export": "the export limit of the source at bus {}",
     "regulator": "keeping regulator {} from moving",
 }
 _WHY = {
@@ -45,6 +49,8 @@ def limit_name(limit: Mapping[str, Any]) -> str:
 
 def why(limit: Mapping[str, Any]) -> str:
     """The cause and the cure; empty where none was found, as in older records."""
+    if limit["constraint"] == "source_import":
+        return "It takes more battery power or energy, or a higher limits.import_kw."
     return _WHY.get(limit.get("cause", ""), "")
 
 

@@ -13,6 +13,7 @@ from ...federates.signals import MEASUREMENTS, to_vectors
 from ...solver.problem import Problem
 from ...solver.solution import Slack
 from ..scenario import Scenario
+from .battery_setpoints import BatterySetpoints, storage_of
 from .entries import Interval
 from .files import to_json
 from .positions import PositionChanges
@@ -31,6 +32,7 @@ _COUNTS = (
     "device_trouble_intervals",
     "stuck_intervals",
     "exhausted_intervals",
+    "warned_intervals",
 )
 _FROM_DECISION = ("cost", "v_min_pu", "v_max_pu", "model_error_pu", "margin_pu", "fairness_kw")
 
@@ -54,6 +56,8 @@ class AgentLedger:
         self.tables: tuple[str, ...] = ("setpoints", "intervals", "slacks", "events")
         self.tables += ("inputs",) if self._inputs else ()
         self.tables += ("positions",) if scenario.commanded(model).controls else ()
+        self._batteries = BatterySetpoints(problem)
+        self.tables += ("battery_setpoints",) if self._batteries.names else ()
         self._positions = PositionChanges(model.controls.names)
         sizes = len(network.probes.bus) + 7 * len(self._names) + 2 * len(network.loads.names)
         self.entry_bytes = 4000 + 8 * sizes
@@ -106,6 +110,10 @@ class AgentLedger:
         if "positions" in self.tables:
             commands = [reply.setpoints.positions for reply in replies]
             tables["positions"] = self._positions.table(times_s, commands)
+        if self._batteries.names:
+            tables["battery_setpoints"] = self._batteries.table(times_s, replies)
+            warned = (bool(state and state.shortfalls) for state in map(storage_of, replies))
+            self._counts.update(warned_intervals=sum(warned))
         if self._inputs:
             tables["inputs"] = _inputs(entries, times_s)
         return tables
@@ -204,5 +212,7 @@ def _inputs(entries: Sequence[Interval], times_s: Any) -> Any:
         time_s=times_s,
         skipped=[entry.skipped for entry in entries],
         iteration_limit=[entry.iteration_limit for entry in entries],
+        awaiting_schedule=[bool((now := storage_of(e.reply)) and now.awaiting) for e in entries],
+        forecast=[entry.measurement.forecast for entry in entries],
         **{key: np.array([row[key] for row in rows]) for key in rows[0]},
     )

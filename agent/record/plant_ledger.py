@@ -51,6 +51,7 @@ class PlantLedger:
         self._controls, self._taps = model.controls, model.controls.of_kind("tap")
         self._last_positions: Any = None
         self._balance_kwh = np.zeros(len(Balance._fields))
+        self._tariff, self._cost = scenario.tariff(), 0.0
         self._served = network.probes.served
         self._once_fed = network.live_rows(network.probes.rows)[self._served]
         self._counts = Counter(dict.fromkeys(_COUNTS, 0))
@@ -78,6 +79,9 @@ class PlantLedger:
         operations = self._controls.operations(before, positions).sum(axis=1)
         balance_kw = np.array([step.balance for step in entries])
         self._balance_kwh += self._energy.hours(times_s) @ np.nan_to_num(balance_kw)
+        if self._tariff is not None:
+            prices = [self._tariff.at(time_s) for time_s in times_s]
+            self._cost += float(np.nansum(self._energy.hours(times_s) * prices * balance_kw[:, 0]))
         self._energy.add(times_s, available_kw, pv_kw, pv_kvar)
         self._counts.update(
             steps=len(entries),
@@ -121,6 +125,7 @@ class PlantLedger:
             "losses_kwh": float(self._balance_kwh[1]),
             **self._energy.totals(),
             **self._storage.totals(),
+            **({} if self._tariff is None else {"energy_cost": self._cost}),
         }
 
     def files(self) -> Mapping[str, bytes]:

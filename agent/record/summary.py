@@ -18,6 +18,7 @@ def describe(run: Run) -> str:
     done = [_count(summary[f"{it}s"], it) for it in ("interval", "step") if summary.get(f"{it}s")]
     lines = [("Warning", _wrapped(text)) for text in warnings(summary)]
     lines += [("Voltage", _voltage(run)), ("Energy", _energy(run)), ("Source", _source(run))]
+    lines += [("Storage", _storage(run))]
     if summary["intervals"]:
         lines += [("Alarms" if not place else "", text) for place, text in enumerate(_alarms(run))]
         lines += [("Why", _wrapped(text)) for text in advice.reasons(summary)]
@@ -86,8 +87,14 @@ def _source(run: Run) -> str:
     if "source_kwh" not in summary:
         return ""
     text = f"{summary['source_kwh']:,.1f} kWh net, with {summary['losses_kwh']:,.1f} kWh of losses"
+    text += f", costing {summary['energy_cost']:,.2f}" if "energy_cost" in summary else ""
     steps = summary["operations"]
     return f"{text}; {_count(steps, 'tap or capacitor step')}" if steps else text
+
+
+def _storage(run: Run) -> str:
+    kwh = [run.summary.get(f"battery_{way}_kwh", 0.0) for way in ("charged", "discharged", "loss")]
+    return "{:,.1f} kWh charged, {:,.1f} discharged, {:,.1f} lost".format(*kwh) if any(kwh) else ""
 
 
 def _alarms(run: Run) -> list[str]:
@@ -128,6 +135,7 @@ def _faults(run: Run) -> str:
         "device_trouble_intervals": ("interval", "with a device in trouble"),
         "stuck_intervals": ("interval", "with a tap or capacitor that does not move"),
         "exhausted_intervals": ("interval", "with a budget of operations used up"),
+        "warned_intervals": ("interval", "with a broken limit foreseen"),
         "safe_steps": ("plant step", "in the safe state"),
         "agent_rows_lost": ("row", "lost from the agent's record"),
         "plant_rows_lost": ("row", "lost from the plant's record"),

@@ -49,6 +49,8 @@ SCHEMAS = {
     "inputs": _schema(
         skipped=_TEXT,
         iteration_limit=_COUNT,
+        awaiting_schedule=_FLAG,
+        forecast=_TEXT,
         **dict.fromkeys(vector_elements(MEASUREMENTS), pa.list_(_REAL)),
     ),
     "plant": _schema(
@@ -68,6 +70,7 @@ SCHEMAS = {
     "inverters": _schema(inverter=_TEXT, available_kw=_REAL, pv_kw=_REAL, pv_kvar=_REAL),
     "storage": _schema(battery=_TEXT, p_kw=_REAL, q_kvar=_REAL, stored_kwh=_REAL),
 }
+SCHEMAS["battery_setpoints"] = SCHEMAS["storage"]
 
 
 def make_table(name: str, **columns: Any) -> Any:

@@ -24,6 +24,8 @@ _WORDS = {
     "active_balance": ("P not served", PURPLE),
     "reactive_balance": ("Q not served", PURPLE),
     "flow": ("Overload", PURPLE),
+    "source_import": ("Import too high", PURPLE),
+    "source_export": ("Export too high", PURPLE),
 }
 _FAULTS = {
     "hold": "Setpoints held",

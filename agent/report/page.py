@@ -14,7 +14,7 @@ from ..record.advice import reasons
 from ..record.files import read_json, write_file
 from ..record.folder import SIDES, SUMMARY, read_run
 from ..record.summary import warnings
-from . import canvas, comparison, places, positions, series, totals
+from . import canvas, comparison, places, positions, series, storage, totals
 from .alarms import alarm_timeline, leading, read_alarms
 from .study import Study, read_study
 from .timeline import duration_text
@@ -70,6 +70,7 @@ def _content(study: Study) -> dict[str, Any]:
     charts = (
         series.envelope(study),
         series.power(study),
+        storage.batteries(study),
         positions.positions(study),
         positions.supply(study),
         series.curtailment(study),

@@ -59,6 +59,11 @@ def tiles(summary: Summary) -> list[tuple[str, str, str]]:
     if "source_kwh" in summary:
         losses = f"net; losses {summary['losses_kwh']:,.1f} kWh"
         found.append(("Source energy, kWh", f"{summary['source_kwh']:,.0f}", losses))
+    if "energy_cost" in summary:
+        found.append(("Cost of energy", f"{summary['energy_cost']:,.2f}", "at the source"))
+    if kwh_out := summary.get("battery_discharged_kwh"):
+        lost = f"{summary['battery_loss_kwh']:,.1f} kWh lost in conversion"
+        found.append(("From batteries, kWh", f"{kwh_out:,.0f}", lost))
     if intervals := summary["intervals"]:
         infeasible = summary["infeasible_intervals"]
         found.append(("Infeasible intervals", f"{infeasible:,}", f"of {intervals:,}"))
@@ -111,6 +116,14 @@ def _measures(summary: Summary) -> dict[str, str]:
         "Tap and capacitor steps": _known(summary, "operations", ",d"),
         "Source energy, kWh": _known(summary, "source_kwh", ",.1f"),
         "Losses, kWh": _known(summary, "losses_kwh", ",.1f"),
+        **{
+            name: format(summary[key], ",.2f")
+            for key, name in (
+                ("battery_loss_kwh", "Lost in batteries, kWh"),
+                ("energy_cost", "Cost of energy"),
+            )
+            if key in summary
+        },
     }
 
 

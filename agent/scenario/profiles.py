@@ -1,6 +1,6 @@
 """The scenario's [profiles] table, and what a plant plays from it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from ...federates.feeder import FeederModel, PlantSettings
+from ...federates.profiles.clock import Span
 from ...federates.profiles.settings import (
     MAX_IRRADIANCE,
     MAX_MULTIPLIER,
@@ -59,6 +60,7 @@ class Profiles(Section):
     inverters: dict[str, Irradiance] = Field(default_factory=dict)
     loads: dict[str, Load] = Field(default_factory=dict)
     meters: Annotated[MeterSource, AfterValidator(_plausible_load)] | None = None
+    price: ProfileSource | None = None  # per kWh at the source. No plant plays it.
 
     def sources(self) -> Iterator[tuple[Key, ProfileSource, Quantity]]:
         if self.irradiance is not None:
@@ -77,12 +79,18 @@ class Profiles(Section):
         """Whether `play` must know the model's loads."""
         return self.meters is not None
 
+    def tariff(self, document: Document, time: Time) -> Profile | None:
+        if self.price is None:
+            return None
+        key = ("profiles", "price")
+        return read_sources([(key, self.price, "price")], document, time.span)[0][key]
+
     def play(
         self, document: Document, time: Time, model: FeederModel | None, owner: str
     ) -> PlantSettings:
         """Read the files for the run's times. Given a model, check the devices' names too."""
         taken = set() if model is None else self._check_patterns(document, model, owner)
-        series, notices = self._read(document, time)
+        series, notices = read_sources(self.sources(), document, time.span)
         loads = {name: series["profiles", "loads", name] for name in self.loads}
         if self.meters is not None and self.meters.file is not None:
             from ...federates.profiles.meters import read_meters
@@ -115,23 +123,29 @@ class Profiles(Section):
             inverters.matching(pattern, ("profiles", "inverters", pattern))
         return taken
 
-    def _read(self, document: Document, time: Time) -> tuple[dict[Key, Profile], list[str]]:
-        """The series by their keys, and notices of what was read and what was mended."""
-        from ...federates.profiles.reader import read_profiles
 
-        series: dict[Key, Profile] = {}
-        by_file: dict[Path, dict[Key, tuple[ProfileSource, Quantity]]] = {}
-        for key, source, quantity in self.sources():
-            if source.file is None:
-                series[key] = Profile(np.zeros(1), np.array([source.value]))
-            elif key != _METERS:
-                by_file.setdefault(document.file(key, source.file), {})[key] = source, quantity
-        notices = []
-        for path, wanted in by_file.items():
-            profiles = read_profiles(path, list(wanted.values()), time.span)
-            series.update(zip(wanted, profiles, strict=True))
-            told = [f"{'.'.join(map(str, k[1:]))} is read from {series[k].origin}" for k in wanted]
-            if len(told) > MOST_TOLD + 1:
-                told[MOST_TOLD:] = [f"{path.name} gives {len(told) - MOST_TOLD} more profiles"]
-            notices += [*told, *(text for profile in profiles for text in profile.notices)]
-        return series, notices
+def read_sources(
+    sources: Iterable[tuple[Key, ProfileSource, Quantity]], document: Document, span: Span
+) -> tuple[dict[Key, Profile], list[str]]:
+    """The series by their keys, and notices of what was read and what was mended."""
+    from ...federates.profiles.reader import read_profiles
+
+    series: dict[Key, Profile] = {}
+    by_file: dict[Path, dict[Key, tuple[ProfileSource, Quantity]]] = {}
+    for key, source, quantity in sources:
+        if source.file is None:
+            series[key] = Profile(np.zeros(1), np.array([source.value]))
+        elif key != _METERS:
+            by_file.setdefault(document.file(key, source.file), {})[key] = source, quantity
+    notices = []
+    for path, wanted in by_file.items():
+        profiles = read_profiles(path, list(wanted.values()), span)
+        series.update(zip(wanted, profiles, strict=True))
+        names = (".".join(map(str, key)).removeprefix("profiles.") for key in wanted)
+        told = [
+            f"{name} is read from {it.origin}" for name, it in zip(names, profiles, strict=True)
+        ]
+        if len(told) > MOST_TOLD + 1:
+            told[MOST_TOLD:] = [f"{path.name} gives {len(told) - MOST_TOLD} more profiles"]
+        notices += [*told, *(text for profile in profiles for text in profile.notices)]
+    return series, notices

@@ -1,6 +1,7 @@
 """A checked scenario, and what it means for the model, the plant and the controller."""
 
 import math
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +16,14 @@ from ...federates.feeder import Event as PlantEvent
 from ...federates.helics.peers.settings import Topics
 from ...federates.link import clock_time
 from ...federates.section import Section
+from ...federates.series import Profile
 from ...federates.settings import Federation, Realtime, Sensors
 from ...federates.sunspec.settings import Devices
 from ...federates.text import find_file, listing
 from ...solver import problem as opf
 from ..control.decision import ControlSettings
 from ..control.positions.terms import Commanded
+from ..control.storage.settings import StorageSettings
 from ..monitoring.settings import Metrics
 from .commanded import commanded_controls
 from .document import Document, Key
@@ -39,8 +42,10 @@ from .sections import (
     Limits,
     Plant,
     Price,
+    Site,
 )
 from .simulators import open_model
+from .storage import Battery, Forecast, as_generator, scheduled_batteries, within_ratings
 from .sweep import Hosting, SweptLists
 from .timing import Time
 from .validation import problem_and_cure
@@ -56,11 +61,13 @@ class Scenario(Section):
     feeder: Feeder
     time: Time = Time()
     profiles: Profiles = Profiles()
+    forecast: Forecast = Forecast()
     limits: Limits = Limits()
     cost: Cost = Cost()
     control: Control = Control()
     plant: Plant = Plant()
     pv: tuple[PV, ...] = ()
+    battery: tuple[Battery, ...] = ()
     fleet: Fleet | None = None
     generator: tuple[Generator, ...] = ()
     event: tuple[Event, ...] = ()
@@ -127,6 +134,9 @@ class Scenario(Section):
             )
             for load, unit in zip(self._generator_loads(model), self.generator, strict=True)
         )
+        fleet = network.batteries
+        generators = tuple(within_ratings(unit, fleet) for unit in generators)
+        generators += tuple(as_generator(fleet, k) for k in self._scheduled(model))
         objective = opf.Cost(
             None if cost.curtailment is None else _price(cost.curtailment),
             None if cost.reactive is None else _price(cost.reactive),
@@ -135,7 +145,10 @@ class Scenario(Section):
             cost.relief_pu,
         )
         factor, ampacity = self.limits.min_power_factor, self.limits.ampacity
-        return opf.Problem(network, v_min, v_max, factor, objective, ampacity, generators)
+        into, out = (math.inf if kw is None else kw for kw in self._source_limits())
+        return opf.Problem(
+            network, v_min, v_max, factor, objective, ampacity, generators, into, out
+        )
 
     def limit_notices(self, model: FeederModel) -> tuple[str, ...]:
         """What `problem` leaves without a limit, though the scenario does not exempt it."""
@@ -149,9 +162,29 @@ class Scenario(Section):
         )
 
     def generator_names(self, model: FeederModel, owner: str = MODEL) -> tuple[str, ...]:
-        """The dispatched generators, as `model` spells them."""
-        names = model.network.loads.names
-        return tuple(names[load] for load in self._generator_loads(model, owner))
+        """The dispatched generators and then the scheduled batteries, as `model` spells them."""
+        names, batteries = model.network.loads.names, model.network.batteries.load
+        loads = *self._generator_loads(model, owner), *batteries[list(self._scheduled(model))]
+        return tuple(names[load] for load in loads)
+
+    def storage_settings(self, model: FeederModel) -> StorageSettings:
+        """Which batteries are scheduled, and on what forecasts. This reads their files."""
+        scheduled, forecast = self._scheduled(model), self.forecast
+        if not scheduled:
+            return StorageSettings(notices=self._unused_for_storage())
+        expected, notices = forecast.read(self.profiles.price, self._document, self.time)
+        if forecast.load is None and forecast.topic is None:
+            notices.append(
+                "There is no forecast.load. Until they have seen a whole day, the batteries keep"
+                f" {forecast.reserve:.0%} of their usable energy for the limits: forecast.reserve."
+            )
+        apart = self.realtime.enabled or bool(self.field.device)
+        terms = forecast.horizon_s, forecast.reserve, expected, apart, tuple(notices)
+        return StorageSettings(scheduled, *terms)
+
+    def tariff(self) -> Profile | None:
+        """The price of a kWh at the source, through the run."""
+        return self.profiles.tariff(self._document, self.time)
 
     def commanded(self, model: FeederModel) -> Commanded:
         """The taps and capacitors of `model` that the agent moves, and the terms of their wear."""
@@ -179,11 +212,12 @@ class Scenario(Section):
             ramp_kw_per_s=limits.p_ramp_per_min and limits.p_ramp_per_min / 60,
             ramp_kvar_per_s=limits.q_ramp_per_min and limits.q_ramp_per_min / 60,
             commanded=Commanded() if model is None else self.commanded(model),
+            storage=StorageSettings() if model is None else self.storage_settings(model),
         )
 
     def plant_settings(self, model: FeederModel | None = None) -> PlantSettings:
         """How the plant is driven. This reads the profiles; given a model, it checks names too."""
-        if model is None and self.profiles.needs_model:
+        if model is None and (self.profiles.needs_model or self.control.storage):
             with closing(open_model(self.plant_source())) as own:
                 return self.plant_settings(own)
         generators = tuple(unit.name for unit in self.generator)
@@ -221,7 +255,10 @@ class Scenario(Section):
             del data["time"]["step_s"]
         if self.topics.foreign and "stop" not in self.time.model_fields_set:
             del data["time"]["stop"]  # the run lasts as long as the peer
-        files = [((*key, "file"), source.file) for key, source, _ in self.profiles.sources()]
+        sources = *self.profiles.sources(), *self.forecast.sources()
+        files = [((*key, "file"), source.file) for key, source, _ in sources]
+        if self.profiles.price is not None:
+            files.append((("profiles", "price", "file"), self.profiles.price.file))
         files += [(("feeder", "model"), self.feeder.model), (("plant", "model"), self.plant.model)]
         for key, name in files:
             if name is not None:
@@ -248,21 +285,51 @@ class Scenario(Section):
                 pv.phases,
                 pv.connection,
             )
-            for name, pv in zip(self._pv_names(), self.pv, strict=True)
+            for name, pv in zip(self._site_names("pv", self.pv), self.pv, strict=True)
         )
         if self.fleet is not None:
             added += self.fleet.systems(self.fleet_sites())
-        return FeederSource(self._document.file(key, name), added, self.path)
+        batteries = tuple(
+            map(Battery.added, self.battery, self._site_names("battery", self.battery))
+        )
+        path, own = self._document.file(key, name), bool(self.control.storage)
+        return FeederSource(path, added, self.path, batteries, own)
 
-    def _pv_names(self) -> list[str]:
+    def _site_names(self, table: str, sites: Sequence[Site]) -> list[str]:
         names: dict[str, str] = {}
-        for number, pv in enumerate(self.pv):
-            name = pv.name or "_".join(filter(None, ("pv", pv.bus.replace(".", "_"), pv.phases)))
+        for number, at in enumerate(sites):
+            name = at.name or "_".join(filter(None, (table, at.bus.replace(".", "_"), at.phases)))
             if name.lower() in names:
-                problem = f"two PV systems are named {name!r}"
-                raise self._document.fault(("pv", number, "name"), problem, "Give each a name.")
+                problem = f"two {'PV systems' if table == 'pv' else 'batteries'} are named {name!r}"
+                raise self._document.fault((table, number, "name"), problem, "Give each a name.")
             names[name.lower()] = name
         return list(names.values())
+
+    def _scheduled(self, model: FeederModel) -> tuple[int, ...]:
+        if not (wanted := self.control.storage):
+            return ()
+        self._needs_fast_method(("control", "storage"))
+        dispatched = self._generator_loads(model)
+        return scheduled_batteries(wanted, model.network.batteries, dispatched, self._document)
+
+    def _source_limits(self) -> tuple[float | None, float | None]:
+        limits = {"import_kw": self.limits.import_kw, "export_kw": self.limits.export_kw}
+        for key in (key for key, kw in limits.items() if kw is not None):
+            self._needs_fast_method(("limits", key))
+        return self.limits.import_kw, self.limits.export_kw
+
+    def _needs_fast_method(self, key: Key) -> None:
+        if self.control.method != "fast":
+            raise self._document.fault(
+                key, "the paper's method has no place for it", 'Use the method "fast".'
+            )
+
+    def _unused_for_storage(self) -> tuple[str, ...]:
+        if self.control.storage:
+            return ("control.storage changes nothing: the model has no battery to schedule.",)
+        if self.battery or self.forecast != Forecast():
+            return ("No battery is scheduled, and no forecast used, without control.storage.",)
+        return ()
 
     def _generator_loads(self, model: FeederModel, owner: str = MODEL) -> list[int]:
         names = Names("generator", model.network.loads.names, self._document, owner)

@@ -105,6 +105,8 @@ class Limits(Section):
     q_ramp_per_min: PositiveFloat | None = None
     operations_per_day: int | None = Field(None, ge=0, le=10**6)  # of each tap and capacitor step
     dwell_s: float = Field(0.0, ge=0.0, le=1e9)  # between two of its moves
+    import_kw: Annotated[Power, Field(ge=0.0)] | None = None  # the most that the source may give
+    export_kw: Annotated[Power, Field(ge=0.0)] | None = None  # and take
     band: tuple[Band, ...] = ()
 
     @model_validator(mode="after")
@@ -113,6 +115,8 @@ class Limits(Section):
             raise ValueError(
                 f"v_min = {self.v_min:g} is not below v_max = {self.v_max:g}. Correct one of them."
             )
+        if self.import_kw == self.export_kw == 0:
+            raise ValueError("import_kw and export_kw of 0 leave no room. Raise one of them.")
         return self
 
 
@@ -144,14 +148,13 @@ class Control(Section):
     feedback: bool = True
     taps: Devices = False
     capacitors: Devices = False
+    storage: Devices = False
 
 
-class PV(Section):
-    """A PV system that the model does not have."""
+class Site(Section):
+    """Where a device that the model does not have is connected."""
 
     bus: Name
-    pmpp_kw: Annotated[NonNegativeFloat, Field(le=1e9)]
-    kva: Annotated[NonNegativeFloat, Field(le=1e9)] | None = None
     name: Name | None = None
     phases: str = ""
     connection: Literal["auto", "wye", "delta"] = "auto"
@@ -163,6 +166,13 @@ class PV(Section):
         if len(set(phases) & set("abc")) != len(phases):
             raise ValueError(f'{phases!r} does not name phases. Write "a", "ca" or "abc".')
         return phases
+
+
+class PV(Site):
+    """A PV system that the model does not have."""
+
+    pmpp_kw: Annotated[NonNegativeFloat, Field(le=1e9)]
+    kva: Annotated[NonNegativeFloat, Field(le=1e9)] | None = None
 
 
 class Generator(Section):

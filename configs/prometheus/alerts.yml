@@ -23,6 +23,34 @@ groups:
             {{ humanizePercentage $value }} over its rating
           runbook: docs/runbook.md#flowlimitinfeasible
 
+      - alert: ImportLimitInfeasible
+        expr: voltpursuit_import_slack_watts > 0
+        for: 1m
+        labels: {severity: critical, scope: constraint}
+        annotations:
+          summary: >-
+            {{ $labels.feeder }}: the source gives {{ humanize $value }}W more than its limit
+          runbook: docs/runbook.md#importlimitinfeasible
+
+      - alert: ExportLimitInfeasible
+        expr: voltpursuit_export_slack_watts > 0
+        for: 1m
+        labels: {severity: critical, scope: constraint}
+        annotations:
+          summary: >-
+            {{ $labels.feeder }}: the source takes {{ humanize $value }}W more than its limit
+          runbook: docs/runbook.md#exportlimitinfeasible
+
+      - alert: LimitForeseen
+        expr: bottomk by (feeder, constraint) (1, voltpursuit_foreseen_lead_seconds)
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.feeder }}: {{ $labels.constraint }} at {{ $labels.element }} will not hold
+            in {{ humanizeDuration $value }}
+          runbook: docs/runbook.md#limitforeseen
+
       - alert: ActivePowerNotServed
         expr: voltpursuit_active_slack_watts > 0
         for: 1m
@@ -138,6 +166,24 @@ groups:
         annotations:
           summary: "{{ $labels.feeder }}: {{ $labels.control }} has no operations left today"
           runbook: docs/runbook.md#operationsexhausted
+
+      - alert: BatteryUnresponsive
+        expr: voltpursuit_battery_unresponsive > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.feeder }}: battery {{ $labels.battery }} does not follow its setpoints
+          runbook: docs/runbook.md#batteryunresponsive
+
+      - alert: ScheduleFailing
+        expr: voltpursuit_schedule_failing > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.feeder }}: the batteries' schedule cannot be made
+          runbook: docs/runbook.md#schedulefailing
 
       - alert: BusesDeEnergised
         expr: voltpursuit_de_energised_buses > 0

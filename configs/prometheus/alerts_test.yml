@@ -233,6 +233,81 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'voltpursuit_import_slack_watts{feeder="f"}'
+        values: 0 20000x2 0
+    alert_rule_test:
+      - {alertname: ImportLimitInfeasible, eval_time: 1m}
+      - {alertname: ImportLimitInfeasible, eval_time: 4m}
+      - alertname: ImportLimitInfeasible
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: constraint, feeder: f}
+            exp_annotations:
+              summary: "f: the source gives 20kW more than its limit"
+              runbook: docs/runbook.md#importlimitinfeasible
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_export_slack_watts{feeder="f"}'
+        values: 0 20000x2 0
+    alert_rule_test:
+      - {alertname: ExportLimitInfeasible, eval_time: 1m}
+      - {alertname: ExportLimitInfeasible, eval_time: 4m}
+      - alertname: ExportLimitInfeasible
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: constraint, feeder: f}
+            exp_annotations:
+              summary: "f: the source takes 20kW more than its limit"
+              runbook: docs/runbook.md#exportlimitinfeasible
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_foreseen_lead_seconds{feeder="f",constraint="voltage_min",element="740"}'
+        values: _ 7200x2 stale
+    alert_rule_test:
+      - {alertname: LimitForeseen, eval_time: 1m}
+      - {alertname: LimitForeseen, eval_time: 4m}
+      - alertname: LimitForeseen
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, constraint: voltage_min, element: "740"}
+            exp_annotations:
+              summary: "f: voltage_min at 740 will not hold in 2h 0m 0s"
+              runbook: docs/runbook.md#limitforeseen
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_battery_unresponsive{feeder="f",battery="b1"}'
+        values: 0 1x2 0
+    alert_rule_test:
+      - {alertname: BatteryUnresponsive, eval_time: 1m}
+      - {alertname: BatteryUnresponsive, eval_time: 4m}
+      - alertname: BatteryUnresponsive
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f, battery: b1}
+            exp_annotations:
+              summary: "f: battery b1 does not follow its setpoints"
+              runbook: docs/runbook.md#batteryunresponsive
+
+  - interval: 1m
+    input_series:
+      - series: 'voltpursuit_schedule_failing{feeder="f"}'
+        values: 0 1x2 0
+    alert_rule_test:
+      - {alertname: ScheduleFailing, eval_time: 1m}
+      - {alertname: ScheduleFailing, eval_time: 4m}
+      - alertname: ScheduleFailing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, feeder: f}
+            exp_annotations:
+              summary: "f: the batteries' schedule cannot be made"
+              runbook: docs/runbook.md#schedulefailing
+
+  - interval: 1m
+    input_series:
       - series: 'voltpursuit_de_energised_buses{feeder="f"}'
         values: 0 2x2 0
     alert_rule_test:

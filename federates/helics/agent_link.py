@@ -5,6 +5,7 @@ from ..link import Command, Reading, Terms, with_generators
 from ..mailbox import Readings
 from ..signals import COMMANDS, Feeder, Setpoints, element_names
 from .federate import Federate
+from .forecast_topic import ForecastTopic
 from .topics import Inbox, Outbox, prefix, reply_s
 
 
@@ -25,7 +26,9 @@ class NativeLink:
         self._outbox = Outbox(federate, own, COMMANDS)
         self._status = federate.publication(f"{own}/status", "string")
         self._slack = federate.publication(f"{own}/largest_slack_pu", "double", "pu")
+        self._forecasts = ForecastTopic(federate, terms.forecast_topic)
         federate.initialize()
+        self._forecasts.set_apart()
         loads = [] if "demand_kva" in terms.estimates else [("load_kw",), ("load_kvar",)]
         sun = (
             ("pv_kw",) if "available_kw" in terms.estimates else ("irradiance_w_m2", "available_kw")
@@ -49,7 +52,7 @@ class NativeLink:
             return None
         # A stamp from the future, or one that is no number, must not keep an input fresh.
         self._readings.take(news, stamp if stamp is not None and stamp <= time_s else time_s)
-        return self._readings.at(time_s)
+        return self._forecasts.added_to(self._readings.at(time_s))
 
     def send(self, command: Command) -> Bools:
         self._outbox.publish(self._time_s, command.setpoints)

@@ -51,6 +51,10 @@ class Sources:
         self._gone: set[int] = set()
         self._staying: set[int] = set()
 
+    def disregard_last_input(self) -> None:
+        self.of_inputs[-1] = set()
+        self.all = set().union(*self.of_inputs)
+
     def left(self) -> bool:
         """Whether all have gone, and left no value for later. Ask when nothing arrives."""
         return bool(self.all) and self.used_up() and self.gone() == self.all

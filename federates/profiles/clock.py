@@ -39,6 +39,7 @@ class Span:
     last_s: float | None  # None: the run is open-ended
     date: dt.date | None = None
     zone: dt.tzinfo | None = None
+    around_s: float = 0.0  # what a file has within this of either end is kept too
 
 
 def parse_moment(text: str) -> Moment:

@@ -29,15 +29,18 @@ _NAMES: dict[Quantity, tuple[str, str]] = {
         r"sun|solar|global|g[hi]|allskysfcswdwn",
     ),
     "load": (r"\b(load|loads|loadshape|p?mult|multiplier|demand|totaldemand)\b", r".*(load|mult)"),
+    "price": (r"\b(prices?|tariff|rate|costs?|lmp|rrp|preis|prix)\b", r".*(price|tariff)"),
 }
 _FITTING: dict[Quantity, str] = {
     "irradiance": r"^value$",
     "load": r"^(read )?value$|\b(consumption|consumed|usage|import|imported|verbrauch|verbruik)\b",
+    "price": r"^value$",
 }
 _OTHERS: dict[Quantity, str] = {
     "irradiance": r"dni|dhi|bhi|bni|direct|beam|diffuse|reflected|etrn?|extraterrestrial|toa|uv\w?"
     r"|par|ir|infrared|longwave|lw|net|upwelling|illum\w*|height|elevation",
     "load": r"gas|water|therms?|m3|reactive|[km]?varh?|qmult|voltage|current",
+    "price": r"gas|water|export|feed in|standing",
 }
 _NEITHER = (
     r"accum\w*|temp|temperature|humidity|wind|pressure|angle|zenith|azimuth"
@@ -104,7 +107,8 @@ def likeness(heading: str, quantity: Quantity) -> Likeness:
     said, (name, whole) = words(heading), _NAMES[quantity]
     if re.search(_LABELS, said):
         return Likeness.LABEL
-    if re.search(rf"\b({_NEITHER}|{_OTHERS[quantity]})\b", said):
+    others = _OTHERS[quantity] if quantity == "price" else f"{_NEITHER}|{_OTHERS[quantity]}"
+    if re.search(rf"\b({others})\b", said):
         return Likeness.OTHER
     unit = unit_in(heading)
     sun = unit in ("W/m2", "kW/m2", "Wh/m2")

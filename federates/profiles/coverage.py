@@ -66,8 +66,8 @@ def covering(line: Timeline, values: Floats, source: ProfileSource, span: Span) 
         if times[-1] < times[0] + period_s - _TINY_S:
             times, values = np.append(times, times[0] + period_s), np.append(values, values[0])
         return Profile(times, values, period_s, tuple(notices))
-    low = max(np.searchsorted(times, window[0], "right") - 1, 0)
-    high = np.searchsorted(times, window[1]) + 1
+    low = max(np.searchsorted(times, window[0] - span.around_s, "right") - 1, 0)
+    high = np.searchsorted(times, window[1] + span.around_s) + 1
     return Profile(times[low:high].copy(), values[low:high].copy(), None, tuple(notices))
 
 

@@ -61,7 +61,7 @@ def unfolded(table: Table, source: ProfileSource) -> tuple[Table, Stamps, set[in
         replace(
             table.format,
             name=f"{table.format.name}, a day in each row",
-            columns=dict.fromkeys(("irradiance", "load"), name),
+            columns=dict.fromkeys(("irradiance", "load", "price"), name),
         ),
     )
     clock = Stamps(clock_s[step], False, marks=source.stamps or marks)

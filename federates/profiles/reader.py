@@ -22,6 +22,7 @@ from .formats.opening import open_table
 from .formats.table import Table
 from .longform import Meters
 from .settings import ProfileSource, Quantity
+from .tariff import tariff
 from .timeline import Timeline
 from .times import TimeColumns
 from .units import SOME_POWER, Column, scaled, unit_in, without_codes
@@ -84,6 +85,8 @@ class Reader:
         column = self.column(self._timelines[source.meter], index, source, quantity)
         if source.meter:
             column = replace(column, name=f"{column.name} of {' '.join(source.meter)}")
+        if quantity == "price":
+            return tariff(column, source, self.span)
         values = scaled(column, source, quantity)
         return self.played(column, values, PLAYED_UNITS[quantity], source)
 
@@ -118,7 +121,7 @@ class Reader:
             rows, same_day = np.unique(line.rows[filled]), {"date": line.date}
             line = self.timeline(rows, source.model_copy(update=same_day))
             values = without_codes(numbers.values[line.rows], unit, source, quantity)
-        total = source.cumulative
+        total = False if quantity == "price" else source.cumulative
         if total is None:
             total = is_running_total(line, values, index, unit, quantity)
         if total:

@@ -16,7 +16,7 @@ from pydantic import (
 from ..section import Section
 from .clock import MomentText, ZoneText
 
-Quantity: TypeAlias = Literal["irradiance", "load"]
+Quantity: TypeAlias = Literal["irradiance", "load", "price"]
 Name: TypeAlias = Annotated[str, Field(min_length=1)]
 Column: TypeAlias = PositiveInt | Name
 

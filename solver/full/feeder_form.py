@@ -220,6 +220,8 @@ def _generator_setpoints(
     live = np.isin(np.arange(len(units)), branches.device)
     limits = [(g.p_min_kw, g.p_max_kw, g.q_min_kvar, g.q_max_kvar) for g in units]
     p_min, p_max, q_min, q_max = np.where(live, np.reshape(limits, (-1, 4)).T, 0.0) / BASE_KVA
+    if conditions.generator_kw is not None:
+        p_min, p_max = live * conditions.generator_kw[::2] / BASE_KVA
     if conditions.window is not None and conditions.window.generator_kw is not None:
         p_min, p_max = np.minimum([p_min, p_max], conditions.window.generator_kw / BASE_KVA)
     p = builder.variables(np.zeros(len(units)), p_min, p_max)

@@ -26,7 +26,7 @@ def explained_slacks(model: Evaluator, point: Iterate) -> tuple[Slack, ...]:
 
 def _cause(model: Evaluator, point: Iterate, limit: Ints) -> Cause:
     """The first that applies, going from the source towards the inverters."""
-    if not model.limits.is_line(limit)[0]:
+    if limit[0] < 2 * model.limits.probes:
         unloaded, sign = model.flow.unloaded, 1.0 - 2.0 * (limit[0] % 2)
         if model.limits.measure(unloaded)[1][limit[0]] > 0.0:
             at_source = sign * np.abs(unloaded[model.flow.network.source.nodes]).mean()

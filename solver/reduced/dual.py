@@ -40,6 +40,9 @@ def _project(
     q_low, q_high, sign = regions[j, Q_LOW], regions[j, Q_HIGH], 1.0
     if min(max(q0, q_low), q_high) < 0.0:  # mirror, so that the answer has q >= 0
         q0, q_low, q_high, sign = -q0, -q_high, -q_low, -1.0
+    way = 1.0
+    if min(max(p0, p_low), p_high) < 0.0:  # likewise for p, of a battery that charges
+        p0, p_low, p_high, way = -p0, -p_high, -p_low, -1.0
     p, q = min(max(p0, p_low), p_high), min(max(q0, q_low), q_high)
     up = 1.0 / math.sqrt(hp) if p_low < p0 < p_high else 0.0
     uq, w = 0.0, 1.0 / math.sqrt(hq) if q_low < q0 < q_high else 0.0
@@ -68,7 +71,7 @@ def _project(
         along = (hp + multiplier) * q * q + (hq + multiplier) * p * p
         scale = 1.0 / math.sqrt(along) if p == free else 0.0
         up, uq = scale * q, -scale * p
-    return p, sign * q, up, sign * uq, w
+    return way * p, sign * q, way * up, sign * uq, w
 
 
 @kernel

@@ -52,16 +52,16 @@ class Evaluator:
     def enter(self, conditions: Conditions, with_regions: bool = True) -> None:
         self.ideal = self.units.ideal(conditions)
         if with_regions:
-            self.regions, self.can_move = self.units.regions(self.ideal, conditions.window)
+            self.regions, self.can_move = self.units.regions(self.ideal, conditions)
         self.limits.enter(conditions)
         self.narrowed = conditions.narrowed
         self.optional, self._demand_kva = conditions.optional, conditions.demand_kva
 
     def uncontrolled(self, sun: float = 1.0) -> Floats:
-        """That share of the sun and no reactive power, with each generator as it is measured."""
+        """That share of the sun and no vars, with generators as measured and batteries idle."""
         x, count = sun * self.ideal, self.units.inverters
         x[1::2] = 0.0
-        x.view(complex)[count:] = -self._demand_kva[self.units.devices[count:]]
+        x.view(complex)[count:] = -self._demand_kva[self.units.devices[count:]] * ~self.units.stores
         return x
 
     def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:

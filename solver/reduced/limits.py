@@ -1,6 +1,7 @@
 """Every limit of a feeder in one form: the magnitude of a row times the voltages, in a band.
 
-Limit 2k is the upper side of row k, and limit 2k + 1 its lower side.
+Limit 2k is the upper side of row k, and limit 2k + 1 its lower side. Where the source's power is
+limited, a last row holds that power itself, over the rating of all the units.
 """
 
 import math
@@ -13,6 +14,7 @@ from ..compiled import inner, kernel
 from ..problem import Conditions, Problem
 from ..solution import Slack
 from ..sweeps import Indices
+from .supply import SupplyCost
 
 NO_LIMIT = 1e3
 LINE_WEIGHT = 0.1  # when not all can be met, 10% of overload counts as 0.01 pu of voltage
@@ -27,15 +29,24 @@ class Limits:
         parts = [network.probes.rows, network.regulators.rows]
         if problem.ampacity:
             parts.append(LINE_WEIGHT * network.lines.rows)
+        self._lines_to = sum(part.shape[0] for part in parts)
+        self._source: SupplyCost | None = None
+        if min(problem.import_kw, problem.export_kw) < np.inf:
+            sizes = (max(g.p_max_kw, -g.p_min_kw) for g in problem.generators)
+            self._source = SupplyCost(problem)
+            self._per_kw = 1.0 / max(network.inverters.kva.sum() + sum(sizes), 1.0)
+            parts.append(sp.csr_array((1, network.size)))
         rows = sp.csr_array(sp.vstack(parts), dtype=complex)
         self._starts, self._columns = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32)
         self._values, self._nodes = rows.data, network.size
         self.probes = len(network.probes.bus)
         self._lines_from = self.probes + len(network.regulators.names)
-        self.count, self.has_lines = 2 * rows.shape[0], rows.shape[0] > self._lines_from
+        self.count, self.has_lines = 2 * rows.shape[0], self._lines_to > self._lines_from
         self._ceiling = np.where(network.live_rows(rows), -NO_LIMIT, NO_LIMIT).repeat(2)
         self._standing = np.full(self.count, NO_LIMIT)
         self._standing[2 * self._lines_from :: 2] = LINE_WEIGHT
+        if self._source is not None:
+            self._standing[-2:] = self._per_kw * problem.import_kw, self._per_kw * problem.export_kw
         self._standing = self._with(problem.v_min, problem.v_max)
         self.bounds = self._standing  # per limit, what its side's signed magnitude may reach
         self._tap_response: Floats | None = None
@@ -58,11 +69,17 @@ class Limits:
         worst, norm = _measure(
             self._starts, self._columns, self._values, state, self.bounds, phasors, excess
         )
-        if self._tap_response is None:
+        if self._tap_response is None and self._source is None:
             return phasors, excess, worst, norm
-        taken_back = self._tap_response @ (np.abs(phasors[self.probes : self._lines_from]) - 1.0)
-        excess[: 2 * self.probes : 2] -= taken_back
-        excess[1 : 2 * self.probes : 2] += taken_back
+        if self._source is not None:
+            given = self._per_kw * self._source.source_kw(state).sum()
+            excess[-2:] = given - self.bounds[-2], -given - self.bounds[-1]
+            self._state = state  # the source's gradient is taken here, and hardly depends on it
+        if self._tap_response is not None:
+            sensed = np.abs(phasors[self.probes : self._lines_from])
+            taken_back = self._tap_response @ (sensed - 1.0)
+            excess[: 2 * self.probes : 2] -= taken_back
+            excess[1 : 2 * self.probes : 2] += taken_back
         return phasors, excess, float(excess.max()), float(np.linalg.norm(excess[excess > 0]))
 
     def magnitudes(self, state: Complexes) -> Floats:
@@ -80,10 +97,17 @@ class Limits:
             limits = np.concatenate([limits, 2 * np.arange(self.probes, self._lines_from)])
         functional = np.zeros(self._nodes + 1, complex)
         _functional(self._starts, self._columns, self._values, phasors, limits, weights, functional)
+        if self._source is not None and (on := self.is_source(limits)).any():
+            weight = self._per_kw * weights[on] @ (1.0 - 2.0 * (limits[on] % 2))
+            phases = np.full(len(self._problem.network.source.nodes), weight)
+            functional += self._source.supply_functional(self._state, phases)
         return functional
 
     def is_line(self, limits: Ints) -> Bools:
-        return limits >= 2 * self._lines_from
+        return (limits >= 2 * self._lines_from) & ~self.is_source(limits)
+
+    def is_source(self, limits: Ints) -> Bools:
+        return limits >= 2 * self._lines_to
 
     def name(self, limit: int) -> tuple[str, str, str]:
         """The kind of constraint, its element and its phase."""
@@ -91,6 +115,9 @@ class Limits:
         if row < self.probes:
             kind = "voltage_min" if limit % 2 else "voltage_max"
             return kind, network.probes.bus[row], network.probes.phase[row]
+        if row >= self._lines_to:
+            kind = "source_export" if limit % 2 else "source_import"
+            return kind, network.nodes.bus[network.source.nodes[0]], ""
         if (line := row - self._lines_from) < 0:
             return "regulator", network.regulators.names[row - self.probes], ""
         return "flow", network.lines.names[line], network.lines.phase[line]
@@ -98,13 +125,17 @@ class Limits:
     def slacks(self, excess: Floats, tolerance: float) -> tuple[Ints, list[Slack]]:
         """The user's limits that are broken, largest first, and their slacks."""
         broken = np.flatnonzero(excess > tolerance)
-        broken = broken[(broken < 2 * self.probes) | self.is_line(broken)]
+        broken = broken[(broken < 2 * self.probes) | (broken >= 2 * self._lines_from)]
         sizes = excess[broken] / np.where(self.is_line(broken), LINE_WEIGHT, 1.0)
         order, rating_a = np.argsort(-sizes, kind="stable"), self._problem.network.lines.rating_a
         found = []
         for limit, size in zip(broken[order].tolist(), sizes[order].tolist(), strict=True):
             line = limit // 2 - self._lines_from
-            value, unit = (size, "pu") if line < 0 else (size * float(rating_a[line]), "A")
+            value, unit = size, "pu"
+            if limit >= 2 * self._lines_to:
+                value, unit = size / self._per_kw, "kW"
+            elif line >= 0:
+                value, unit = size * float(rating_a[line]), "A"
             found.append(Slack(*self.name(limit), value, unit, size))  # type: ignore[arg-type]
         return broken[order], found
 

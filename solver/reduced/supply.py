@@ -35,7 +35,7 @@ class SupplyCost:
         It is the paper's (6), ``sum(b2 * P**2 + b1 * P)`` over each phase's kW, plus the losses'.
         """
         v, price = state[:-1], self._price
-        supplied_kw = BASE_KVA * (v[self._nodes] * self._supplied(v).conj()).real
+        supplied_kw = self.source_kw(state)
         cost = float(np.sum((price.quadratic * supplied_kw + price.linear) * supplied_kw))
         functional = self.supply_functional(state, 2 * price.quadratic * supplied_kw + price.linear)
         if self._loss_price:
@@ -44,6 +44,11 @@ class SupplyCost:
             cost += self._loss_price * float(supplied_kw.sum() - drawn_kw)
             functional[:-1] -= self._loss_price * BASE_KVA * (self._lossy @ v).conj()
         return cost, functional
+
+    def source_kw(self, state: Complexes) -> Floats:
+        """What each phase of the source gives."""
+        v = state[:-1]
+        return np.asarray(BASE_KVA * (v[self._nodes] * self._supplied(v).conj()).real)
 
     def supply_functional(self, state: Complexes, weights: Floats) -> Complexes:
         """The `a` for which ``Re(a @ dv)`` is the weighted fall of each phase's kW."""

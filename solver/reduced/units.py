@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, Ints
 from ..compiled import kernel
-from ..problem import Conditions, Problem, Window
+from ..problem import DEFAULT_REACTIVE_SPREAD, Conditions, Problem
 from .dual import KVA, P_HIGH, P_LOW, Q_HIGH, Q_LOW, Q_PER_P
 
 NO_CONE = -1.0
@@ -46,8 +46,11 @@ class Units:
         for unit, g in enumerate(generators, count):
             box = np.array([g.p_min_kw, g.p_max_kw, g.q_min_kvar, g.q_max_kvar]) * fed[g.load]
             ratings[unit] = np.abs(box).max()
-            regions[unit, :KVA], regions[unit, KVA] = box, 2.0 * ratings[unit] + 1.0
+            regions[unit, :KVA], regions[unit, KVA] = box, g.kva or 2.0 * ratings[unit] + 1.0
             quadratic[unit, 0], linear[unit, 0] = g.price.quadratic, g.price.linear
+            quadratic[unit, 1] = DEFAULT_REACTIVE_SPREAD / g.kva if g.kva else 0.0
+        self.stores = np.array([g.kva is not None for g in generators], bool)
+        self._fed = fed[self.devices[count:]]
         self.quadratic, self.linear = quadratic.ravel(), linear.ravel()
         self.ratings = np.repeat(np.where(ratings > 0, ratings, 1.0), 2)
 
@@ -57,6 +60,8 @@ class Units:
         _set_available(np.ascontiguousarray(conditions.available_kw, float), self._live, ideal)
         if conditions.preferred_kvar is not None:
             ideal[1 : 2 * self.inverters : 2] = conditions.preferred_kvar
+        if conditions.generator_kw is not None:
+            ideal[2 * self.inverters :: 2] = conditions.generator_kw[1] * self._fed
         return ideal
 
     def cost(self, x: Floats, ideal: Floats) -> tuple[float, Floats]:
@@ -71,9 +76,11 @@ class Units:
         _draw(x, self.devices, power)
         return power
 
-    def regions(self, ideal: Floats, window: Window | None) -> tuple[Floats, bool]:
+    def regions(self, ideal: Floats, conditions: Conditions) -> tuple[Floats, bool]:
         """Each unit's region, with its box drawn tight around it, and whether any can move."""
-        regions, box = self._regions.copy(), self._open
+        regions, box, window = self._regions.copy(), self._open, conditions.window
+        if conditions.generator_kw is not None:
+            regions[self.inverters :, :Q_LOW] = (conditions.generator_kw[::2] * self._fed).T
         if window is not None:
             box = np.array([window.p_min_kw, window.p_max_kw, window.q_min_kvar, window.q_max_kvar])
             if window.kva is not None:

@@ -11,9 +11,11 @@ import yaml
 from monitoring_rig import decision, tell
 
 from voltpursuit.agent.control.positions.terms import Devices
+from voltpursuit.agent.control.storage.settings import StorageState
 from voltpursuit.agent.monitoring import Metrics, Monitor
 from voltpursuit.agent.monitoring.settings import DEFAULT_PORT
 from voltpursuit.federates.link import Trouble
+from voltpursuit.solver.horizon.outlook import Shortfall
 from voltpursuit.solver.solution import Slack
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -60,11 +62,15 @@ def test_each_alert_has_a_hold_time_a_runbook_entry_and_a_unit_test():
 
 def test_rules_and_docs_name_the_metrics_that_are_exported():
     kinds = ("voltage_min", "active_balance", "reactive_balance", "flow")
+    kinds += ("source_import", "source_export")
     monitor = Monitor("f", Metrics(), limits_pu=(0.95, 1.05))
     slacks = [Slack(kind, "x", "a", 0.1, "pu", 0.1) for kind in kinds]
     troubles = (Trouble("pv2", "silent", "gave no reply"),)
     devices = Devices(("tap.r1",), np.ones(1), np.zeros(1, int))
-    tell(monitor, decision(0, slacks, unresponsive=("pv1",), devices=devices), troubles=troubles)
+    foreseen = Shortfall(slacks[0], 60.0), Shortfall(slacks[-1]._replace(unit="kW"), 60.0)
+    storage = StorageState(("b1",), *np.ones((3, 1)), foreseen, schedule_age_s=0.0)
+    decided = decision(0, slacks, unresponsive=("pv1",), devices=devices, storage=storage)
+    tell(monitor, decided, troubles=troubles)
     exported = set(re.findall(r"^# TYPE (\w+)", monitor.text(), re.MULTILINE))
 
     def named(path):

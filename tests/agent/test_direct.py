@@ -113,5 +113,6 @@ def test_bad_input_leaves_no_folder(tmp_path):
 
 
 def test_every_field_that_travels_has_its_row():
-    assert [field.name for field in fields(Measurement)[1:]] == [row.name for row in MEASUREMENTS]
+    *vectors, text = (field.name for field in fields(Measurement)[1:])
+    assert (vectors, text) == ([row.name for row in MEASUREMENTS], "forecast")
     assert [field.name for field in fields(Setpoints)] == [row.name for row in COMMANDS]

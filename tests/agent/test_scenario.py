@@ -369,6 +369,7 @@ def test_a_damaged_scenario_loads_or_gives_a_message(load, model, text, data):
 def test_the_manual_lists_every_key():
     manual = (DOCS / "scenario.md").read_text()
     elsewhere = {"topics": "peers.md", "profiles": "profiles.md", "field": "sunspec.md"}
+    elsewhere["forecast"] = "profiles.md"
     sections = {part.partition("\n")[0]: part for part in manual.split("\n## ")}
     absent = []
     for key in known_keys(Scenario):

@@ -77,6 +77,8 @@ def _conflict(slack: Slack) -> tuple[str, str, str]:
         "active_balance": (balanced, unmet),
         "reactive_balance": (balanced, unmet),
         "flow": (line, "over its rating"),
+        "source_import": ("the source", "over import_kw"),
+        "source_export": ("the source", "over export_kw"),
         "angle": (line, "past its angle limit"),
     }[slack.constraint]
     return slack.constraint, where, f"{size} {slack.unit} {fault}"

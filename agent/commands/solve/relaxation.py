@@ -229,8 +229,19 @@ def _widened(problem: Problem, solution: Solution, changes: _Changes) -> Problem
         "the rating", "A", lambda k: f"of line {lines.names[k]}", lines.rating_a, overload
     )
     rows = sp.csr_array(sp.diags_array(lines.rating_a / rating) @ lines.rows)
+
+    def at_source(way: str, old_kw: float) -> float:
+        shift = worst(f"source_{way}", [network.nodes.bus[network.source.nodes[0]]])
+        if not shift.any():
+            return old_kw
+        return float(
+            changes.move(f"{way}_kw", "kW", lambda _: "of the source", np.array([old_kw]), shift)[0]
+        )
+
     return replace(
         problem,
+        import_kw=at_source("import", problem.import_kw),
+        export_kw=at_source("export", problem.export_kw),
         network=replace(network, lines=replace(lines, rows=rows, rating_a=rating)),
         v_min=at_bus("v_min", problem.v_min, -worst("voltage_min", probes.bus)),
         v_max=at_bus("v_max", problem.v_max, worst("voltage_max", probes.bus)),

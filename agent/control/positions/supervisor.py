@@ -1,6 +1,7 @@
 """Decides the positions of the commanded taps and capacitors, above the inverters' planner."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import compress
 from typing import Any, Protocol, TypeVar
 
@@ -15,6 +16,7 @@ from ....solver.positions.moves import Moves
 from ....solver.positions.search import search_positions, warm_up_search
 from ....solver.problem import Problem
 from ....solver.solution import Solution
+from .constants import MEMORY_S
 from .history import History, Prospect
 from .review import Review, Shortfall
 from .terms import Commanded, Devices
@@ -63,6 +65,11 @@ class Supervisor:
         self._wear.pass_time(time_s)
         self._review.called_for |= self._tracking.observe(measured[self._chosen])
         return self._among(measured, self._tracking.reported)
+
+    def open_moves(self) -> Moves:
+        """What the controls may do once their dwell times are over. Prices are in kWh."""
+        moves = self._wear.moves(np.inf, self._tracking.expected(), self._tracking.stuck)
+        return replace(moves, price=moves.price * MEMORY_S / 3600)
 
     def moves(self) -> Moves:
         """What the commanded controls may do now, and at what price."""

@@ -42,6 +42,9 @@ def elements(
         return each if per_phase else [Element(len(phases), "source")]
     if quantity in ("position", "command", "remote"):
         return [Element(i, one.device, kind=one.kind) for i, one in enumerate(model.controls)]
+    if quantity == "stored":
+        sizes = zip(network.batteries.names, network.batteries.capacity_kwh.tolist(), strict=True)
+        return [Element(i, name, base=kwh) for i, (name, kwh) in enumerate(sizes)]
     loads, inverters = network.loads, network.inverters
     if quantity == "load":
         bases = model.state.demand_kva.tolist()

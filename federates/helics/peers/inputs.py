@@ -169,6 +169,11 @@ class MappedInputs:
                 "The model's regulators are free to move, but no topic gives their taps:"
                 " they are taken to stay where the model leaves them."
             )
+        if network.batteries.names and not self.covered("stored"):
+            notices.append(
+                "No topic gives the batteries' charge: that of any which the agent dispatches is"
+                " counted on from the model's, by its setpoints."
+            )
         for what, names, quantities, signal in gaps:
             covered = self.covered(*quantities)
             left = [name for i, name in enumerate(names) if i not in covered]
@@ -202,6 +207,7 @@ class MappedInputs:
             **dict.fromkeys(
                 ("source_kw", "source_kvar"), len(self._model.network.source.nodes) + 1
             ),
+            "stored_kwh": len(state.stored_kwh),
         } | dict.fromkeys(("irradiance_w_m2", "available_kw", "pv_kw", "pv_kvar"), len(state.pv_kw))
         value = {name: np.full(size, math.nan) for name, size in sizes.items()}
         when = {name: np.full(size, math.nan) for name, size in sizes.items()}
@@ -232,8 +238,11 @@ class MappedInputs:
             "pv_kvar": when["pv_kvar"],
             "voltage_pu": when["voltage_pu"],
             "positions": when["positions"],
+            "stored_kwh": when["stored_kwh"],
         }
-        return Reading(Measurement(time_s, demand, **value, source_kva=source_kva), measured)
+        return Reading(
+            Measurement(time_s, demand, **value, source_kva=source_kva, forecast=""), measured
+        )
 
 
 def _targets(table: Table) -> tuple[str, str]:
@@ -246,6 +255,7 @@ def _targets(table: Table) -> tuple[str, str]:
         "voltage": ("voltage_pu", ""),
         "position": ("positions", ""),
         "source": ("source_kw", "source_kvar"),
+        "stored": ("stored_kwh", ""),
     }[table.quantity]
     return "" if table.part == "reactive" else real, "" if table.part == "active" else imaginary
 

@@ -10,6 +10,7 @@ from ...feeder import FeederModel
 from ...link import Command, FederatedLink, PeersWaiting, Reading, Terms, with_generators
 from ...signals import Setpoints
 from ...text import listing
+from ..forecast_topic import ForecastTopic
 from ..topics import prefix
 from ..values import Publication
 from .channels import spell_out
@@ -40,6 +41,9 @@ def check_mapping(topics: Topics, terms: Terms, model: FeederModel, file: Path) 
 def _dialect(topics: Topics, terms: Terms, model: FeederModel, file: Path | str) -> Dialect:
     if topics.profile is None:
         return MappedDialect(spell_out(topics, terms, model, file), topics, terms, model, file)
+    if terms.schedules_batteries:
+        problem = f"the {topics.profile} profile has no topics for batteries"
+        raise InputError(file, "control.storage", problem, "Map the peer's topics with tables.")
     from ...gridlabd.model import GridlabdModel
     from ...opendss.model import OpenDSSModel
     from .gridlabd import GridlabdDialect
@@ -77,7 +81,9 @@ class PeerLink:
         except InputError as error:
             guest.refuse(f"{own}: {error}")
             raise
+        self._forecasts = ForecastTopic(guest, terms.forecast_topic)
         guest.initialize()
+        self._forecasts.set_apart()
         guest.execute()
         if unheard := [repr(key) for key in guest.unheard() if key in self._outlets]:
             notices.append(
@@ -99,7 +105,7 @@ class PeerLink:
             self._idle_stop_s += _DAY_S
             if guest.sources.only_agents_keep_time() and guest.sources.used_up():
                 raise PeersWaiting("the plant")
-        return dialect.reading(time_s)
+        return self._forecasts.added_to(dialect.reading(time_s))
 
     def send(self, command: Command) -> Bools:
         self._publish(command.setpoints)

@@ -97,6 +97,7 @@ class Topics(Section):
     voltage: tuple[Topic, ...] = ()
     position: tuple[Topic, ...] = ()
     source: tuple[Topic, ...] = ()
+    stored: tuple[Topic, ...] = ()
     setpoint: tuple[Topic, ...] = ()
     command: tuple[Topic, ...] = ()
     remote: tuple[Topic, ...] = ()

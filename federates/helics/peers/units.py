@@ -11,19 +11,22 @@ Quantity: TypeAlias = Literal[
     "voltage",
     "position",
     "source",
+    "stored",
     "setpoint",
     "command",
     "remote",
 ]
 # "active", "reactive" and "apparent" (complex) powers are in kW and kvar; a "ratio" is a share of
 # the element's own base; a "step" counts a tap's steps from neutral.
-Part: TypeAlias = Literal["active", "reactive", "apparent", "ratio", "irradiance", "volt", "step"]
+Part: TypeAlias = Literal[
+    "active", "reactive", "apparent", "ratio", "irradiance", "volt", "step", "energy"
+]
 
 
 @dataclass(frozen=True)
 class Unit:
     part: Part
-    factor: float  # to kW, kvar, W/m2, volts or per unit
+    factor: float  # to kW, kvar, kWh, W/m2, volts or per unit
 
 
 _POWERS: dict[str, Part] = {"W": "active", "var": "reactive", "VA": "apparent"}
@@ -33,6 +36,9 @@ UNITS: dict[str, Unit] = {
         for symbol, part in _POWERS.items()
         for prefix, factor in (("", 1e-3), ("k", 1.0), ("M", 1e3))
     },
+    "Wh": Unit("energy", 1e-3),
+    "kWh": Unit("energy", 1.0),
+    "MWh": Unit("energy", 1e3),
     "pu": Unit("ratio", 1.0),
     "%": Unit("ratio", 0.01),
     "W/m2": Unit("irradiance", 1.0),
@@ -50,6 +56,7 @@ PARTS: dict[Quantity, tuple[Part, ...]] = {
     "source": ("active", "reactive", "apparent"),
     "voltage": ("volt", "ratio"),
     "position": ("ratio", "step"),
+    "stored": ("energy", "ratio"),
     "setpoint": ("active", "reactive", "apparent", "ratio"),
     "command": ("ratio", "step"),
     "remote": ("ratio",),

@@ -1,0 +1,1 @@
+"""The batteries' schedule over a horizon: a linear program on the exact power flow's gradients."""
