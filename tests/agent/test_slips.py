@@ -45,4 +45,5 @@ def test_a_slip_is_named(tables, tmp_path, slip, message):
 
 def test_an_oversized_array_that_raises_the_voltage_is_no_slip(tables):
     large = {"pv": [{"bus": "end", "pmpp_kw": 1500, "kva": 900}]}
-    assert check_scenario(tables | large).notices == check_scenario(tables).notices
+    (notice,) = check_scenario(tables | large).notices
+    assert "costs the most power" in notice
