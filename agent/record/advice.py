@@ -23,8 +23,8 @@ _LIMIT = {
 _WHY = {
     "source": "The source itself is out of band. Move its voltage, or give the buses next to it"
     " a wider [[limits.band]].",
-    "no_load": "It is out of band even with no load and no sun, though the source is not. Look"
-    " upstream for a transformer's ratio or tap, a capacitor, or the charging of cables.",
+    "no_load": "It is out of band even with no load and no sun. Look upstream for a"
+    " transformer's ratio or tap, a capacitor, the charging of cables, or a source at the limit.",
     "no_inverter": "The feeder has no inverter to act with. Add some with [[pv]] tables.",
     "no_sun": "There is too little sun for the inverters to give reactive power. Set"
     " limits.min_power_factor to 0 if they can give it at night, or use a tap or a capacitor.",
