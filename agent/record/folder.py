@@ -21,9 +21,13 @@ _STATES = ("finished", "running", "interrupted", "failed")  # the last one prese
 _OWN = {
     "agent": (
         *(f"{table}.parquet" for table in ("setpoints", "intervals", "slacks", "events", "inputs")),
+        *("positions.parquet", "battery_setpoints.parquet"),
         *("metrics.prom", "checkpoint.npz", "start.npz", "agent.json"),
     ),
-    "plant": ("plant.parquet", "inverters.parquet", "voltages.parquet", "plant.json"),
+    "plant": (
+        *(f"{table}.parquet" for table in ("plant", "inverters", "voltages", "storage")),
+        "plant.json",
+    ),
 }
 _OURS = (*_OWN["agent"], *_OWN["plant"], "feeder.json", "extremes.json", "report.html", SUMMARY)
 BLANK = {
