@@ -14,7 +14,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from . import terminal
-from .processes.imports import load_pandas_only_on_request
+from .processes.imports import import_without_pandas
 from .processes.interrupts import interruptible, shielded
 from .terminal import show, tell
 
@@ -89,6 +89,8 @@ def run(
     controller: Annotated[str | None, typer.Option(metavar="FILE.py:NAME", help=_OWN)] = None,
 ) -> None:
     """Run a broker, the plant and the agent on this machine."""
+    if direct:
+        import_without_pandas()
     from .commands.run import run
 
     with _summarised() as folders, terminal.progress() as progress:
@@ -399,7 +401,6 @@ def main() -> NoReturn:
         os.environ.setdefault(variable, "1")
     # Imports make many objects and no garbage; the default of 700 searches them again and again.
     gc.set_threshold(20_000)
-    load_pandas_only_on_request()
     terminal.start_logging()
     code: object = 0
     with shielded():

@@ -19,7 +19,7 @@ import time
 from typing import Any
 
 from ...solver.errors import InputError, VoltpursuitError
-from .imports import load_pandas_only_on_request
+from .imports import import_without_pandas
 from .interrupts import interruptible, shielded
 
 ORPHAN_S = 7.0  # how long an orphan may take to close its record
@@ -93,6 +93,7 @@ def _serve(role: str, channel: _Channel) -> None:
             channel.send("ready", broker.address)
             broker.wait()
         return
+    import_without_pandas()
     importlib.import_module(f"..loop.{role}", __package__)  # while the launcher reads the scenario
     importlib.import_module(f"...federates.helics.{role}_link", __package__)
     from .federate import Host, run_agent, run_plant
@@ -105,7 +106,6 @@ def _serve(role: str, channel: _Channel) -> None:
 
 
 def main(role: str) -> None:
-    load_pandas_only_on_request()
     channel = _Channel()
     logger = logging.getLogger("voltpursuit")
     logger.addHandler(channel)

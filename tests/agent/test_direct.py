@@ -71,6 +71,15 @@ def test_a_direct_run_loads_no_helics(tmp_path):
     assert b"helics" not in loaded.split()
 
 
+def test_the_command_loads_no_pandas_for_a_plain_csv(tmp_path):
+    (tmp_path / "load.csv").write_text("time,load\n12:00,0.3\n12:15,0.4\n")
+    scenario = write_scenario(tmp_path, profiles={"load": "load.csv"})
+    command = [sys.executable, "-X", "importtime", "-m", "voltpursuit.agent", "run", scenario]
+    done = subprocess.run([*command, "--direct"], capture_output=True, cwd=tmp_path, check=True)
+    assert b"pyarrow.lib" in done.stderr
+    assert b"pandas.core" not in done.stderr
+
+
 def test_a_comparison_opens_no_port_and_starts_no_federate(tmp_path, monkeypatch):
     def refuse(*_):
         raise AssertionError("compare must not use the network")
