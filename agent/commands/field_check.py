@@ -1,5 +1,6 @@
 """The part of `check` that reads a pilot's devices and holds them against the model."""
 
+import datetime as dt
 from collections.abc import Iterator
 from contextlib import closing
 from fnmatch import fnmatchcase
@@ -13,7 +14,7 @@ from ...federates.text import did_you_mean, listing
 from ...solver.errors import InputError
 from ..loop.fallback import Fallback
 from ..scenario import Scenario
-from ..scenario.field import check_pilot, field_plan
+from ..scenario.field import check_pilot, field_plan, from_now
 from ..scenario.simulators import open_model
 
 POLLS = 3  # a device may want a pause after connecting
@@ -22,6 +23,8 @@ MOST_SETTLE_S = 5.0  # for an inverter to follow a step
 
 def check_field(scenario: Scenario, model: FeederModel) -> tuple[list[str], list[str]]:
     """A line for each device, and the notices. Nothing is written, whatever `field.write` says."""
+    # A pilot needs its forecasts and prices from now on, whatever [time] says.
+    from_now(scenario, dt.datetime.now(dt.UTC)).storage_settings(model)
     site = Site(_plan(scenario, model), writable=False)
     try:
         site.read_all(POLLS)

@@ -43,6 +43,10 @@ class Estimator:
         lag = math.ceil(scenario.delay_s / scenario.time.interval_s)
         self._limits_kw = deque([self._p_kw], maxlen=REMEMBERED + lag)
         self._observed, self._watching = False, scenario.field.watching
+        # What each commanded battery last gave, and when.
+        self._commanded = np.isin(network.batteries.load, self._dispatched)
+        self._battery_kva = np.zeros(len(self._commanded), complex)
+        self._battery_seen_s, self._valid_s = np.full(len(self._commanded), -math.inf), 0.0
 
     def sparse(self, reading: Reading) -> Reading:
         """Without what is withheld, which the screen would take for meters that have failed."""
@@ -61,6 +65,8 @@ class Estimator:
             now = self._with_sun(now, np.isfinite(raw.available_kw))
             stale = tuple(signal for signal in stale if signal != "irradiance_w_m2")
             stale += ("pv_kw",) if len(p_kw) and np.isnan(now.pv_kw).all() else ()
+        if self._in_field and not self._watching:
+            now = self._with_batteries(now)
         by_sun = self._model.available_kw(np.nan_to_num(now.irradiance_w_m2))
         available_kw = np.where(np.isnan(now.available_kw), by_sun, now.available_kw)
         kw, kvar = delivered(self._inverters, p_kw, q_kvar, available_kw, self._power_factor)
@@ -100,8 +106,16 @@ class Estimator:
         self._p_kw = np.where(accepted, setpoints.p_kw, self._p_kw)
         self._q_kvar = np.where(accepted, setpoints.q_kvar, self._q_kvar)
         self._until_s = np.where(accepted, time_s + command.valid_s, self._until_s)
+        self._valid_s = command.valid_s
         if len(setpoints.generator_kva) and not self._watching:
             self._generator_kva = setpoints.generator_kva
+
+    def _with_batteries(self, now: Measurement) -> Measurement:
+        """One that is out of reach does not obey: it holds until its timer runs out, then idles."""
+        seen = np.isfinite(now.battery_kva)
+        self._battery_kva[seen], self._battery_seen_s[seen] = now.battery_kva[seen], now.time_s
+        held = np.where(now.time_s < self._battery_seen_s + self._valid_s, self._battery_kva, 0.0)
+        return replace(now, battery_kva=np.where(self._commanded & ~seen, held, now.battery_kva))
 
     def _with_sun(self, now: Measurement, given: Bools) -> Measurement:
         given_kw = np.where(given, now.available_kw, np.nan)

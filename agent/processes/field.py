@@ -107,6 +107,8 @@ def _await_client(scenario: Scenario, feeder: ServedFeeder, pilot_file: Path) ->
         raise InputError(pilot_file, "", problem, "Choose another --pilot-file.") from None
     patience_s, places = scenario.federation.join_timeout_s, feeder.server.places
     LOG.info("Serving %d devices at %s: the head meter is unit 1.", len(places), places[0][0])
+    if scenario.control.storage:
+        LOG.info("The pilot keeps the wall clock's time, so it is given no forecast or price.")
     LOG.info("The clock starts with the first request, or in %g s. Try:", patience_s)
     LOG.info("  voltpursuit pilot %s", pilot_file)
     feeder.server.asked.wait(min(patience_s, 1e6))

@@ -61,6 +61,9 @@ def check_pilot(scenario: Scenario) -> None:
             )
     if scenario.topics.foreign:
         raise fault(("topics",), "a pilot joins no federation", "Remove [topics], or [field].")
+    if scenario.forecast.topic:
+        cure = "Remove the key. It forecasts from files, or else from the day before."
+        raise fault(("forecast", "topic"), "a pilot joins no federation", cure)
     if scenario.realtime.speed != 1:
         raise fault(("realtime", "speed"), "real devices run in real time", "Remove the key.")
 
@@ -86,6 +89,8 @@ def rehearsal(scenario: Scenario, devices: Sequence[Mapping[str, Any]]) -> dict[
     stated = scenario.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude_none=True)
     tables = {key: stated[key] for key in _REHEARSED if key in stated}
     tables["feeder"] = scenario.resolved()["feeder"]
+    if terms := scenario.forecast.model_dump(include={"horizon_s", "reserve"}, exclude_unset=True):
+        tables["forecast"] = terms
     for key in ("taps", "capacitors"):  # the served plant leaves them to their local controls
         tables.get("control", {}).pop(key, None)
     for ramp in tables.get("limits", {}).keys() & {"p_ramp_per_min", "q_ramp_per_min"}:
