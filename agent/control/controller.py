@@ -95,12 +95,7 @@ class Controller:
                 self._follow(positions)
             forecast, fair = self._forecast(demand_kva, available_kw, sun), self._settings.fair
             if storage:
-                response = forecast.taps.response if forecast.taps else None
-                ahead = replace(forecast.now, tap_response=response)
-                terms = storage.terms(
-                    self._problem, ahead, supervisor.open_moves if supervisor else None
-                )
-                forecast = replace(forecast, now=replace(forecast.now, generator_kw=terms))
+                forecast = self._with_batteries(storage, forecast)
             return Planner(self._solver, self._preview, self._margins, forecast, fair, budget)
 
         plan = supervisor.decide(planner_at, budget) if supervisor else planner_at().plan()
@@ -200,6 +195,15 @@ class Controller:
         if self._tap_response is not None and self._state is not None:
             taps = working_taps(problem.network, self._tap_response, self._state)
         return Forecast(now, v_min, v_max, *sun, margin_pu, taps)
+
+    def _with_batteries(self, storage: Storage, forecast: Forecast) -> Forecast:
+        """With each battery's range and scheduled power, from a new schedule if one is due."""
+        if storage.is_due(self._problem):
+            taps = forecast.taps
+            ahead = replace(forecast.now, tap_response=taps.response if taps else None)
+            moves = self._supervisor.open_moves() if self._supervisor else None
+            storage.renew(self._problem, ahead, self._margins.at(forecast, present=True), moves)
+        return replace(forecast, now=replace(forecast.now, generator_kw=storage.terms()))
 
     def _as_metered(self, network: Network) -> Network:
         """An inverter's setpoints and readings are at its terminals, whatever the voltage."""

@@ -45,7 +45,14 @@ from .sections import (
     Site,
 )
 from .simulators import open_model
-from .storage import Battery, Forecast, as_generator, scheduled_batteries, within_ratings
+from .storage import (
+    Battery,
+    Forecast,
+    as_generator,
+    scheduled_batteries,
+    unscheduled,
+    within_ratings,
+)
 from .sweep import Hosting, SweptLists
 from .timing import Time
 from .validation import problem_and_cure
@@ -136,7 +143,6 @@ class Scenario(Section):
         )
         fleet = network.batteries
         generators = tuple(within_ratings(unit, fleet) for unit in generators)
-        generators += tuple(as_generator(fleet, k) for k in self._scheduled(model))
         objective = opf.Cost(
             None if cost.curtailment is None else _price(cost.curtailment),
             None if cost.reactive is None else _price(cost.reactive),
@@ -144,6 +150,7 @@ class Scenario(Section):
             cost.losses,
             cost.relief_pu,
         )
+        generators += tuple(as_generator(model, k, objective) for k in self._scheduled(model))
         factor, ampacity = self.limits.min_power_factor, self.limits.ampacity
         into, out = (math.inf if kw is None else kw for kw in self._source_limits())
         return opf.Problem(
@@ -169,18 +176,12 @@ class Scenario(Section):
 
     def storage_settings(self, model: FeederModel) -> StorageSettings:
         """Which batteries are scheduled, and on what forecasts. This reads their files."""
-        scheduled, forecast = self._scheduled(model), self.forecast
-        if not scheduled:
-            return StorageSettings(notices=self._unused_for_storage())
-        expected, notices = forecast.read(self.profiles.price, self._document, self.time)
-        if forecast.load is None and forecast.topic is None:
-            notices.append(
-                "There is no forecast.load. Until they have seen a whole day, the batteries keep"
-                f" {forecast.reserve:.0%} of their usable energy for the limits: forecast.reserve."
-            )
-        apart = self.realtime.enabled or bool(self.field.device)
-        terms = forecast.horizon_s, forecast.reserve, expected, apart, tuple(notices)
-        return StorageSettings(scheduled, *terms)
+        if not (scheduled := self._scheduled(model)):
+            given = bool(self.battery) or self.forecast != Forecast()
+            return unscheduled(bool(self.control.storage), given)
+        settings = self.forecast.settings(self.profiles.price, self._document, self.time)
+        in_real_time = self.realtime.enabled or bool(self.field.device)
+        return replace(settings, scheduled=scheduled, in_background=in_real_time)
 
     def tariff(self) -> Profile | None:
         """The price of a kWh at the source, through the run."""
@@ -323,13 +324,6 @@ class Scenario(Section):
             raise self._document.fault(
                 key, "the paper's method has no place for it", 'Use the method "fast".'
             )
-
-    def _unused_for_storage(self) -> tuple[str, ...]:
-        if self.control.storage:
-            return ("control.storage changes nothing: the model has no battery to schedule.",)
-        if self.battery or self.forecast != Forecast():
-            return ("No battery is scheduled, and no forecast used, without control.storage.",)
-        return ()
 
     def _generator_loads(self, model: FeederModel, owner: str = MODEL) -> list[int]:
         names = Names("generator", model.network.loads.names, self._document, owner)

@@ -7,14 +7,13 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ...federates.feeder import AddedBattery
+from ...federates.feeder import AddedBattery, FeederModel
 from ...federates.profiles.settings import ProfileSource, Quantity
 from ...federates.section import Section
-from ...federates.series import Profile
 from ...federates.settings import Share
 from ...solver.batteries import Batteries
-from ...solver.problem import Generator, Price
-from ..control.storage.settings import DAY_S, FIRST_DAY_RESERVE
+from ...solver.problem import Cost, Generator, Price
+from ..control.storage.settings import DAY_S, FIRST_DAY_RESERVE, StorageSettings
 from .document import Document, Key
 from .names import Names
 from .profiles import Irradiance, Load, read_sources
@@ -23,6 +22,8 @@ from .timing import Time
 
 # Leaving the schedule by a battery's whole rating costs this, at the margin, per kW of curtailment.
 DEPARTURE = 0.5
+MARGINAL_LOSS = 0.05  # what one more kW from a battery typically saves in the network
+MOST_DRIFT = 0.02  # of its rating: how far such savings may pull it from its schedule
 
 Size = Annotated[float, Field(gt=0.0, le=1e9)]
 
@@ -63,16 +64,30 @@ class Forecast(Section):
         if self.load is not None:
             yield ("forecast", "load"), self.load, "load"
 
-    def read(
+    def settings(
         self, price: ProfileSource | None, document: Document, time: Time
-    ) -> tuple[dict[str, Profile], list[str]]:
-        """The series by quantity, as far around the run as a schedule looks, and notices."""
+    ) -> StorageSettings:
+        """With each series read as far around the run as a schedule looks."""
         sources = list(self.sources())
         if price is not None:
             sources.append((("profiles", "price"), price, "price"))
         span = replace(time.span, around_s=self.horizon_s + DAY_S)
         series, notices = read_sources(sources, document, span)
-        return {str(key[-1]): profile for key, profile in series.items()}, notices
+        if self.load is None and self.topic is None:
+            notices.append(
+                "There is no forecast.load. Until they have seen a whole day, the batteries keep"
+                f" {self.reserve:.0%} of their usable energy for the limits: forecast.reserve."
+            )
+        expected = {str(key[-1]): profile for key, profile in series.items()}
+        return StorageSettings((), self.horizon_s, self.reserve, expected, notices=tuple(notices))
+
+
+def unscheduled(asked: bool, prepared: bool) -> StorageSettings:
+    """With a notice, if the scenario asks for storage, or only has batteries or forecasts."""
+    notice = "No battery is scheduled, and no forecast used, without control.storage."
+    if asked:
+        notice = "control.storage changes nothing: the model has no battery to schedule."
+    return StorageSettings(notices=(notice,) if asked or prepared else ())
 
 
 def scheduled_batteries(
@@ -91,14 +106,25 @@ def scheduled_batteries(
     return tuple(k for k in chosen if free[k])
 
 
-def as_generator(fleet: Batteries, k: int) -> Generator:
-    """Each decision narrows its range to the charge, and prices its distance from the schedule."""
-    kva = float(fleet.kva[k])
+def as_generator(model: FeederModel, k: int, cost: Cost) -> Generator:
+    """Each decision narrows its range to the charge, and prices its distance from the schedule.
+
+    A stored kWh is worth one from the source, and the price of departure grows with the user's own
+    prices. Otherwise any price on the source's power or on losses would drain the battery.
+    """
+    fleet, inverters = model.network.batteries, model.network.inverters
+    kva, curtailment = float(fleet.kva[k]), 1.0
+    if cost.curtailment is not None:
+        typical_kw = 0.1 * inverters.kva.sum() / max(len(inverters.kva), 1)
+        curtailment = abs(cost.curtailment.linear) + 2 * cost.curtailment.quadratic * typical_kw
+    phase_kw = sum(kw for _, kw in model.nominal_loads()) / len(model.network.source.nodes)
+    unmatched = 2 * cost.generation.quadratic * abs(phase_kw)
+    unmatched += MARGINAL_LOSS * (cost.losses + abs(cost.generation.linear))
+    departure = DEPARTURE * (curtailment or 1.0) + unmatched / MOST_DRIFT
     limits = -fleet.charge_kw[k], fleet.discharge_kw[k], -fleet.absorb_kvar[k], fleet.inject_kvar[k]
     p_min, p_max, q_min, q_max = map(float, limits)
-    return Generator(
-        int(fleet.load[k]), p_min, p_max, q_min, q_max, Price(DEPARTURE / 2 / kva), kva
-    )
+    price = Price(float(departure) / 2 / kva, cost.generation.linear)
+    return Generator(int(fleet.load[k]), p_min, p_max, q_min, q_max, price, kva)
 
 
 def within_ratings(unit: Generator, fleet: Batteries) -> Generator:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ...federates.controls import Controls
 from ...federates.feeder import FeederModel, FeederSource
 from ...federates.text import find_file, listing, missing_file_cure
 from ...solver.errors import InputError
@@ -61,7 +60,7 @@ min_power_factor = 0.0  # 0 allows reactive power at night; 0.9 is a common rule
 # "time" = [{{ start = "12:00", stop = "13:00", step_s = 900 }}]  # likewise, for your own [time]
 """
 _CONTROL = """\
-[control]  # as it stands, the agent only watches the model's taps and capacitors
+[control]  # as it stands, the agent only watches the model's taps, capacitors and batteries
 {keys}
 # With these, it turns their local controls off and moves them together with the inverters. That
 # cures voltages that PV cannot reach and saves curtailment. In place of true, list names.
@@ -132,16 +131,18 @@ def _facts(model: FeederModel) -> dict[str, object]:
         "about_pv": "The model's own PV systems are controlled."
         if inverters
         else "The model has no PV system to control.",
-        "control": _control_table(model.controls),
+        "control": _control_table(model),
         "bus": _quoted(bus),
         "pmpp_kw": float(f"{max(2 * bus_kw, 1.0):.1g}"),
     }
 
 
-def _control_table(controls: Controls) -> str:
-    keys = []
+def _control_table(model: FeederModel) -> str:
+    keys, controls = [], model.controls
     for key, kind in KEYS.items():
         own = (control for control in controls if control.kind == kind and control.commandable)
         if names := [_quoted(name) for name in dict.fromkeys(control.element for control in own)]:
             keys.append(f"# {key} = true  # {listing(names, 4)}")
+    if names := list(map(_quoted, model.network.batteries.names)):
+        keys.append(f"# storage = true  # {listing(names, 4)}, scheduled on a [forecast]")
     return _CONTROL.format(keys="\n".join(keys)) if keys else ""

@@ -54,6 +54,7 @@ class Outlook:
     held_back: float = 0.0  # the share of the usable energy that only a limit may draw on
     movable: tuple[Movable, ...] = ()
     trusted_s: float = np.inf  # later slots are guesses: no ground to warn, or to ration
+    margins_pu: Floats | None = None  # (upper and lower, probes): what decisions will try to keep
 
     @property
     def hours(self) -> Floats:

@@ -9,7 +9,6 @@ from ..arrays import Bools, Complexes, Floats, Ints
 from ..errors import VoltpursuitError
 from ..flow import PowerFlow
 from ..positions.stamps import moved
-from ..reduced.conflict import CURE
 from ..reduced.iterate import Evaluator, Iterate
 from ..reduced.limits import NO_LIMIT
 from ..reduced.supply import SupplyCost
@@ -65,6 +64,9 @@ class _Horizon:
             raise VoltpursuitError("The feeder has no power flow even with every load off.")
         self._limits = np.flatnonzero(np.abs(model.limits.bounds) < NO_LIMIT)
         self._zone = 2 * limit_zones(model, unloaded, self._limits) + self._limits % 2
+        self._margins = np.zeros(len(unloaded.excess))
+        if outlook.margins_pu is not None:
+            self._margins[: outlook.margins_pu.size] = outlook.margins_pu.T.ravel()
         self._by_step = np.zeros((len(unloaded.excess), len(outlook.movable)))
         for k, movable in enumerate(outlook.movable):
             self._by_step[:, k] = _step_sensitivity(model, unloaded, movable)
@@ -99,7 +101,7 @@ class _Horizon:
             if (point := self._flow(slot, x.view(float))) is None:
                 excess[slot, self._of[self._slots == slot]] = expected[self._slots == slot]
                 continue
-            excess[slot] = point.excess + self._by_step @ steps[slot]
+            excess[slot] = point.excess + self._margins + self._by_step @ steps[slot]
             for limit in self._missing(slot, excess[slot]):
                 functional = model.limits.functional(point.phasors, np.array([limit]))
                 row = self._row(slot, model.gradient(point, functional), self._by_step[limit])
@@ -159,8 +161,8 @@ class _Horizon:
     def _add(self, slots: Ints, limits: Ints, rows: Floats) -> None:
         model = self._model
         kinds = [model.limits.name(limit)[0] for limit in limits.tolist()]
-        relief = CURE * model.relief_price * model.units.ratings.sum() / 2
-        self.program.add_limits(slots, rows, kinds, relief)
+        relief = model.relief_price * model.units.ratings.sum() / 2
+        self.program.add_limits(slots, rows, kinds, self._margins[limits], relief)
         self._held[slots, limits] = True
         self._slots, self._of = np.append(self._slots, slots), np.append(self._of, limits)
         self._rows = np.vstack([self._rows, rows])

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import VoltpursuitError
+from ..reduced.conflict import CURE
 from .outlook import Outlook
 
 HASTE = 1e-3  # per kWh moved, doubled at the start: of equal schedules, take the latest and least
@@ -88,14 +89,23 @@ class Program:
     def bound_levers(self, most: Floats) -> None:
         self._set_most(self._levers, most)
 
-    def add_limits(self, slots: Ints, rows: Floats, kinds: list[str], relief: float) -> None:
-        """Each has a slack at `relief` per pu and hour. The worst of each kind pays again."""
+    def add_limits(
+        self, slots: Ints, rows: Floats, kinds: list[str], margins_pu: Floats, relief: float
+    ) -> None:
+        """A row may use up its margin at `relief` per pu and hour, and then has a dearer slack.
+
+        The worst slack of each kind pays again.
+        """
         relief = relief * self._dearest / MILLI
+        used = self._columns(relief * self._hours[slots], 0.0, MILLI * margins_pu)
+        relief *= CURE
         for kind in dict.fromkeys(kinds):
             if kind not in self._peaks:
                 self._peaks[kind] = self._columns(np.array([relief]), 0.0, np.inf)
         slacks = self._columns(relief * self._hours[slots], 0.0, np.inf)
-        added = self._add_dense(slots, MILLI * rows, slacks, np.zeros(len(slots)))
+        added = self._add_dense(
+            slots, MILLI * rows, np.column_stack([used, slacks]), np.zeros(len(slots))
+        )
         peaks = np.concatenate([self._peaks[kind] for kind in kinds])
         self._add_rows(np.column_stack([slacks, peaks]), np.array([1.0, -1.0]), -np.inf, 0.0)
         self._rows, self._slacks = np.append(self._rows, added), np.append(self._slacks, slacks)
@@ -113,7 +123,7 @@ class Program:
             others = np.setdiff1d(np.arange(len(self.price)), slots)
             self._set_costs(self._losses[others], np.zeros(len(others)))
         bounds = np.einsum("ij,ij->i", rows, self.moves[slots]) - losses_kw
-        self._add_dense(slots, rows, self._losses[slots], bounds)
+        self._add_dense(slots, rows, self._losses[slots, None], bounds)
 
     def keep_cushion(self, needed: Bools) -> bool:
         """For these slots and batteries too. Returns whether that changes the schedule."""
@@ -197,9 +207,9 @@ class Program:
         self._highs.changeColsBounds(len(indices), indices, np.zeros(len(indices)), most.ravel())
 
     def _add_dense(self, slots: Ints, rows: Floats, above: Ints, bounds: Floats) -> Ints:
-        """``rows . moves - above <= bounds``."""
+        """``rows . moves - sum(above) <= bounds``."""
         columns = np.column_stack([self._moves[slots], above])
-        weights = np.column_stack([rows, -np.ones(len(rows))])
+        weights = np.column_stack([rows, -np.ones(above.shape)])
         return self._add_rows(columns, weights, -np.inf, bounds)
 
     def _add_rows(self, columns: Ints, weights: Floats, least: Any, most: Any) -> Ints:

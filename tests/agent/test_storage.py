@@ -118,6 +118,21 @@ def test_a_battery_named_as_a_generator_gives_no_more_than_it_holds(tmp_path):
     assert done.summary["battery_discharged_kwh"] == pytest.approx(90 * 0.95, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    "cost", [{"generation": {"linear": 3}}, {"generation": {"quadratic": 0.1}}, {"losses": 5}]
+)
+def test_a_price_of_the_users_own_does_not_drain_a_battery(tmp_path, cost):
+    done = study(day(tmp_path, cost=cost, time={"stop": "01:00"}))
+    assert abs(column(done, "p_kw")).max() < 0.02 * BATTERY["kw"]
+
+
+def test_one_that_fills_between_decisions_is_not_taken_for_deaf(tmp_path):
+    times = {"start": "10:00", "stop": "14:00", "step_s": 60, "interval_s": 600}
+    done = study(day(tmp_path, time=times, battery=[BATTERY | {"kwh": 400, "stored": 0.1}]))
+    assert column(done, "stored_kwh").max() > 399
+    assert not any(decision.storage.unresponsive for decision in done.decisions)
+
+
 def test_a_battery_that_does_not_follow_is_noticed(tmp_path):
     unit = "new storage.b bus1=end kv=4.16 kwrated=500 kwhrated=1500 %stored=90 %idlingkw=0 {}\n"
     for name, more in (("known", ""), ("real", "%kwrated=1")):

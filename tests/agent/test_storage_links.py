@@ -1,21 +1,23 @@
 """Batteries all the way through: topics, peers, real time, fallback, checkpoint, replay, report."""
 
 import json
-from contextlib import closing
+import subprocess
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from battery_rig import BATTERY, column, day
-from peer_rig import START_S, federation
-from running import until
+from peer_rig import PATIENT, START_S, Peer, federation, python_m
+from running import PATIENCE_S, until
 
 from benchmarks.studies import study
-from voltpursuit.agent import replay, run
+from voltpursuit.agent import read_run, replay, run
 from voltpursuit.agent.loop.dispatcher import Dispatcher
 from voltpursuit.agent.loop.forecasts import PeerForecasts
 from voltpursuit.agent.loop.plant import PlantLoop
 from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.helics.broker import Broker
 from voltpursuit.federates.link import Answer, Command
 from voltpursuit.federates.signals import Measurement, Setpoints
 
@@ -106,6 +108,28 @@ def test_a_mapped_peer_gives_charge_and_forecast_and_takes_setpoints(tmp_path):
             later = link.receive(START_S + 60).measurement
     assert (seen.stored_kwh, seen.forecast, later.forecast) == (pytest.approx([150]), HEAVY, "")
     assert peer.heard[60] == {"set/storage.b": -20 - 75j}
+
+
+def test_a_forecaster_joins_our_own_federates_and_may_leave_early(tmp_path):
+    scenario = day(tmp_path, time={"start": "10:00", "stop": "11:00"}, forecast={"topic": "sky"})
+    (path := tmp_path / "summary.json").write_text(json.dumps({"scenario": scenario.resolved()}))
+    with closing(Broker(3, federation=PATIENT)) as broker, ExitStack() as stack:
+        sides = [
+            stack.enter_context(
+                subprocess.Popen(
+                    python_m(side, path, "--broker", broker.address, "--out", tmp_path / side)
+                )
+            )
+            for side in ("plant", "agent")
+        ]
+        for side in sides:
+            stack.callback(side.kill)
+        Peer(broker, {"sky": "string"}, {0: {}, 1800: {"sky": HEAVY}})
+        assert [side.wait(PATIENCE_S) for side in sides] == [0, 0]
+    done = read_run(tmp_path / "agent")
+    assert done.table("inputs")["forecast"].to_pylist() == ["", "", HEAVY, ""]
+    assert done.summary["warned_intervals"] == 2
+    assert replay(done.folder).same
 
 
 def test_a_peers_forecast_changes_the_schedule_at_once(tmp_path):

@@ -41,7 +41,8 @@ class Charge:
             # One that has just filled or emptied gives less than it was told, and rightly so.
             least, most = fleet.power_range(self.stored_kwh, self._interval_s)
             asked = np.array(sent).real
-            misses = np.minimum(abs(asked - kva.real), abs(asked.clip(least, most) - kva.real))
+            fair = np.sort([asked, asked.clip(least, most)], axis=0)
+            misses = abs(kva.real.clip(*fair) - kva.real)
             tolerance = TOLERANCE * fleet.kva
             moved = abs(asked - self._stuck_kw).min(axis=0) > tolerance
             back = (misses < tolerance).any(axis=0) & moved

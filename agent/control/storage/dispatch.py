@@ -1,7 +1,6 @@
 """Keeps a schedule for the batteries, and turns it into each decision's terms."""
 
 import logging
-from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from itertools import compress
@@ -13,7 +12,7 @@ from ....federates.profiles.message import read_forecast
 from ....federates.signals import Measurement, Setpoints
 from ....solver.arrays import Complexes, Floats
 from ....solver.horizon.background import Background, plan_now
-from ....solver.horizon.outlook import Movable, Outlook, Schedule, movable
+from ....solver.horizon.outlook import Outlook, Schedule, movable
 from ....solver.positions.moves import Moves
 from ....solver.problem import Conditions, Problem
 from .charge import Charge
@@ -81,15 +80,60 @@ class Storage:
             self._expectation.observe(measured.time_s, measured.demand_kva, available_kw)
         return output
 
-    def terms(self, problem: Problem, now: Conditions, moves: Callable[[], Moves] | None) -> Floats:
-        """`Conditions.generator_kw` for this decision. The schedule is renewed first, if due."""
+    def is_due(self, problem: Problem) -> bool:
+        """Whether to `renew` the schedule."""
+        time_s, chosen = self._time_s, self._scheduled
+        if not len(chosen) or self._pending is not None or self._terms is not None:
+            return False
+        renewal_s = min(RENEWAL_S, self._settings.horizon_s / 4)
+        if np.isinf(self._asked_s) or time_s // renewal_s != self._asked_s // renewal_s:
+            return True
+        if time_s < self._asked_s + SOONEST_S:
+            return False
+        if self._news or not (schedule := self._current()):
+            return True
+        assert self._problem is not None
+        if (problem.network.nodes.energised != self._problem.network.nodes.energised).any():
+            return True
+        off_kwh = np.abs(self._charge.stored_kwh[chosen] - schedule.stored_at(time_s))
+        return bool((off_kwh > ASTRAY * self._fleet.usable_kwh[chosen]).any())
+
+    def renew(
+        self, problem: Problem, now: Conditions, margins_pu: Floats, moves: Moves | None
+    ) -> None:
+        """Start on a schedule. Unless that is made in the background, it is ready at once."""
+        settings, chosen = self._settings, self._scheduled
+        price = self._expectation.profiles.get("price")
+        edges_s = slot_edges(self._time_s, settings.horizon_s, self._interval_s, price)
+        expected, fleet = self._expectation.over(edges_s), self._fleet.take(chosen)
+        fed = problem.network.live_devices(problem.network.loads)[fleet.load]
+        able = fed & ~self._charge.unresponsive[chosen]
+        outlook = Outlook(
+            problem,
+            replace(now, window=None),
+            replace(
+                fleet, charge_kw=able * fleet.charge_kw, discharge_kw=able * fleet.discharge_kw
+            ),
+            self._units[chosen],
+            self._charge.stored_kwh[chosen],
+            edges_s,
+            expected.demand_kva,
+            expected.available_kw,
+            None if price is None else slot_prices(price, edges_s),
+            0.0 if price is None else final_price(price, edges_s),
+            settings.reserve * expected.blind,
+            movable(moves) if moves else (),
+            self._time_s + GUESS_HOLDS_S if expected.blind else np.inf,
+            margins_pu,
+        )
+        self._pending = (self._background.plan if self._background else plan_now)(outlook)
+        self._asked_s, self._problem, self._news = self._time_s, problem, False
+
+    def terms(self) -> Floats:
+        """`Conditions.generator_kw` for this decision."""
         fleet, charge, chosen = self._fleet, self._charge, self._scheduled
         if self._terms is not None:
             return self._terms
-        if self._pending is None and len(chosen) and self._is_due(problem):
-            outlook = self._outlook(problem, now, movable(moves()) if moves else ())
-            self._pending = (self._background.plan if self._background else plan_now)(outlook)
-            self._asked_s, self._problem, self._news = self._time_s, problem, False
         self._collect()
         least, most = fleet.power_range(charge.stored_kwh, self._interval_s)
         wanted = np.zeros(len(least))
@@ -152,46 +196,6 @@ class Storage:
     def _current(self) -> Schedule | None:
         schedule = self._schedule
         return schedule if schedule and self._time_s < schedule.edges_s[-1] else None
-
-    def _is_due(self, problem: Problem) -> bool:
-        time_s, chosen = self._time_s, self._scheduled
-        renewal_s = min(RENEWAL_S, self._settings.horizon_s / 4)
-        if np.isinf(self._asked_s) or time_s // renewal_s != self._asked_s // renewal_s:
-            return True
-        if time_s < self._asked_s + SOONEST_S:
-            return False
-        if self._news or not (schedule := self._current()):
-            return True
-        assert self._problem is not None
-        if (problem.network.nodes.energised != self._problem.network.nodes.energised).any():
-            return True
-        off_kwh = np.abs(self._charge.stored_kwh[chosen] - schedule.stored_at(time_s))
-        return bool((off_kwh > ASTRAY * self._fleet.usable_kwh[chosen]).any())
-
-    def _outlook(self, problem: Problem, now: Conditions, movable: tuple[Movable, ...]) -> Outlook:
-        settings, chosen = self._settings, self._scheduled
-        price = self._expectation.profiles.get("price")
-        edges_s = slot_edges(self._time_s, settings.horizon_s, self._interval_s, price)
-        expected, fleet = self._expectation.over(edges_s), self._fleet.take(chosen)
-        fed = problem.network.live_devices(problem.network.loads)[fleet.load]
-        able = fed & ~self._charge.unresponsive[chosen]
-        return Outlook(
-            problem,
-            replace(now, window=None),
-            replace(
-                fleet, charge_kw=able * fleet.charge_kw, discharge_kw=able * fleet.discharge_kw
-            ),
-            self._units[chosen],
-            self._charge.stored_kwh[chosen],
-            edges_s,
-            expected.demand_kva,
-            expected.available_kw,
-            None if price is None else slot_prices(price, edges_s),
-            0.0 if price is None else final_price(price, edges_s),
-            settings.reserve * expected.blind,
-            movable,
-            self._time_s + GUESS_HOLDS_S if expected.blind else np.inf,
-        )
 
     def _collect(self) -> None:
         """Take the schedule that is ready. After a failure the last one stays in force."""
