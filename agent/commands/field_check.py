@@ -34,13 +34,13 @@ def check_field(scenario: Scenario, model: FeederModel) -> tuple[list[str], list
 
 
 def check_signs(scenario: Scenario, pattern: str) -> Iterator[str]:
-    """Step the Q of each inverter that matches, one after another. Yields a verdict for each."""
+    """Step the Q of each inverter or commanded battery that matches. Yields a verdict for each."""
     with closing(open_model(scenario.feeder_source())) as model:
         plan = _plan(scenario, model)
     if not plan.settings.write:
         problem = "--signs steps an inverter's Q, and nothing may be written"
         raise InputError(scenario.path, "field", problem, "Add write = true under [field].")
-    inverters = [wiring for wiring in plan.wirings if wiring.role == "inverter"]
+    inverters = [wiring for wiring in plan.wirings if "vars" in plan.quantities(wiring)]
     names = [wiring.name for wiring in inverters]
     if not (chosen := [one for one in inverters if fnmatchcase(one.name.lower(), pattern.lower())]):
         cure = did_you_mean(pattern, names) or f"They are {listing(names) or 'none'}."

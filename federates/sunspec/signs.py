@@ -25,7 +25,7 @@ def confirm_signs(plan: Plan, inverter: Wiring, settle_s: float) -> str:
     meters = [wiring for wiring in plan.wirings if wiring.role == "meter"]
     site = Site(replace(plan, wirings=[inverter, *meters], indicators=[]), plan.settings.write)
     device, timeout_s = site.devices[0], 3 * plan.settings.timeout_s
-    kvar, readings = STEP * plan.network.inverters.kva[inverter.index], []
+    kvar, readings = STEP * plan.kva(inverter), []
     try:
         site.read_all(3)
         for way in WAYS:

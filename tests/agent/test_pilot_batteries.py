@@ -10,6 +10,7 @@ from running import Command, recorded, write_scenario
 
 from voltpursuit.agent import InputError, load_scenario, read_run
 from voltpursuit.agent.commands.check import check
+from voltpursuit.agent.commands.field_check import check_signs
 from voltpursuit.agent.loop.dispatcher import Dispatcher
 from voltpursuit.agent.loop.estimator import Estimator
 from voltpursuit.agent.loop.screen import Screen
@@ -41,6 +42,8 @@ def test_a_served_battery_shaves_the_peak_and_idles_when_the_pilot_is_killed(tmp
 
     with Command("plant", evening(tmp_path), "--sunspec", 0, "--out", tmp_path / "plant") as plant:
         written = plant.says(r"voltpursuit pilot (\S+)")[1]
+        verdicts = list(check_signs(load_scenario(written), "shed"))
+        assert verdicts == ["shed: it has the right signs, by its voltage."]
         with Command("pilot", written, "--out", tmp_path / "pilot") as pilot:
             pilot.sees(lambda: recorded(tmp_path / "pilot") >= 4 and shed_kw()[-1] > 100)
             pilot.process.kill()
