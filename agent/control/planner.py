@@ -13,7 +13,7 @@ from ...solver.opf.fair import solve_fairly
 from ...solver.opf.feeder import Assessment, FeederSolver
 from ...solver.problem import Conditions, Window
 from ...solver.solution import HARM_PU, Slack, Solution, Status
-from .constants import HEADROOMS, NUDGE, PREDICTION_PU, REPLAN_PU, ROUGH_PU, TRIM_SHARES
+from .constants import HEADROOMS, NUDGE, PREDICTION_PU, REPLAN_PU, ROUGH_PU, STEADY_PU, TRIM_SHARES
 from .forecast import Forecast
 from .margins import Margins, narrowed
 from .positions.history import Prospect
@@ -84,7 +84,7 @@ class Planner:
             if harm.max() > HARM_PU:
                 return np.inf
         optimum = self.preview.now(self.forecast, self._optimum.solution)
-        if optimum is None or optimum.feasible:  # then a margin must raise no alarm
+        if optimum is None or optimum.excess.max() < STEADY_PU:  # then a margin may raise no alarm
             return float(np.max(np.maximum(now * (not point.feasible), later - PREDICTION_PU)))
         slacks = np.maximum(optimum.excess, 0.0)
         return float(np.max(np.maximum(now, later) - slacks)) - PREDICTION_PU
@@ -167,7 +167,7 @@ class Planner:
         unsettled = solution.status == "feasible" or solution.stopped_early
         status: Status = "feasible" if unsettled else "optimal"
         slacks: tuple[Slack, ...] = ()
-        if not point.feasible:
+        if not point.feasible and (solution.slacks or point.excess.max() > STEADY_PU):
             output = self.preview.output(solution, now.available_kw)
             status, slacks = "infeasible", self.solver.slacks(now, output, point.state)
         voltages = point.phasors[: len(solution.voltages)]

@@ -28,9 +28,10 @@ def _cause(model: Evaluator, point: Iterate, limit: Ints) -> Cause:
     """The first that applies, going from the source towards the inverters."""
     if limit[0] < 2 * model.limits.probes:
         unloaded, sign = model.flow.unloaded, 1.0 - 2.0 * (limit[0] % 2)
-        if model.limits.measure(unloaded)[1][limit[0]] > 0.0:
+        if (excess := model.limits.measure(unloaded)[1][limit[0]]) > 0.0:
             at_source = sign * np.abs(unloaded[model.flow.network.source.nodes]).mean()
-            return "source" if at_source > model.limits.bounds[limit[0]] else "no_load"
+            mostly = at_source - model.limits.bounds[limit[0]] > 0.5 * excess
+            return "source" if mostly else "no_load"
     ratings, count = model.units.ratings, model.units.inverters
     if len(ratings) == 0:
         return "no_inverter"

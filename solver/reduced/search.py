@@ -12,6 +12,7 @@ from .surrogate import ReducedSurrogate
 # A solve ends when the cost can fall by no more than this share.
 COLD_GAP, WARM_GAP = 1e-6, 1e-4
 SECOND_FLOW_PU = 2e-5  # by which a second power flow of the same setpoints may pass a limit
+NEARLY_PU = 1e-4  # a relief that ends this near to the limits may have stopped short of them
 CONCESSION_PU = 2e-4  # by which a slack may grow again, to lower a cost of the user's own
 CHEAPENING_STEPS = 15  # the most that such a cost is given
 
@@ -62,6 +63,12 @@ class Search:
         point = self.relief.solve(model, start, budget)
         if point.feasible:
             return fpp_sca(surrogate, surrogate.begin(point, gap), budget)
+        if point.excess.max() < NEARLY_PU:  # no alarm for what may be the relief's own tolerance
+            held = fpp_sca(
+                surrogate, surrogate.begin(model.at(point.x, point.state) or point, gap), budget
+            )
+            if held.status != "infeasible" and not self._dear(held.point):
+                return held
         self.binding = self.relief.pool
         if model.has_own_cost:
             ceilings = self.relief.conflict.ceilings - 2.0 * FEASIBLE_PU

@@ -176,9 +176,10 @@ def test_the_cause_of_an_undervoltage_is_named(scenario, cause, elements, tables
     assert causes(study(scenario(1.02, feeder, 1, **tables))) == {cause}
 
 
-def test_no_tap_is_blamed_on_a_feeder_that_has_none(scenario):
+@pytest.mark.parametrize("source_pu", [1.045, 1.05])
+def test_neither_a_tap_nor_the_source_is_blamed_for_a_cable(scenario, source_pu):
     cable = line("sub", "end", 1, 10).replace("c1=0 c0=0", "c1=10000 c0=10000")
-    assert causes(study(scenario(1.045, [cable, load("end", 10)], 1))) == {"no_load"}
+    assert causes(study(scenario(source_pu, [cable, load("end", 10)], 1))) == {"no_load"}
 
 
 def test_the_alarm_the_summary_and_the_report_say_why_and_what_cost_most(scenario, tmp_path):
