@@ -106,6 +106,8 @@ def read_run(folder: str | os.PathLike[str]) -> Run:
     if "cases" in summary:
         cure = "Read its results.parquet, or give one of the runs that it was asked to keep."
         raise InputError(path, "", "it holds a sweep", cure)
+    if os.path.isfile(path):
+        raise InputError(path, "", "this is a file", "Give the run's folder.")
     if "scenario" not in summary:
         problem = "it holds no run" if path.is_dir() else "there is no such folder"
         raise InputError(path, "", problem, "Give a folder that `voltpursuit run` wrote.")

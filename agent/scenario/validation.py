@@ -117,7 +117,9 @@ def _right_key(schema: type[BaseModel], key: Key) -> str:
     homes = [".".join(known[:-1]) for known in known_keys(schema) if known[-1] == word]
     if "" in homes:
         return "It belongs at the top level, outside this table."
-    if homes and not nearest(word, siblings):
+    if homes and nearest(word, siblings):
+        return f"{did_you_mean(word, siblings, 1)} As it is spelt, it belongs under [{homes[0]}]."
+    if homes:
         return f"It belongs under [{homes[0]}]."
     return did_you_mean(word, siblings, 1) or f"The keys here are {', '.join(siblings)}."
 

@@ -104,7 +104,8 @@ def _check_covers(line: Timeline, source: ProfileSource, span: Span) -> None:
         day = line.text(days * DAY_S)[:10]
         cure = f"Change start and stop, or add date = {day} to play the profile from that day."
     elif not elsewhen and (span.last_s is None or span.last_s >= max(end, DAY_S)):
-        cure = "Change stop, or add repeat = true to the profile to play it again and again."
+        cure = "Add" if span.last_s is None else "Change stop, or add"  # a pilot has no stop
+        cure += " repeat = true to the profile to play it again and again."
     raise line.table.fault(None, f"{problem}, and the run needs {needs}", cure)
 
 
