@@ -70,11 +70,27 @@ def saving(scenario: Any) -> float:
     return float(next(costs) - next(costs))
 
 
-def days() -> None:
+def turning(folder: Path, hour: int, before: float, after: float) -> dict[str, Any]:
+    """The clear day's sun, times one share until that hour and another from then on."""
+    clear = shared_scenario("ieee37_storage").plant_settings().irradiance
+    assert clear is not None
+    suns = (clear.at(60 * m) * (before if m < 60 * hour else after) for m in range(1440))
+    rows = "".join(f"{60 * minute},{sun:.1f}\n" for minute, sun in enumerate(suns))
+    (path := folder / f"turning{after}.csv").write_text(f"time_s,irradiance\n{rows}")
+    return {"irradiance": {"file": str(path)}}
+
+
+def days(folder: Path) -> None:
+    turns = {
+        "forecast clear, a tenth from 10:00": [{"profiles": turning(folder, 10, 1.0, 0.1)}],
+        "forecast dull, clear from 12:00": [
+            {"profiles": turning(folder, 12, 0.25, 1.0), "forecast": DULL}
+        ],
+    }
     study(shared_scenario("ieee37_storage", {"time": {"start": "11:00", "stop": "11:10"}}))
     print(f"{'ieee37_storage':38}outside  curtailed  converted   lost  charge off  CPU ratio")
     idle_s = None
-    for name, changes in DAYS.items():
+    for name, changes in (DAYS | turns).items():
         began = time.process_time()
         done = study(shared_scenario("ieee37_storage", *changes))
         seconds = time.process_time() - began
@@ -86,14 +102,13 @@ def days() -> None:
         )
 
 
-def tariff() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        saved = saving(tariff_scenario(Path(folder)))
+def tariff(folder: Path) -> None:
+    saved = saving(tariff_scenario(folder))
     off = saved / SAVING_BY_HAND - 1
     print(f"Two rates: saved {saved:.2f}, by hand {SAVING_BY_HAND:.2f} ({off:+.2%})")
 
 
-def large() -> None:
+def large(_: Path) -> None:
     """A battery of 10 kW and 27 kWh beside every third PV system."""
     with closing(open_model(shared_scenario("ieee8500_hour").feeder_source())) as model:
         sites = [{"bus": bus, "kw": 10, "kwh": 27} for bus in model.network.inverters.bus[::3]]
@@ -121,4 +136,5 @@ def large() -> None:
 if __name__ == "__main__":
     for part in (days, tariff, large):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            part()
+            with tempfile.TemporaryDirectory() as scratch:
+                part(Path(scratch))
