@@ -20,7 +20,7 @@ class Margins:
         probes, rows = len(problem.v_max), len(problem.v_max) + len(network.regulators.names)
         ratings = np.array([*kva, *(g.p_max_kw for g in problem.generators)])
         # Batteries run out. Had they widened the margins, the sun would pay for those from then on.
-        stores = np.array([False] * len(kva) + [g.kva is not None for g in problem.generators])
+        stores = [k for k, g in enumerate(problem.generators, len(kva)) if g.kva is not None]
         ratings[stores] *= max(1.0 - kva.sum() / (ratings[stores].sum() + 1e-9), 0.0)
         idle = np.zeros(len(network.loads.names), complex)
         # All P, all Q, then Q of random signs, since effects across phases cancel in the sums.
