@@ -79,6 +79,7 @@ def test_the_recorded_step_gives_commands_that_hold_the_band_in_opendss(model, m
             "time": {"interval_s": 900},
             "limits": {"v_max": 1.045},
             "control": {"margins": False},
+            "cost": {"relief_pu": 1e-5},  # so small a fleet holds this limit only at a high price
             "topics": TOPICS,
         }
     )

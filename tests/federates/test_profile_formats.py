@@ -387,9 +387,9 @@ def test_libraries_are_loaded_only_for_the_files_that_need_them(tmp_path):
     save(tmp_path, FORMATS["TMY3"], "tmy.csv")
     script = """
 import pathlib, sys
-from voltpursuit.agent.processes.imports import load_pandas_only_on_request
+from voltpursuit.agent.processes.imports import import_without_pandas
 from voltpursuit.federates.profiles import clock, reader, settings
-load_pandas_only_on_request()
+import_without_pandas()
 for name in ("p.csv", "tmy.csv"):
     wanted = settings.ProfileSource(file=name), "irradiance"
     (sun,) = reader.read_profiles(pathlib.Path(name), [wanted], clock.Span(43200, 43260))
