@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import voltpursuit.federates.opendss  # noqa: F401  before any test loads OpenDSS by itself
+
 # Tests run side by side, each with processes of its own.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

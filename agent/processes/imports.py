@@ -18,6 +18,6 @@ def import_without_pandas() -> None:
     sys.meta_path.insert(0, hidden := _NoPandas())
     try:
         import_module("pyarrow").array([])
-        import_module("opendssdirect")
+        import_module("...federates.opendss.reuse", __package__)
     finally:
         sys.meta_path.remove(hidden)

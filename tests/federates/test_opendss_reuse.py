@@ -1,6 +1,8 @@
 import contextlib
 import gc
 import os
+import subprocess
+import sys
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 
@@ -104,3 +106,18 @@ def test_plants_in_threads_give_what_they_give_alone(tmp_path):
     with ThreadPoolExecutor(3) as threads:
         together = list(threads.map(day, paths))
     assert np.array_equal(together, [day(path) for path in paths])
+
+
+def test_a_thread_may_use_opendss_after_the_environment_has_grown():
+    script = """
+import os, threading
+os.environ["BEFORE"] = "1"
+from voltpursuit.federates.opendss import reuse
+for number in range(2000):
+    os.environ[f"AFTER_{number}"] = "1"
+thread = threading.Thread(target=reuse.take_engine)
+thread.start()
+thread.join()
+"""
+    poisoned = os.environ | {"MALLOC_PERTURB_": "165"}  # so that a read of freed memory crashes
+    assert subprocess.run([sys.executable, "-c", script], env=poisoned).returncode == 0
