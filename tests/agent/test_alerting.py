@@ -16,7 +16,7 @@ import pytest
 from compose_rig import DOCKER, VOLTPURSUIT, Compose, running, until
 from monitoring_rig import get, samples
 
-from voltpursuit.agent import InputError, read_run, write_report
+from voltpursuit.agent import InputError, load_scenario, read_run, run, write_report
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +89,26 @@ def test_the_alert_for_the_violated_bus_reaches_the_webhook_and_resolves(stack, 
         assert re.search(f"event={event} alarm=voltage_min .*element=end", stack.log("agent"))
 
 
-def test_every_query_of_the_dashboard_returns_data(stack):
+def metrics_in(rows):
+    return {row["metric"]["__name__"] for row in rows}
+
+
+def metrics_with_devices(folder):
+    """The names of those that a run with taps, batteries and limits on the source exports."""
+    tables = load_scenario("battery_demo").resolved()
+    tables["time"] |= {"start": "18:00", "stop": "18:10"}
+    tables["feeder"] = load_scenario("taps_demo").resolved()["feeder"]
+    tables["control"]["taps"] = True
+    tables["limits"] |= {"import_kw": 100, "export_kw": 100}
+    tables["metrics"]["enabled"] = False
+    done = run(tables, folder, report=False, direct=True)
+    text = (done.folder / "metrics.prom").read_text()
+    samples = set(re.findall(r"^(\w+)\{", text, re.MULTILINE))
+    return {name for name in samples if re.search("_(control|battery|foreseen|..port)_", name)}
+
+
+def test_every_query_of_the_dashboard_returns_data(stack, tmp_path):
+    """The stack has only inverters: a query about other devices must name a metric of theirs."""
     path = DOCKER.parent / "configs/grafana/dashboards/voltpursuit.json"
     dashboard = json.loads(path.read_text())
     variable = dashboard["templating"]["list"][1]["query"]
@@ -97,8 +116,12 @@ def test_every_query_of_the_dashboard_returns_data(stack):
     feeder = stack.until(lambda: ask(stack, metric), variable)[0]["metric"][label]
     queries = [target["expr"] for panel in dashboard["panels"] for target in panel["targets"]]
     assert len(queries) >= len(dashboard["panels"]) > 10
+    of_devices = metrics_with_devices(tmp_path) - metrics_in(ask(stack, '{feeder!=""}'))
     for query in queries:
-        stack.until(lambda query=query: ask(stack, query.replace("$feeder", feeder)), query, 60)
+        if query.partition("{")[0] in of_devices:
+            assert ask(stack, query.replace("$feeder", feeder)) == []
+        else:
+            stack.until(lambda query=query: ask(stack, query.replace("$feeder", feeder)), query, 60)
 
 
 def test_promtool_passes_the_scrape_and_the_image_s_health_check_is_true(stack, program):
