@@ -135,9 +135,6 @@ class Relief:
         functional = self._model.limits.functional(point.phasors, limits, weights)
         return self._model.gradient(point, functional, ADJOINT_ERROR)
 
-    def _inside(self) -> float:
-        return min(INSIDE_PU * max(np.count_nonzero(self.pool.y) / FEW, 1.0), MOST_INSIDE_PU)
-
     def _against(self, point: Iterate, levels: Floats) -> Iterate:
         """The point, with its excess counted from what the subproblem would hold it to."""
         conflict = self.conflict
