@@ -48,12 +48,12 @@ class Answer:
     seconds: float
 
 
-def ipopt_for(problem: Problem, trial: Conditions, converged: bool = False) -> "Ipopt":
+def ipopt_for(problem: Problem, trial: Conditions) -> "Ipopt":
     """IPOPT with the quick pivoting, unless the slow one halves its iterations on `trial`.
 
     Solving that is not enough: a pivoting that fails on most intervals may stumble through one.
     """
-    quick, slow = (Ipopt(problem, tolerance, converged) for tolerance in PIVOT_TOLERANCES)
+    quick, slow = (Ipopt(problem, tolerance) for tolerance in PIVOT_TOLERANCES)
     first, second = quick.solve(trial), slow.solve(trial)
     stumbles = second.solved and first.iterations > 2 * second.iterations
     return quick if first.solved and not stumbles else slow
@@ -61,7 +61,7 @@ def ipopt_for(problem: Problem, trial: Conditions, converged: bool = False) -> "
 
 class Ipopt:
     def __init__(self, problem: Problem, pivot_tolerance: float, converged: bool = False) -> None:
-        self._problem, network = problem, problem.network
+        self._problem, self._pivot_tolerance, network = problem, pivot_tolerance, problem.network
         size, kva = network.size, network.inverters.kva
         e, f = ca.SX.sym("e", size), ca.SX.sym("f", size)
         p, q = ca.SX.sym("p", len(kva)), ca.SX.sym("q", len(kva))  # as shares of the rating
@@ -105,6 +105,9 @@ class Ipopt:
         self._cold = ca.nlpsol("cold", "ipopt", nlp, common | {"ipopt": COLD | chosen})
         self._warm = ca.nlpsol("warm", "ipopt", nlp, common | {"ipopt": WARM | chosen})
         self._last: dict[str, ca.DM] | None = None
+
+    def converged(self) -> "Ipopt":
+        return Ipopt(self._problem, self._pivot_tolerance, converged=True)
 
     def solve(self, conditions: Conditions, cold: bool = False) -> Answer:
         """A cold solve starts from the uncontrolled power flow, which is not timed."""

@@ -7,7 +7,6 @@ import argparse
 import resource
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from voltpursuit.solver.opf.feeder import FeederSolver
 from voltpursuit.solver.problem import Problem
 from voltpursuit.solver.solution import Solution
 
-from .ipopt import Answer, ipopt_for
+from .ipopt import Answer, Ipopt, ipopt_for
 from .speed_cases import (
     Interval,
     Judge,
@@ -31,21 +30,15 @@ from .speed_cases import (
     under_cloud,
 )
 from .studies import study
+from .tables import heading, row
 
 INTERVALS = {"ieee13": 240, "ieee37": 240, "ieee123": 240, "ckt5": 100, "ieee8500": 60}
-# The solvers take turns, and each interval counts with its least time: the machine's pace drifts.
-SMALL_PASSES, LARGE_PASSES = 7, 2
+# The machine's pace drifts, so the solvers take turns. In each, ours solves the whole sequence
+# and IPOPT the next stretch of it. Every time counts as it was measured.
+TURNS = 5
+COLD_TURNS = 3
 JUDGED = 8  # intervals of each sequence whose setpoints are applied in OpenDSS
-
-
-def row(*cells: object) -> None:
-    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |")
-
-
-def heading(title: str, columns: str) -> None:
-    print(f"\n{title}\n")
-    row(*columns.split(", "))
-    print("|---" * (columns.count(", ") + 1) + "|", flush=True)
+PERCENTILES = "Median | 99th percentile | 99th / median | IPOPT | IPOPT's 99th | Times faster"
 
 
 def solve_all(
@@ -91,79 +84,86 @@ def cost_gap(pairs: Sequence[tuple[Solution, Answer]]) -> str:
     return f"{costs[:, 0].sum() / costs[:, 1].sum() - 1:+.3%}{solved}"
 
 
+def percentiles(spent_ms: np.ndarray, ipopt_ms: np.ndarray) -> tuple[float, ...]:
+    """The cells under `PERCENTILES`."""
+    ours, theirs = (np.percentile(ms, [50, 99]) for ms in (spent_ms, ipopt_ms))
+    return *ours, ours[1] / ours[0], *theirs, theirs[0] / ours[0]
+
+
+def cold_ms(problem: Problem, peer: Ipopt, interval: Interval) -> np.ndarray:
+    """Ours and IPOPT's, each the median of its turns."""
+    turns = []
+    for _ in range(COLD_TURNS):
+        began = time.perf_counter()
+        FeederSolver(problem).solve(interval.conditions)
+        ours_s = time.perf_counter() - began
+        turns.append((ours_s, peer.solve(interval.conditions, cold=True).seconds))
+    return 1000 * np.median(turns, axis=0)
+
+
 def against_ipopt(
     label: str,
     path: Path,
     problem: Problem,
     intervals: Sequence[Interval],
     closed_loop: Scenario | None = None,
-) -> tuple[object, ...]:
+) -> tuple[float, ...]:
     """Print one row. Returns a row for the controller, if it ran `closed_loop`."""
     peer = ipopt_for(problem, intervals[0].conditions)
     solve_all(FeederSolver(problem), intervals[:2])  # loads the compiled code
-    passes: dict[str, list[Sequence[float]]] = defaultdict(list)
-    for _ in range(SMALL_PASSES if problem.network.size < 1000 else LARGE_PASSES):
+    theirs, solves_ms, decisions_ms = [], [], []
+    for stretch in np.array_split(range(len(intervals)), TURNS):
         ours, spent = solve_all(FeederSolver(problem), intervals)
-        theirs = [peer.solve(each.conditions, cold=k == 0) for k, each in enumerate(intervals)]
-        binding = [k for k, s in enumerate(ours) if s.status == "optimal" and s.cost > 1e-6 and k]
-        counted = [k for k in binding if theirs[k].solved]
-        first, began = intervals[counted[0]].conditions, time.perf_counter()
-        FeederSolver(problem).solve(first)
-        cold_s = time.perf_counter() - began
-        passes["cold"].append([1000 * cold_s, 1000 * peer.solve(first, cold=True).seconds])
-        passes["ours"].append(spent)
-        passes["theirs"].append([1000 * answer.seconds for answer in theirs])
+        solves_ms.append(spent)
+        theirs += [peer.solve(intervals[k].conditions, cold=k == 0) for k in stretch]
         if closed_loop:
-            passes["controller"].append([1000 * d.solve_s for d in study(closed_loop).decisions])
-    least_ms = {name: np.min(spent, axis=0) for name, spent in passes.items()}
-    median, slowest = np.percentile(least_ms["ours"][counted], [50, 99])
-    ipopt_ms = np.median(least_ms["theirs"][counted])
-    judge = ipopt_for(problem, intervals[0].conditions, converged=True)
+            decisions_ms.append([1000 * d.solve_s for d in study(closed_loop).decisions])
+    binding = [k for k, s in enumerate(ours) if s.status == "optimal" and s.cost > 1e-6 and k]
+    counted = [k for k in binding if theirs[k].solved]
+    if not counted:
+        row(label, f"0 of {len(binding)}")
+        return ()
+    ipopt_ms = np.array([1000 * theirs[k].seconds for k in counted])
+    judge = peer.converged()
     best = {k: judge.solve(intervals[k].conditions) for k in counted}
     broken_pu, flow_ms = in_opendss(path, [(intervals[k], ours[k]) for k in counted])
     row(
         label,
         f"{len(counted)} of {len(binding)}",
-        median,
-        slowest,
-        ipopt_ms,
-        f"{ipopt_ms / median:.1f}",
+        *percentiles(np.array(solves_ms)[:, counted], ipopt_ms),
         flow_ms,
-        " / ".join(f"{ms:.1f}" for ms in least_ms["cold"]),
+        " / ".join(f"{ms:.1f}" for ms in cold_ms(problem, peer, intervals[counted[0]])),
         " / ".join(f"{np.median([s[k].iterations for k in counted]):g}" for s in (ours, theirs)),
         cost_gap([(ours[k], theirs[k]) for k in counted]),
         cost_gap([(ours[k], best[k]) for k in counted]),
         f"{broken_pu:.0e}",
     )
-    if closed_loop is None:
-        return ()
-    median, slowest = np.percentile(least_ms["controller"][counted], [50, 99])
-    return median, slowest, ipopt_ms, f"{ipopt_ms / median:.1f}"
+    return percentiles(np.array(decisions_ms)[:, counted], ipopt_ms) if closed_loop else ()
 
 
 def solvers(paths: dict[str, Path], scale: float) -> None:
     heading(
         "Warm solves, in ms. Pairs are ours / IPOPT's.",
-        "Sequence, Solved by IPOPT, Median, 99th percentile, IPOPT, Times faster, Power flow,"
-        " Cold, Iterations, Cost gap, Gap to converged IPOPT, Violation in OpenDSS (pu)",
+        f"Sequence | Solved by IPOPT | {PERCENTILES} | Power flow | Cold | Iterations | Cost gap"
+        " | Gap to converged IPOPT | Violation in OpenDSS (pu)",
     )
     decisions = {}
     for name, path in paths.items():
-        count, noon = max(4, round(scale * INTERVALS[name])), at_noon(path)
+        count, noon = max(TURNS, round(scale * INTERVALS[name])), at_noon(path)
         model, cloud = open_model(noon.feeder_source()), under_cloud(path, count)
         against_ipopt(f"{name}, random", path, noon.problem(model), random_intervals(model, count))
         problem, intervals = cloud.problem(model), profile_intervals(cloud)
         decisions[name] = against_ipopt(f"{name}, cloud", path, problem, intervals, cloud)
     heading(
-        "The default controller's whole decision under cloud, in ms.",
-        "Feeder, Median, 99th percentile, One IPOPT solve, Times faster",
+        "The default controller's whole decision under cloud beside one IPOPT solve, in ms.",
+        f"Feeder | {PERCENTILES}",
     )
     for name, cells in decisions.items():
         row(name, *cells)
 
 
 def methods(paths: dict[str, Path], scale: float) -> None:
-    heading("Other methods on the random sequence: median ms.", "Feeder, Default, OSQP, Paper")
+    heading("Other methods on the random sequence: median ms.", "Feeder | Default | OSQP | Paper")
     for name, path in paths.items():
         noon = at_noon(path)
         model = open_model(noon.feeder_source())
@@ -178,7 +178,7 @@ def methods(paths: dict[str, Path], scale: float) -> None:
 def scaling(folder: Path, scale: float) -> None:
     heading(
         "Scaling, on the random sequence.",
-        "Feeder, Nodes, Inverters, Median ms, Cold ms, Violation in OpenDSS (pu), Peak MB",
+        "Feeder | Nodes | Inverters | Median ms | Cold ms | Violation in OpenDSS (pu) | Peak MB",
     )
     for name in ("ieee8500", "tenfold"):
         path = feeder_file(name, folder)
