@@ -28,8 +28,8 @@ types: $(DEV_READY)
 	cd build/src && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p voltpursuit
 
 bench: $(DEV_READY)
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.loop
+	$(COMPILE)
+	$(BIN)/python -m benchmarks $(PARTS)
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -10,6 +10,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from .tables import heading, row
+
 STREET = """\
 clock {{ timezone PST8; starttime '2023-07-10 10:00:00'; stoptime '2023-07-10 {stop}:00'; }}
 #set minimum_timestep=60
@@ -55,7 +57,7 @@ def main() -> None:
     parser.add_argument("--hours", type=int, nargs="+", default=[1, 12], choices=range(1, 14))
     options = parser.parse_args()
     homes = "".join(HOME.format(k=k, area=1200 + 5 * k) for k in range(options.houses))
-    print("| Hours | GridLAB-D alone | `run --direct` | Ratio |\n|---|---|---|---|")
+    heading("CPU time.", "Hours | GridLAB-D alone | `run --direct` | Ratio")
     for hours in options.hours:
         with tempfile.TemporaryDirectory() as name:
             folder, stop = Path(name), f"{10 + hours}:00"
@@ -63,7 +65,7 @@ def main() -> None:
             (folder / "street.toml").write_text(SCENARIO.format(stop=stop))
             alone = cpu_s(folder, "-c", ALONE)
             ours = cpu_s(folder, "-m", "voltpursuit.agent", "run", "street.toml", "--direct")
-        print(f"| {hours} | {alone:.1f} s | {ours:.1f} s | {ours / alone:.1f} |")
+        row(hours, f"{alone:.1f} s", f"{ours:.1f} s", f"{ours / alone:.1f}")
 
 
 if __name__ == "__main__":

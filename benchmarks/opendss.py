@@ -18,7 +18,8 @@ from voltpursuit.federates.series import Profile
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.flow import PowerFlow
 
-from .watch import SCENARIOS
+from .studies import SCENARIOS
+from .tables import heading, row
 
 FEEDERS = (
     "4Bus-DY-Bal/4Bus-DY-Bal.DSS",
@@ -79,16 +80,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=500)
     steps = parser.parse_args().steps
-    print("| Feeder | Nodes | Nominal load | 40% load, with PV |\n|---|---|---|---|")
+    heading("The largest error, in pu.", "Feeder | Nodes | Nominal load | 40% load, with PV")
     for name in FEEDERS:
         path = SCENARIOS.parent / "data" / "opendss" / name
         model = OpenDSSModel(FeederSource(path))
-        errors = f"{error_pu(model):.0e} | {error_pu(light_and_sunny(path, model)):.0e}"
-        print(f"| `{name}` | {model.network.size} | {errors} |")
-    print("\n| Feeder | Plant step | Over OpenDSS's bare solve |\n|---|---|---|")
+        errors = error_pu(model), error_pu(light_and_sunny(path, model))
+        row(f"`{name}`", model.network.size, *(f"{error:.0e}" for error in errors))
+    heading("CPU time.", "Feeder | Plant step | Over OpenDSS's bare solve")
     for size in (37, 123, 8500):
         step, bare = step_seconds(SCENARIOS / f"ieee{size}_pv.dss", steps)
-        print(f"| IEEE {size} | {1e3 * step:.2f} ms | {step / bare:.1f} times |")
+        row(f"IEEE {size}", f"{1e3 * step:.2f} ms", f"{step / bare:.1f} times")
 
 
 if __name__ == "__main__":

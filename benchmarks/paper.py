@@ -24,6 +24,7 @@ from voltpursuit.solver.full.case_form import case_qcqp
 from voltpursuit.solver.paper.socp import Objective, Subproblem
 from voltpursuit.solver.paper.surrogate import PaperSurrogate
 
+from . import tables
 from .studies import SHARED
 
 CASES, PGLIB = SHARED / "data/matpower", SHARED / "data/pglib"
@@ -204,12 +205,11 @@ def main() -> None:
     for method in "fast", "paper":  # so that no case pays for the imports
         _solved(CASES / "WB5.m", method)
     for name in arguments.tables or TABLES:
-        print(f"\n{TABLES[name].__doc__}\n")
         with threadpool_limits(1):
-            for number, row in enumerate(TABLES[name](arguments.small)):
+            for number, cells in enumerate(TABLES[name](arguments.small)):
                 if number == 0:
-                    print("|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
-                print("|", " | ".join(row.values()), "|", flush=True)
+                    tables.heading(str(TABLES[name].__doc__), " | ".join(cells))
+                tables.row(*cells.values())
 
 
 if __name__ == "__main__":

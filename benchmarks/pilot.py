@@ -9,7 +9,6 @@ import argparse
 import json
 import socket
 import subprocess
-import sys
 import tempfile
 import time
 import tomllib
@@ -26,9 +25,7 @@ from voltpursuit.agent.processes.session import claimed
 from voltpursuit.agent.scenario.simulators import open_model
 
 from .studies import SCENARIOS
-from .watch import repeated, verdict
-
-VOLTPURSUIT = [sys.executable, "-m", "voltpursuit.agent"]
+from .watch import VOLTPURSUIT, repeated, verdict
 
 
 def with_wrong_loads(scenario: dict, folder: Path, seed: int = 0) -> dict:

@@ -1,4 +1,7 @@
-"""Times the profile reader on synthetic minutes, beside pyarrow's bare reading of the same file."""
+"""Times the profile reader on synthetic minutes, beside pyarrow's bare reading of the same file.
+
+python -m benchmarks.profiles [--days N]
+"""
 
 import argparse
 import datetime as dt
@@ -15,6 +18,8 @@ import pyarrow.parquet
 from voltpursuit.federates.profiles.clock import Span
 from voltpursuit.federates.profiles.reader import read_profiles
 from voltpursuit.federates.profiles.settings import ProfileSource
+
+from .tables import heading, row
 
 LAYOUTS = {
     "ISO stamps": ("time,ghi", "%Y-%m-%d %H:%M:%S,"),
@@ -43,15 +48,15 @@ def main() -> None:
     def measure(name: str, path: Path, bare: Callable[[], object]) -> None:
         wanted = ProfileSource(file=str(path))
         ours = cpu_s(lambda: read_profiles(path, [(wanted, "irradiance")], Span(0, 60 * rows - 60)))
-        print(f"| {name} | {ours:.2f} | {ours / cpu_s(bare):.0f} |")
+        row(name, f"{ours:.2f}", f"{ours / cpu_s(bare):.0f}")
 
-    print(f"| {rows:,} rows | CPU seconds | Times pyarrow's bare read |\n|---|---|---|")
+    heading(f"{rows:,} rows.", "Layout | CPU seconds | Times pyarrow's bare read")
     with tempfile.TemporaryDirectory() as folder:
-        for number, (name, (heading, stamp)) in enumerate(LAYOUTS.items()):
+        for number, (name, (header, stamp)) in enumerate(LAYOUTS.items()):
             path, separator = Path(folder, f"{number}.csv"), stamp[-1]
             cells = (f"{value:.2f}".replace(".", ".,"[separator == ";"]) for value in values)
             lines = (f"{at:{stamp}}{cell}" for at, cell in zip(times, cells, strict=True))
-            path.write_text("\n".join([heading, *lines]))
+            path.write_text("\n".join([header, *lines]))
             options = pyarrow.csv.ParseOptions(delimiter=separator)
             measure(name, path, partial(pyarrow.csv.read_csv, path, parse_options=options))
         path = Path(folder, "year.parquet")

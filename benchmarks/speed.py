@@ -4,6 +4,7 @@ python -m benchmarks.speed [--feeders NAME ...] [--scale SHARE] [--only PART]
 """
 
 import argparse
+import logging
 import resource
 import tempfile
 import time
@@ -206,6 +207,7 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="share of the intervals to run")
     parser.add_argument("--only", choices=("scaling", "solvers", "methods"))
     options = parser.parse_args()
+    logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
         paths = {feeder: feeder_file(feeder, Path(name)) for feeder in options.feeders}
         if options.only in (None, "scaling"):  # first, so that the peak memory is its own

@@ -28,6 +28,7 @@ from voltpursuit.agent.studies.cases import Grid
 from voltpursuit.federates.feeder import PlantSettings
 
 from .studies import shared_scenario
+from .tables import heading, row
 
 
 class Sample(NamedTuple):
@@ -89,19 +90,21 @@ def short(folder: Path) -> None:
     count = sum(1 for _ in Grid(scenario))
     alone = between(*all_bare(scenario), count)
     one, two = (swept(scenario, folder / str(workers), workers) for workers in (1, 2))
-    print(f"{count} cases{'':28}wall       CPU")
-    print(f"{'A bare simulation':32}{alone[0]:7.3f} s {alone[1]:7.3f} s")
+    heading(
+        f"{count} cases. Pairs are wall time and CPU time.",
+        "A case | Seconds | Over a bare simulation | Speed on two workers",
+    )
+    row("A bare simulation", "{:.3f}, {:.3f}".format(*alone), "", "")
     for name, (first, last), cases in (
-        ("with start-up and report", (0, -1), count),
-        ("once running", (1, -2), count - 3),
+        ("With start-up and report", (0, -1), count),
+        ("Once running", (1, -2), count - 3),
     ):
         each = between(one[first], one[last], cases)
         pair = between(two[first], two[last], cases)
-        print(f"A case, {name:24}{each[0]:7.3f} s {each[1]:7.3f} s")
-        print(f"{'  over a bare one':32}{each[0] / alone[0]:7.2f}   {each[1] / alone[1]:7.2f}")
-        print(f"{'  speed on two workers':32}{each[0] / pair[0]:7.2f}")
+        over = f"{each[0] / alone[0]:.2f}, {each[1] / alone[1]:.2f}"
+        row(name, "{:.3f}, {:.3f}".format(*each), over, each[0] / pair[0])
     tables = [pq.read_table(folder / name / "results.parquet") for name in "12"]
-    print("Identical results:", tables[0].equals(tables[1]))
+    print("\nIdentical results:", tables[0].equals(tables[1]))
 
 
 def long(folder: Path) -> None:
@@ -110,10 +113,9 @@ def long(folder: Path) -> None:
     tables = shared_scenario("ieee123_hosting").resolved()
     tables["sweep"] = {"fleet.seed": None} | lists | {"fleet.seed": range(100)}
     samples = swept(load_scenario(tables), folder, 2, marks=4)[1:-1]
-    print("Quarter   wall s/case   CPU s/case   MB: this process, each worker")
+    heading("A case, by quarters.", "Quarter | Wall s | CPU s | MB: this process, each worker")
     for number, (first, last) in enumerate(pairwise(samples), 1):
-        wall_s, cpu_s = between(first, last, 299)
-        print(f"{number:7}{wall_s:14.3f}{cpu_s:13.3f}  ", *(f"{mb:6.0f}" for mb in last.memory_mb))
+        row(number, *between(first, last, 299), ", ".join(f"{mb:.0f}" for mb in last.memory_mb))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import subprocess
 import sys
 import time
 from collections import defaultdict
@@ -16,6 +15,7 @@ from voltpursuit.agent import Run, load_scenario, read_run
 from .studies import SCENARIOS
 
 SAMPLE_S = 0.25
+VOLTPURSUIT = [sys.executable, "-m", "voltpursuit.agent"]
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,17 @@ def repeated(file: str, intervals: int, interval_s: float, **keys: object) -> di
 
 
 def watch(scenario: Path | dict, folder: Path, *flags: str) -> Watched:
+    folder.mkdir(exist_ok=True)
     if isinstance(scenario, dict):
         (folder / "scenario.json").write_text(json.dumps(scenario))
         scenario = folder / "scenario.json"
     out, cpu_s, memory_mb = folder / "run", {}, defaultdict(list)
-    command = [sys.executable, "-m", "voltpursuit.agent", "run", scenario, "--out", out, *flags]
+    command = [*VOLTPURSUIT, "run", scenario, "--out", out, *flags]
     began, stolen_s = time.monotonic(), _stolen_s()
-    with psutil.Popen([*command, "--metrics-port", "0"], stdout=subprocess.DEVNULL) as launcher:
+    with (
+        (folder / "terminal.txt").open("w") as said,
+        psutil.Popen([*command, "--metrics-port", "0"], stdout=said, stderr=said) as launcher,
+    ):
         while not _ended(launcher):
             with contextlib.suppress(psutil.Error, OSError, IndexError, ValueError):
                 done = json.loads((out / "summary.json").read_bytes())["intervals"]
@@ -55,7 +59,8 @@ def watch(scenario: Path | dict, folder: Path, *flags: str) -> Watched:
                     memory_mb[role].append((done, process.memory_info().rss / 1e6))
     wall_s = time.monotonic() - began
     if launcher.returncode:
-        raise SystemExit(f"The run ended with code {launcher.returncode}.")
+        words = Path(said.name).read_text()[-2000:]
+        raise SystemExit(f"{words}\nThe run ended with code {launcher.returncode}.")
     return Watched(read_run(out), wall_s, cpu_s, dict(memory_mb), _stolen_s() - stolen_s)
 
 
