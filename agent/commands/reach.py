@@ -4,7 +4,7 @@ import numpy as np
 
 from ...federates.feeder import FeederModel
 from ...solver.problem import Conditions, Problem
-from ..record import advice
+from ..monitoring import advice
 
 
 def beyond_reach(model: FeederModel, problem: Problem) -> list[str]:

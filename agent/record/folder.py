@@ -26,7 +26,7 @@ _OWN = {
     ),
     "plant": (
         *(f"{table}.parquet" for table in ("plant", "inverters", "voltages", "storage")),
-        "plant.json",
+        *("no_control.parquet", "plant.json"),
     ),
 }
 _OURS = (*_OWN["agent"], *_OWN["plant"], "feeder.json", "extremes.json", "report.html", SUMMARY)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...federates.link import clock_time
-from . import advice
+from ..monitoring import advice
 from .folder import Run
 
 NAMED = 3

@@ -71,6 +71,7 @@ SCHEMAS = {
     "storage": _schema(battery=_TEXT, p_kw=_REAL, q_kvar=_REAL, stored_kwh=_REAL),
 }
 SCHEMAS["battery_setpoints"] = SCHEMAS["storage"]
+SCHEMAS["no_control"] = SCHEMAS["plant"]
 
 
 def make_table(name: str, **columns: Any) -> Any:

@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from ...solver.errors import InputError, VoltpursuitError
-from ..record.advice import reasons
+from ..monitoring.advice import reasons
 from ..record.files import read_json, write_file
 from ..record.folder import SIDES, SUMMARY, read_run
 from ..record.summary import warnings

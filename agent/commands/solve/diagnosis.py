@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from ....solver.solution import Slack, Solution
-from ...record.advice import why
+from ...monitoring.advice import why
 from .text import place, table
 
 MAX_CONFLICTS = 10
