@@ -1,0 +1,1 @@
+"""The command line's side of each command: its options, and what it prints."""
