@@ -4,16 +4,20 @@ Each becomes a Parquet file, named by its content, in the user's cache. From the
 like any other: for the reader, for other processes, for a sweep's workers and in a run's summary.
 """
 
+import contextlib
 import hashlib
 import os
 import sys
 import tempfile
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ...solver.errors import InputError
 
+KEPT_DAYS = 30  # since a file was last asked for
+KEPT_BYTES = 1e9  # up to this size, older files stay too, so that old runs can be replayed
 _BY_DEVICE = ("loads", "inverters")
 
 
@@ -67,10 +71,25 @@ def _store(data: Any, key: tuple[str, ...]) -> str:
             with tempfile.NamedTemporaryFile(dir=cache, delete=False) as draft:
                 draft.write(content)
             os.replace(draft.name, path)
+            _prune(cache)
+        with contextlib.suppress(OSError):
+            path.touch()
     except OSError as error:
         cure = "Set XDG_CACHE_HOME to a folder that you can write to."
         raise InputError(path, "", f"{place} cannot be stored: {error.strerror}", cure) from None
     return str(path)
+
+
+def _prune(cache: Path) -> None:
+    """Removes the files that were asked for longest ago. Another process may be doing the same."""
+    with contextlib.suppress(OSError):
+        files = {file: file.stat() for file in cache.glob("*.parquet")}
+        size = sum(facts.st_size for facts in files.values())
+        for file in sorted(files, key=lambda file: files[file].st_mtime):
+            if size <= KEPT_BYTES or time.time() - files[file].st_mtime < KEPT_DAYS * 86400:
+                return
+            file.unlink(missing_ok=True)
+            size -= files[file].st_size
 
 
 def _with_times(data: Any) -> Any:

@@ -5,30 +5,34 @@ import numpy as np
 from ...federates.feeder import FeederModel
 from ...federates.text import listing
 
-MOST_KW_PER_KVA = 5.0  # real arrays are oversized by up to twice
-MOST_KVA_PER_KW = 100.0
+LEAST_KVA_PER_KW, MOST_KVA_PER_KW = 0.2, 100.0  # real arrays are oversized by up to twice
+LEAST_HOURS, MOST_HOURS = 0.1, 200.0  # real batteries hold from a quarter of an hour to four days
 ABSURD_PU = 1.3  # no feeder is meant to reach this, with or without control
 
 
 def fleet_slips(model: FeederModel) -> tuple[str, ...]:
-    """Notices about PV whose sizes look like a slip of units."""
-    inverters = model.network.inverters
-    kva, pmpp_kw = inverters.kva, inverters.pmpp_kw
-    findings = {
-        "far below their panels' kW, and limits their output": pmpp_kw > MOST_KW_PER_KVA * kva,
-        "far above their panels' kW": kva > MOST_KVA_PER_KW * pmpp_kw,
-    }
+    """Notices about PV and batteries whose sizes look like a slip of units."""
+    inverters, batteries = model.network.inverters, model.network.batteries
+    pv = inverters.names, inverters.kva, "kVA", inverters.pmpp_kw
+    kw = np.maximum(batteries.charge_kw, batteries.discharge_kw)
+    storage = batteries.names, batteries.capacity_kwh, "kWh", kw
+    about_pv = "The kVA of these inverters is {}: {}. Give kva in kVA and pmpp_kw in kW."
+    about_storage = "At full power these batteries {}: {}. Give kwh in kWh and kw in kW."
+    findings = (
+        (about_pv, "far below their panels' kW, and limits their output", pv, LEAST_KVA_PER_KW),
+        (about_pv, "far above their panels' kW", pv, MOST_KVA_PER_KW),
+        (about_storage, "are empty within minutes", storage, LEAST_HOURS),
+        (about_storage, "take over a week to fill", storage, MOST_HOURS),
+    )
     notices = []
-    for text, odd in findings.items():
+    for sentence, finding, (names, size, unit, power), ratio in findings:
+        odd = size < ratio * power if ratio < 1 else size > ratio * power
         sizes = [
-            f"{inverters.names[k]} ({kva[k]:g} kVA, {pmpp_kw[k]:g} kW)"
-            for k in np.flatnonzero(odd & (kva > 0) & (pmpp_kw > 0))
+            f"{names[k]} ({size[k]:g} {unit}, {power[k]:g} kW)"
+            for k in np.flatnonzero(odd & (size > 0) & (power > 0))
         ]
         if sizes:
-            notices.append(
-                f"The kVA of these inverters is {text}: {listing(sizes, 5)}."
-                " Give kva in kVA and pmpp_kw in kW."
-            )
+            notices.append(sentence.format(finding, listing(sizes, 5)))
     return (*notices, *_beyond_the_feeder(model))
 
 

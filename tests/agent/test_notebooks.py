@@ -1,5 +1,8 @@
 """pandas in and out, and results that show themselves."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,3 +80,20 @@ def test_errors_name_the_key_or_the_argument(tables):
         load_scenario(tables | {"profiles": {"load": pd.Series([1, "n/a"], HOURS[:2])}})
     with pytest.raises(InputError, match=r"^`speed`: 0 cannot be used"):
         run(tables, speed=0, direct=True)
+
+
+def test_a_full_cache_drops_what_has_long_been_unused(tables, monkeypatch):
+    def stored(peak):
+        sun = pd.Series(SUN, HOURS).clip(upper=peak)
+        scenario = load_scenario(tables | {"profiles": {"irradiance": sun}})
+        return Path(scenario.profiles.irradiance.file)
+
+    old, used_again, recent = map(stored, (100, 200, 300))
+    for file in (old, used_again):
+        os.utime(file, (0, 0))
+    assert stored(200) == used_again
+    kept = {used_again, recent, stored(400)}
+    assert old.exists()  # there is room
+    monkeypatch.setattr("voltpursuit.agent.scenario.frames.KEPT_BYTES", 0)
+    kept.add(stored(500))
+    assert set(old.parent.iterdir()) == kept

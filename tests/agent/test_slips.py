@@ -18,6 +18,14 @@ SLIPS = {
         {"pv": [{"bus": "mid", "pmpp_kw": 500_000}]},
         "The largest is pv_mid, at 500,000 kW",
     ),
+    "kwh in MWh": (
+        {"battery": [{"bus": "end", "kw": 300, "kwh": 0.9}]},
+        "are empty within minutes: battery_end (0.9 kWh, 300 kW)",
+    ),
+    "kw in MW": (
+        {"battery": [{"bus": "end", "kw": 0.3, "kwh": 900}]},
+        "take over a week to fill: battery_end (900 kWh, 0.3 kW)",
+    ),
     "late event": (
         {"event": [{"time": "13:00", "action": "trip", "element": "roof"}]},
         "The run stops at 12:02, so these events never happen: trip roof at 13:00.",
