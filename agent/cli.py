@@ -272,11 +272,14 @@ def init(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A .dss or .glm model.")],
 ) -> None:
     """Write a commented scenario for your own feeder."""
-    from .scenario.template import write_scenario
+    from .scenario.template import day_file, write_scenario
 
     path = write_scenario(model)
     show(str(path))
-    tell("Edit it, then give it to `voltpursuit check` and `voltpursuit run`.")
+    tell(
+        "Edit it, then give it to `voltpursuit check` and `voltpursuit run`. Its comments set up"
+        f" PV, taps, batteries, a pilot and a sweep. {day_file(path)} has sun and load to try."
+    )
 
 
 @app.command()

@@ -170,3 +170,12 @@ def recorded(folder, key="intervals"):
     with contextlib.suppress(OSError, ValueError):
         return json.loads((folder / "summary.json").read_text()).get(key, 0)
     return 0
+
+
+def uncomment(path, *headings):
+    """Takes the # from the keys and tables that `init` wrote under these headings, or under all."""
+    blocks = re.split(r"(?m)^(?=# --- )", path.read_text("utf-8"))
+    starts = tuple(f"# --- {heading}" for heading in headings) or ""
+    keys = re.compile(r'(?m)^# (?=\[|["\w.]+ = )')
+    text = "".join(keys.sub("", block) if block.startswith(starts) else block for block in blocks)
+    path.write_text(text, "utf-8")

@@ -66,7 +66,7 @@ class Check:
             "Scenario": self.name,
             "Model": str(self.model),
             "Size": f"{self.buses} buses, {self.nodes} nodes",
-            "Loads": f"{self.loads}, drawing {self.load_kw:,.1f} kW; counts generators and storage",
+            "Loads": f"{self.loads} (with generators and storage), drawing {self.load_kw:,.1f} kW",
             "Inverters": f"{self.inverters}, with {self.pmpp_kw:,.1f} kW of panels",
             "Controls": f"{self.controls} taps, capacitor steps and switches;"
             f" {self.free_regulators} regulators free to move",

@@ -50,7 +50,10 @@ def check_pilot(scenario: Scenario) -> None:
     """Refuse a scenario that asks for what no pilot does."""
     fault = scenario._document.fault
     if not scenario.field.device:
-        cure = "Add a [[field.device]] table for each, with its element, address and unit."
+        cure = (
+            "Add a [[field.device]] table for each, with its element, address and unit. To rehearse"
+            " on simulated ones, `voltpursuit plant SCENARIO --sunspec PORT` writes the scenario."
+        )
         raise fault(("field",), "a pilot needs devices, and none is named", cure)
     if scenario.generator:
         raise fault(("generator", 0), "a pilot dispatches no generator", "Remove the table.")

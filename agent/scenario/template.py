@@ -1,9 +1,12 @@
-"""A commented scenario for the user's own feeder."""
+"""A commented scenario for the user's own feeder, and a synthetic day to try it on."""
 
 import os
 import re
+from collections import Counter
 from contextlib import closing
+from itertools import count
 from pathlib import Path
+from string import Template
 
 import numpy as np
 
@@ -11,68 +14,28 @@ from ...federates.feeder import FeederModel, FeederSource
 from ...federates.text import find_file, listing, missing_file_cure
 from ...solver.errors import InputError
 from .commanded import KEYS
-from .loading import MODEL_SUFFIXES
+from .loading import BUILT_IN, MODEL_SUFFIXES
 from .simulators import open_model
 
 LARGE_NODES = 1000  # a larger feeder starts with longer steps, so that its first run is short
+BATTERY_SHARE, BATTERY_HOURS = 0.1, 4  # the example's kW over the load's, and its kWh over its kW
 _MAIN_FILE = "Name the feeder's main .dss or .glm file."
 
-_TEMPLATE = """\
-# A Voltpursuit scenario. It runs as it stands; remove the # before a key to use it.
-# The feeder has {summary}.
-
-[feeder]
-model = {model}  # paths are relative to this file
-
-[time]
-start = "00:00"  # or with a date: "2024-06-01 00:00"
-stop = "24:00"  # exclusive; also "7d", a date, or "never"
-step_s = {step_s}  # the simulator's step
-interval_s = {step_s}  # the agent decides this often; a multiple of step_s
-
-[profiles]  # without them, the model's own load shapes play
-# irradiance = {{ file = "sun.csv" }}  # W/m2, or add peak = 1000; column = "GHI" picks one
-# load = {{ file = "load.csv" }}  # a multiplier; peak = 1 scales a file in kW
-# A number is a constant: irradiance = 1000 with load = 0.3 is a sunny, lightly loaded day.
-
-[limits]  # at every bus with a load or an inverter
-v_min = 0.95
-v_max = 1.05
-min_power_factor = 0.0  # 0 allows reactive power at night; 0.9 is a common rule
-# ampacity = true  # hold lines to their ratings
-
-[cost]  # left empty: least curtailed energy, reactive power first
-# curtailment = {{ quadratic = 1.0, linear = 0.0 }}  # on kW
-# reactive = {{ quadratic = 0.5, linear = 0.0 }}  # on kvar
-# fair = true  # curtail every inverter by the same share
-
-{control}# {about_pv} Repeat these lines for each one that you add:
-# [[pv]]
+_ABOUT_CONTROLS = """\
+# The agent turns their local controls off, and moves them together with the inverters. In place
+# of true, list names. cost.operation, limits.operations_per_day and limits.dwell_s limit wear."""
+_BATTERY = """\
+# [[battery]]  # repeat these four lines for each
 # bus = {bus}
-# pmpp_kw = {pmpp_kw:g}
-
-# For the hosting capacity, remove the # from the lines below and run `voltpursuit sweep`.
-# [sweep]  # every combination, on synthetic rooftop PV at half of the loads
-# "fleet.penetration" = [0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0]  # PV over the nominal load
-# "fleet.seed" = [0, 1, 2, 3, 4]
-# "controller" = ["none", "volt_var", "agent"]
-# "profiles" = [{{ irradiance = 1000, load = 0.3 }}]  # leave out to play your own [profiles]
-# "time" = [{{ start = "12:00", stop = "13:00", step_s = 900 }}]  # likewise, for your own [time]
-"""
-_CONTROL = """\
-[control]  # as it stands, the agent only watches the model's taps, capacitors and batteries
-{keys}
-# With these, it turns their local controls off and moves them together with the inverters. That
-# cures voltages that PV cannot reach and saves curtailment. In place of true, list names.
-# Wear is set by cost.operation, limits.operations_per_day and limits.dwell_s.
-
+# kw = {kw}
+# kwh = {kwh}
 """
 
 
 def write_scenario(model_path: str | os.PathLike[str]) -> Path:
     """Write a scenario for a .dss or .glm file, and return its path. Nothing is overwritten.
 
-    It goes to the current folder, under the first free name like the model's.
+    It goes to the current folder with its `day_file`, under the first free name like the model's.
     """
     path = find_file(Path(), os.fspath(model_path))
     if os.path.isdir(path):
@@ -83,20 +46,34 @@ def write_scenario(model_path: str | os.PathLike[str]) -> Path:
         problem = "this is not an OpenDSS or GridLAB-D model"
         raise InputError(path, "", problem, _MAIN_FILE)
     with closing(open_model(FeederSource(path.absolute()))) as model:
-        text = _TEMPLATE.format(model=_quoted(_seen_from(Path(), path)), **_facts(model))
-    name, number = Path(f"{path.stem}.toml"), 1
-    while True:
-        try:
-            with name.open("x", encoding="utf-8") as file:
-                file.write(text)
-        except FileExistsError:
-            number += 1
-            name = Path(f"{path.stem}-{number}.toml")
-        except OSError as error:
-            problem = f"the scenario cannot be written: {error.strerror}"
-            raise InputError(name, "", problem, "Use a folder that you can write to.") from None
-        else:
-            return name
+        facts = _feeder(model) | _pv(model) | _controls(model) | _batteries(model)
+    names = (Path(f"{path.stem}{f'-{number}' * (number > 1)}.toml") for number in count(1))
+    name = next(one for one in names if not any(map(os.path.lexists, (one, day_file(one)))))
+    text = Template(Path(__file__).with_suffix(".toml").read_text("utf-8")).substitute(
+        facts,
+        model=_quoted(_seen_from(Path(), path)),
+        day=_quoted(day_file(name).name),
+        name=name.name if re.fullmatch(r"[\w.-]+", name.name) else _quoted(name.name),
+    )
+    try:
+        for target, content in ((day_file(name), _synthetic_day()), (name, text)):
+            with target.open("x", encoding="utf-8") as file:
+                file.write(content)
+    except OSError as error:
+        problem = f"the scenario cannot be written: {error.strerror}"
+        raise InputError(name, "", problem, "Use a folder that you can write to.") from None
+    return name
+
+
+def day_file(scenario: Path) -> Path:
+    return scenario.with_name(f"{scenario.stem}-synthetic-day.csv")
+
+
+def _synthetic_day() -> str:
+    """The demo's sun and load, and a tariff that is dear in the evening."""
+    heading, *rows = (BUILT_IN.parent / "profiles" / "demo_day.csv").read_text().splitlines()
+    priced = (f"{row},{0.3 if 17 <= int(row[:2]) < 22 else 0.1}\n" for row in rows)
+    return f"{heading},price_per_kwh\n" + "".join(priced)
 
 
 def _seen_from(folder: Path, path: Path) -> str:
@@ -112,37 +89,73 @@ def _quoted(text: str) -> str:
     return f'"{escaped}"'
 
 
-def _facts(model: FeederModel) -> dict[str, object]:
+def _feeder(model: FeederModel) -> dict[str, str]:
     network = model.network
-    probes, inverters = network.probes, len(network.inverters.names)
-    load_kw = float(np.nansum(model.state.demand_kva.real.clip(0)))
-    distance_km = model.geometry().distance_km
-    live = probes.served & network.live_rows(probes.rows)
-    served = [bus for bus, chosen in zip(probes.bus, live, strict=True) if chosen] or probes.bus
-    loads, branches = len(network.loads.names), network.loads.branches
-    bus = max(served, key=lambda name: distance_km.get(name, 0.0))
-    # The example suits its own bus, which may be a house on a feeder of large loads.
-    there = np.array(network.nodes.bus)[branches.start] == bus
-    bus_kw = np.nansum((model.state.demand_kva.real[branches.device] * branches.share)[there])
     return {
-        "summary": f"{len(set(probes.bus))} buses, {loads} loads that draw {load_kw:,.0f} kW, "
-        f"and {inverters} PV systems",
-        "step_s": 900 if network.size > LARGE_NODES else 60,
-        "about_pv": "The model's own PV systems are controlled."
-        if inverters
-        else "The model has no PV system to control.",
-        "control": _control_table(model),
-        "bus": _quoted(bus),
-        "pmpp_kw": float(f"{max(2 * bus_kw, 1.0):.1g}"),
+        "summary": f"{len(set(network.probes.bus))} buses, {len(network.loads.names)} loads that"
+        f" draw {_load_kw(model):,.0f} kW, and {len(network.inverters.names)} PV systems",
+        "step_s": "900" if network.size > LARGE_NODES else "60",
     }
 
 
-def _control_table(model: FeederModel) -> str:
-    keys, controls = [], model.controls
+def _pv(model: FeederModel) -> dict[str, str]:
+    """The example suits its own bus, which may be a house on a feeder of large loads."""
+    network = model.network
+    probes, branches = network.probes, network.loads.branches
+    served = np.array(probes.bus)[probes.served & network.live_rows(probes.rows)]
+    bus = _farthest(model, served.tolist())
+    there = np.array(network.nodes.bus)[branches.start] == bus
+    bus_kw = np.nansum((model.state.demand_kva.real[branches.device] * branches.share)[there])
+    return {
+        "about_pv": "The model's own PV systems are controlled. Either table adds more."
+        if network.inverters.names
+        else "The model has no PV system to control. Either table adds some.",
+        "pv_bus": _quoted(bus),
+        "pmpp_kw": str(_round_kw(2 * bus_kw)),
+    }
+
+
+def _controls(model: FeederModel) -> dict[str, str]:
+    keys = ""
     for key, kind in KEYS.items():
-        own = (control for control in controls if control.kind == kind and control.commandable)
-        if names := [_quoted(name) for name in dict.fromkeys(control.element for control in own)]:
-            keys.append(f"# {key} = true  # {listing(names, 4)}")
+        own = (one for one in model.controls if one.kind == kind and one.commandable)
+        if names := [_quoted(name) for name in dict.fromkeys(one.element for one in own)]:
+            keys += f"# {key} = true  # {listing(names, 4)}\n"
+    about = _ABOUT_CONTROLS if keys else "# The model has none that the agent could move."
+    return {"about_controls": about, "controls": keys}
+
+
+def _batteries(model: FeederModel) -> dict[str, str]:
     if names := list(map(_quoted, model.network.batteries.names)):
-        keys.append(f"# storage = true  # {listing(names, 4)}, scheduled on a [forecast]")
-    return _CONTROL.format(keys="\n".join(keys)) if keys else ""
+        return {"about_batteries": f"The model has {listing(names, 4)}.", "battery": ""}
+    kw = _round_kw(BATTERY_SHARE * _load_kw(model))
+    bus = _quoted(_farthest(model, _main_line(model)))
+    return {
+        "about_batteries": "The model has none. This one is at the end of the main line.",
+        "battery": _BATTERY.format(bus=bus, kw=kw, kwh=BATTERY_HOURS * kw),
+    }
+
+
+def _main_line(model: FeederModel) -> list[str]:
+    """The live buses that have the most phases, at the voltage level that has most of them."""
+    probes = model.network.probes
+    live = np.flatnonzero(model.network.live_rows(probes.rows))
+    phases = Counter((probes.bus[k], round(float(probes.base_kv[k]), 1)) for k in live)
+    most = min(3, max(phases.values(), default=0))
+    widest = [place for place, number in phases.items() if number >= most]
+    levels = Counter(kv for _, kv in widest)
+    level = max(levels, key=lambda kv: (levels[kv], kv), default=0.0)
+    return [bus for bus, kv in widest if kv == level]
+
+
+def _farthest(model: FeederModel, buses: list[str]) -> str:
+    distance_km = model.geometry().distance_km
+    return max(buses or model.network.probes.bus, key=lambda bus: distance_km.get(bus, 0.0))
+
+
+def _load_kw(model: FeederModel) -> float:
+    return float(np.nansum(model.state.demand_kva.real.clip(0)))
+
+
+def _round_kw(kw: float) -> int:
+    return round(float(f"{max(kw, 1.0):.1g}"))

@@ -48,6 +48,8 @@ class Grid:
         self._base, self._document = scenario, scenario._document
         if not scenario.sweep:
             cure = 'Add a table [sweep] with lines such as "limits.v_max" = [1.04, 1.05].'
+            if re.search(r"(?m)^#\s*\[sweep\]", self._document.text):
+                cure = "Remove the # from [sweep] and from the lines below it."
             raise InputError(scenario.path, "", "there is nothing to sweep", cure)
         self.lists = dict(scenario.sweep)
         listed = self.lists.get(CONTROLLER, ["agent"])

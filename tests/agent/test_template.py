@@ -1,12 +1,13 @@
-import re
 from contextlib import closing
 from pathlib import Path
 
 import pytest
+from running import uncomment
 
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.agent.scenario.simulators import open_model, open_plant
 from voltpursuit.agent.scenario.template import write_scenario
+from voltpursuit.agent.studies.cases import Grid
 from voltpursuit.solver.errors import InputError
 
 FEEDER = """
@@ -39,21 +40,40 @@ def test_it_runs_as_written(model):
 
 def test_every_commented_key_works(model):
     path = write_scenario(model)
-    text = re.sub(r"(?m)^# (\w+ = |\[\[)", r"\1", path.read_text(encoding="utf-8"))
-    path.write_text(text, encoding="utf-8")
-    Path("sun.csv").write_text("00:00,0\n12:00,900\n")
-    Path("load.csv").write_text("00:00,0.2\n12:00,0.9\n")
+    uncomment(path)
     scenario = load_scenario(path)
     with closing(open_model(scenario.feeder_source())) as opened:
-        assert opened.network.inverters.bus == ("end",)
+        inverters = opened.network.inverters
+        assert (inverters.names[0], inverters.pmpp_kw.sum()) == ("pv_end", 200 + 0.5 * 400)
         assert scenario.problem(opened).ampacity
-        assert scenario.plant_settings(opened).irradiance.at(6 * 3600) == 450
+        sun = scenario.plant_settings(opened).irradiance
+        assert (sun.at(3 * 3600), sun.at(12.5 * 3600)) == (0, 1000)
+        assert scenario.storage_settings(opened).scheduled == (0,)
+    assert [scenario.tariff().at(3600 * hour) for hour in (16.99, 17, 22)] == [0.1, 0.3, 0.1]
+    assert len(list(Grid(scenario))) == 120
+
+
+def test_a_sweep_that_is_still_a_comment_is_pointed_out(model):
+    with pytest.raises(InputError, match=r"Remove the # from \[sweep\]"):
+        Grid(load_scenario(write_scenario(model)))
+
+
+def test_the_example_battery_is_at_the_end_of_the_main_line(model):
+    beyond = (
+        "New Line.tap phases=1 bus1=end.1 bus2=farm.1 length=5 units=km\n"
+        "New Transformer.t buses=[end shop] kvs=[12.47 0.48] kvas=[75 75]\n"
+        "New Line.drop bus1=shop bus2=yard length=0.1 units=km\n"
+        "Set VoltageBases=[12.47 0.48]"
+    )
+    model.write_text(FEEDER.replace("Set VoltageBases=[12.47]", beyond))
+    assert '# bus = "end"\n# kw = 40\n# kwh = 160\n' in write_scenario(model).read_text("utf-8")
 
 
 def test_nothing_is_overwritten(model):
     Path("Master.toml").write_text("mine")
-    assert write_scenario(model) == Path("Master-2.toml")
-    assert Path("Master.toml").read_text() == "mine"
+    Path("Master-2-synthetic-day.csv").write_text("mine")
+    assert write_scenario(model) == Path("Master-3.toml")
+    assert Path("Master.toml").read_text() == Path("Master-2-synthetic-day.csv").read_text()
     assert list(model.parent.iterdir()) == [model]
 
 
@@ -65,7 +85,7 @@ def test_a_broken_model_leaves_no_file(model):
         write_scenario(model.with_name("Mastr.dss"))
     with pytest.raises(InputError, match="this is a folder"):
         write_scenario(model.parent)
-    assert not list(Path().glob("*.toml"))
+    assert list(Path().iterdir()) == [model.parent.relative_to(Path.cwd())]
 
 
 def test_the_example_pv_suits_its_own_bus(tmp_path, monkeypatch):
