@@ -1,1 +1,1 @@
-"""The command line's side of each command: its options, and what it prints."""
+"""Each command's options, and what it prints. It imports its work late, so that --help is quick."""

@@ -1,15 +1,14 @@
 """Shows how far a sweep is, and the time that is left."""
 
 import contextlib
-import sys
 import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import TypeAlias
 
-Progress: TypeAlias = Callable[[int, int], None]  # the cases that have ended, and all of them
+from ..processes import terminal
 
-LINE_S = 10.0  # between lines, where there is no terminal to draw a bar on
+Progress: TypeAlias = Callable[[int, int], None]  # the cases that have ended, and all of them
 
 
 class Estimate:
@@ -34,30 +33,5 @@ class Estimate:
 @contextlib.contextmanager
 def shown() -> Iterator[Progress]:
     estimate = Estimate()
-    if not sys.stderr.isatty():
-        yield _lines(estimate)
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn
-    from rich.progress import Progress as Bar
-
-    console = Console(stderr=True, soft_wrap=True, highlight=False)
-    with Bar(BarColumn(), "{task.description}", console=console, transient=True) as bar:
-        task = bar.add_task("Checking the cases", total=None)
-        yield lambda done, total: bar.update(
-            task, completed=done, total=total, description=estimate.text(done, total)
-        )
-
-
-def _lines(estimate: Estimate) -> Progress:
-    next_line, pause_s = 0.0, LINE_S
-
-    def update(done: int, total: int) -> None:
-        nonlocal next_line, pause_s
-        text = estimate.text(done, total)
-        if time.monotonic() >= next_line:
-            next_line, pause_s = time.monotonic() + pause_s, min(1.2 * pause_s, 600.0)
-            with contextlib.suppress(OSError, ValueError):
-                print(text, file=sys.stderr, flush=True)
-
-    return update
+    with terminal.progress("Checking the cases") as update:
+        yield lambda done, total: update(estimate.text(done, total), done / max(total, 1))

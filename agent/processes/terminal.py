@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from ..solver.errors import InputError, VoltpursuitError
+from ...solver.errors import InputError, VoltpursuitError
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 PLAIN_PROGRESS_S = 10.0  # between lines, where there is no terminal to draw a bar on
@@ -75,8 +75,17 @@ def _option(argument: re.Match[str]) -> str:
 
 
 @contextlib.contextmanager
-def progress() -> Iterator[Callable[[float, float | None], None]]:
+def run_progress() -> Iterator[Callable[[float, float | None], None]]:
     """Gives a function to call with the simulated time and the share of the run that is done."""
+    from ...federates.link import clock_time
+
+    with progress("Starting", time_left=True) as update:
+        yield lambda time_s, share: update(f"At {clock_time(time_s)}", share)
+
+
+@contextlib.contextmanager
+def progress(first: str, time_left: bool = False) -> Iterator[Callable[[str, float | None], None]]:
+    """A bar, or lines where there is no terminal. Call it with a text and the share done."""
     if not sys.stderr.isatty():
         yield _plain_progress()
         return
@@ -86,37 +95,28 @@ def progress() -> Iterator[Callable[[float, float | None], None]]:
     columns = "{task.description}", bars.BarColumn(), bars.TaskProgressColumn()
     with bars.Progress(
         *columns,
-        bars.TimeRemainingColumn(),
+        *[bars.TimeRemainingColumn()] * time_left,
         console=Console(stderr=True, soft_wrap=True, highlight=False),
         transient=True,
         refresh_per_second=4,
         redirect_stdout=False,
     ) as bar:
-        task = bar.add_task("Starting", total=None)
-        yield lambda time_s, share: bar.update(
-            task,
-            description=_clock(time_s),
-            completed=share or 0,
-            total=None if share is None else 1,
+        task = bar.add_task(first, total=None)
+        yield lambda text, share: bar.update(
+            task, description=text, completed=share or 0, total=None if share is None else 1
         )
 
 
-def _plain_progress() -> Callable[[float, float | None], None]:
+def _plain_progress() -> Callable[[str, float | None], None]:
     next_line, pause_s = 0.0, PLAIN_PROGRESS_S
 
-    def update(time_s: float, share: float | None) -> None:
+    def update(text: str, share: float | None) -> None:
         nonlocal next_line, pause_s
         if time.monotonic() >= next_line:
             next_line, pause_s = time.monotonic() + pause_s, min(1.5 * pause_s, 3600.0)
-            tell(f"At {_clock(time_s)}" + ("" if share is None else f", {share:.0%} done"))
+            tell(text if share is None else f"{text}, {share:.0%} done")
 
     return update
-
-
-def _clock(time_s: float) -> str:
-    from ..federates.link import clock_time
-
-    return clock_time(time_s)
 
 
 def _printable(text: str) -> str:
