@@ -20,21 +20,75 @@ _LIMIT = {
     "source_export": "the export limit of the source at bus {}",
     "regulator": "keeping regulator {} from moving",
 }
-_WHY = {
-    "source": "The source itself is out of band. Move its voltage, or give the buses next to it"
-    " a wider [[limits.band]].",
-    "no_load": "It is out of band even with no load and no sun. Look upstream for a"
-    " transformer's ratio or tap, a capacitor, the charging of cables, or a source at the limit.",
-    "no_inverter": "The feeder has no inverter to act with. Add some with [[pv]] tables.",
-    "no_sun": "There is too little sun for the inverters to give reactive power. Set"
-    " limits.min_power_factor to 0 if they can give it at night, or use a tap or a capacitor.",
-    "ratings": "The inverters that can move it are at their ratings. It needs a tap, a capacitor,"
-    " a lower limits.min_power_factor or more kVA nearby.",
-    "price": "More curtailment would move it too little. Lower cost.relief_pu to spend more"
-    " energy on it.",
-    "conflict": "More relief would harm another limit. Widen the band, or use a regulator between"
-    " the two.",
+_KINDS = {
+    "voltage_min": "Undervoltage",
+    "voltage_max": "Overvoltage",
+    "active_balance": "Active power not served",
+    "reactive_balance": "Reactive power not served",
+    "flow": "Overload",
+    "source_import": "Import too high",
+    "source_export": "Export too high",
 }
+_WHY = {
+    "source": (
+        "The source itself is out of band.",
+        "Move its voltage, or give the buses next to it a wider [[limits.band]].",
+    ),
+    "no_load": (
+        "It is out of band even with no load and no sun.",
+        "Look upstream for a transformer's ratio or tap, a capacitor, the charging of cables, or a"
+        " source at the limit.",
+    ),
+    "no_inverter": ("The feeder has no inverter to act with.", "Add some with [[pv]] tables."),
+    "no_sun": (
+        "There is too little sun for the inverters to give reactive power.",
+        "Set limits.min_power_factor to 0 if they can give it at night, or use a tap or a"
+        " capacitor.",
+    ),
+    "ratings": (
+        "The inverters that can move it are at their ratings.",
+        "It needs a tap, a capacitor, a lower limits.min_power_factor or more kVA nearby.",
+    ),
+    "price": (
+        "More curtailment would move it too little.",
+        "Lower cost.relief_pu to spend more energy on it.",
+    ),
+    "conflict": (
+        "More relief would harm another limit.",
+        "Widen the band, or use a regulator between the two.",
+    ),
+}
+FALLBACKS = {"hold": "Setpoints held", "safe": "Safe state"}
+FALLBACK_CAUSES = {
+    "solver_failure": "the solver found no answer",
+    "stale_input": "the measurements were too old",
+    "overdue": "the decision took too long",
+}
+
+
+def kind(constraint: str) -> str:
+    """Such as "Undervoltage"."""
+    return _KINDS.get(constraint, constraint)
+
+
+def headline(limit: Mapping[str, Any]) -> str:
+    """Such as "Undervoltage at bus 740 phase ca"."""
+    constraint = limit["constraint"]
+    place = "on line" if constraint == "flow" else "at" if "balance" in constraint else "at bus"
+    return f"{kind(constraint)} {place} {_where(limit)}"
+
+
+def size(value: float, unit: str) -> str:
+    """By how much a limit is broken. It never reads as zero."""
+    least, digits = (1e-4, ".4f") if unit == "pu" else (0.1, ",.1f")
+    return f"{value:{digits}} {unit}" if value >= least else f"under {least:g} {unit}"
+
+
+def how_far(limit: Mapping[str, Any]) -> str:
+    """Such as "0.0126 pu below the limit"."""
+    constraint = limit["constraint"]
+    side = "below the limit" if constraint == "voltage_min" else "above the limit"
+    return f"{size(limit['value'], limit['unit'])} {'short' if 'balance' in constraint else side}"
 
 
 def broken(limit: Mapping[str, Any]) -> str:
@@ -47,11 +101,15 @@ def limit_name(limit: Mapping[str, Any]) -> str:
     return _LIMIT[limit["constraint"]].format(_where(limit))
 
 
-def why(limit: Mapping[str, Any]) -> str:
-    """The cause and the cure; empty where none was found, as in older records."""
+def cause_and_cure(limit: Mapping[str, Any]) -> tuple[str, str]:
+    """Each is empty where none was found, as in older records."""
     if limit["constraint"] == "source_import":
-        return "It takes more battery power or energy, or a higher limits.import_kw."
-    return _WHY.get(limit.get("cause", ""), "")
+        return "", "It takes more battery power or energy, or a higher limits.import_kw."
+    return _WHY.get(limit.get("cause", ""), ("", ""))
+
+
+def why(limit: Mapping[str, Any]) -> str:
+    return " ".join(cause_and_cure(limit)).strip()
 
 
 def costliest(summary: Mapping[str, Any]) -> str:

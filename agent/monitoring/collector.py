@@ -14,6 +14,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.samples import Sample
 
 from ...federates.signals import MEASUREMENTS
+from . import advice
 from .state import SOLVE_BUCKETS_S, State
 from .storage import storage_gauges
 
@@ -229,6 +230,14 @@ class _Collector(Collector):
             metric, labels = largest[name], {"feeder": feeder} | _bound(constraint)
             metric.add_sample(metric.name, labels, _size(worst.get(constraint)))
         yield from largest.values()
+        causes = self._metric(
+            "alarm_cause", "1 for why the worst limit of a kind is not met.", None
+        )
+        for constraint, slack in worst.items():
+            if words := advice.why(slack._asdict()):
+                why = {"constraint": constraint, "cause": slack.cause, "advice": words}
+                causes.add_sample(causes.name, {"feeder": feeder} | why, 1.0)
+        yield causes
         self._pause()
         yield self._metric(
             "violated_constraints",

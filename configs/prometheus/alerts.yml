@@ -11,6 +11,10 @@ groups:
             {{ $labels.feeder }}: bus {{ $labels.bus }}, phase {{ $labels.phase }} is
             {{ printf "%.4f" $value }} pu
             {{ if eq $labels.bound "min" }}below its lower{{ else }}above its upper{{ end }} limit
+          description: >-
+            {{ range printf "voltpursuit_alarm_cause{instance=%q,feeder=%q,constraint=%q}"
+            $labels.instance $labels.feeder (printf "voltage_%s" $labels.bound) | query -}}
+            For the worst limit of this kind: {{ .Labels.advice }}{{ end }}
           runbook: docs/runbook.md#voltagelimitinfeasible
 
       - alert: FlowLimitInfeasible
@@ -21,6 +25,10 @@ groups:
           summary: >-
             {{ $labels.feeder }}: line {{ $labels.element }}, phase {{ $labels.phase }} is
             {{ humanizePercentage $value }} over its rating
+          description: >-
+            {{ range printf "voltpursuit_alarm_cause{instance=%q,feeder=%q,constraint=%q}"
+            $labels.instance $labels.feeder "flow" | query -}}
+            For the worst limit of this kind: {{ .Labels.advice }}{{ end }}
           runbook: docs/runbook.md#flowlimitinfeasible
 
       - alert: ImportLimitInfeasible
@@ -30,6 +38,10 @@ groups:
         annotations:
           summary: >-
             {{ $labels.feeder }}: the source gives {{ humanize $value }}W more than its limit
+          description: >-
+            {{ range printf "voltpursuit_alarm_cause{instance=%q,feeder=%q,constraint=%q}"
+            $labels.instance $labels.feeder "source_import" | query -}}
+            {{ .Labels.advice }}{{ end }}
           runbook: docs/runbook.md#importlimitinfeasible
 
       - alert: ExportLimitInfeasible
@@ -39,6 +51,10 @@ groups:
         annotations:
           summary: >-
             {{ $labels.feeder }}: the source takes {{ humanize $value }}W more than its limit
+          description: >-
+            {{ range printf "voltpursuit_alarm_cause{instance=%q,feeder=%q,constraint=%q}"
+            $labels.instance $labels.feeder "source_export" | query -}}
+            {{ .Labels.advice }}{{ end }}
           runbook: docs/runbook.md#exportlimitinfeasible
 
       - alert: LimitForeseen

@@ -12,6 +12,10 @@ tests:
         values: 0.004x4 0x5
       - series: 'voltpursuit_voltage_slack_ratio{feeder="f",bus="brief",phase="a",bound="max"}'
         values: 0 0 0.01 0x7
+      - series: 'voltpursuit_alarm_cause{feeder="f",constraint="voltage_min",cause="no_sun",advice="Too little sun."}'
+        values: 1x4
+      - series: 'voltpursuit_alarm_cause{feeder="other",constraint="voltage_max",cause="source",advice="Of another feeder."}'
+        values: 1x4
     alert_rule_test:
       - {alertname: VoltageLimitInfeasible, eval_time: 30s}
       - {alertname: VoltageLimitInfeasible, eval_time: 6m}
@@ -21,16 +25,20 @@ tests:
           - exp_labels: {severity: critical, scope: constraint, feeder: f, bus: "740", phase: ca, bound: min}
             exp_annotations:
               summary: "f: bus 740, phase ca is 0.0320 pu below its lower limit"
+              description: "For the worst limit of this kind: Too little sun."
               runbook: docs/runbook.md#voltagelimitinfeasible
           - exp_labels: {severity: critical, scope: constraint, feeder: f, bus: "701", phase: ab, bound: max}
             exp_annotations:
               summary: "f: bus 701, phase ab is 0.0040 pu above its upper limit"
+              description: ""
               runbook: docs/runbook.md#voltagelimitinfeasible
 
   - interval: 1m
     input_series:
       - series: 'voltpursuit_flow_slack_ratio{feeder="f",element="l1",phase="b"}'
         values: 0.2x4 0x5
+      - series: 'voltpursuit_alarm_cause{feeder="f",constraint="flow",cause="ratings",advice="At their ratings."}'
+        values: 1x4
     alert_rule_test:
       - {alertname: FlowLimitInfeasible, eval_time: 30s}
       - {alertname: FlowLimitInfeasible, eval_time: 6m}
@@ -40,6 +48,7 @@ tests:
           - exp_labels: {severity: critical, scope: constraint, feeder: f, element: l1, phase: b}
             exp_annotations:
               summary: "f: line l1, phase b is 20% over its rating"
+              description: "For the worst limit of this kind: At their ratings."
               runbook: docs/runbook.md#flowlimitinfeasible
 
   - interval: 1m
@@ -235,6 +244,8 @@ tests:
     input_series:
       - series: 'voltpursuit_import_slack_watts{feeder="f"}'
         values: 0 20000x2 0
+      - series: 'voltpursuit_alarm_cause{feeder="f",constraint="source_import",advice="More batteries."}'
+        values: 1x4
     alert_rule_test:
       - {alertname: ImportLimitInfeasible, eval_time: 1m}
       - {alertname: ImportLimitInfeasible, eval_time: 4m}
@@ -244,12 +255,15 @@ tests:
           - exp_labels: {severity: critical, scope: constraint, feeder: f}
             exp_annotations:
               summary: "f: the source gives 20kW more than its limit"
+              description: "More batteries."
               runbook: docs/runbook.md#importlimitinfeasible
 
   - interval: 1m
     input_series:
       - series: 'voltpursuit_export_slack_watts{feeder="f"}'
         values: 0 20000x2 0
+      - series: 'voltpursuit_alarm_cause{feeder="f",constraint="source_export",cause="conflict",advice="In conflict."}'
+        values: 1x4
     alert_rule_test:
       - {alertname: ExportLimitInfeasible, eval_time: 1m}
       - {alertname: ExportLimitInfeasible, eval_time: 4m}
@@ -259,6 +273,7 @@ tests:
           - exp_labels: {severity: critical, scope: constraint, feeder: f}
             exp_annotations:
               summary: "f: the source takes 20kW more than its limit"
+              description: "In conflict."
               runbook: docs/runbook.md#exportlimitinfeasible
 
   - interval: 1m

@@ -239,3 +239,13 @@ def test_with_no_port_the_text_is_still_there():
         tell(monitor, decision(0))
         assert monitor.url is None
     assert samples(monitor.text())["voltpursuit_feasible"] == {(): 1}
+
+
+def test_the_cause_of_the_worst_limit_of_a_kind_is_exported_while_it_lasts(monitor):
+    dark = low_voltage("740", 0.03)._replace(cause="no_sun")
+    tell(monitor, decision(0, [dark, low_voltage("741", 0.02), *EVERY_KIND[-1:]]))
+    ((advice, *labels),) = samples(monitor.text())["voltpursuit_alarm_cause"]
+    assert labels == ["no_sun", "voltage_min"]
+    assert advice.startswith("There is too little sun")
+    tell(monitor, decision(60))
+    assert "voltpursuit_alarm_cause" not in monitor.text()
