@@ -33,3 +33,27 @@ def visit(browser, url):
         page.goto(url)
         yield page
     assert not faults
+
+
+# For the labels of the figures that are shown: the smallest in pixels, and those that are cut off.
+_LABELS = """() => {
+  const labels = [...document.querySelectorAll("svg text")].filter((it) => it.checkVisibility());
+  const size = (it) => parseFloat(getComputedStyle(it).fontSize) * it.getScreenCTM().a;
+  const isCut = (it) => {
+    const [own, frame] = [it, it.ownerSVGElement].map((node) => node.getBoundingClientRect());
+    return Math.max(frame.left - own.left, own.right - frame.right, own.bottom - frame.bottom) > 1;
+  };
+  return [Math.min(...labels.map(size)), labels.filter(isCut).map((it) => it.textContent)];
+}"""
+
+
+def assert_readable(page, settle=lambda: None):
+    """On two phones and a desk, with every fold open: no sideways scrolling, and whole labels."""
+    page.eval_on_selector_all("details", "all => all.forEach(fold => fold.open = true)")
+    for width in (360, 390, 1100):
+        page.set_viewport_size({"width": width, "height": 800})
+        settle()
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        smallest_px, cut_off = page.evaluate(_LABELS)
+        assert 11 <= smallest_px < 16
+        assert cut_off == []

@@ -1,4 +1,4 @@
-"""The live page: three fixed files, and the figures that its script asks for."""
+"""The live page: a few fixed files, and the figures that its script asks for."""
 
 import json
 import math
@@ -11,12 +11,14 @@ import numpy as np
 
 from ...federates.link import clock_time
 from ..control.positions.terms import Devices
+from . import advice
 from .server import Reply, Routes
 from .state import Interval, State
 
 ROWS = 100  # of each table
 _ASSETS = {
     "/": ("live.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
     "/live.css": ("live.css", "text/css"),
     "/live.js": ("live.js", "text/javascript"),
 }
@@ -36,9 +38,10 @@ def snapshot(state: State, pause: Callable[[], object]) -> Reply:
         "feeder": state.feeder,
         "date": state.date and state.date.isoformat(),
         "watching": state.watching,
-        "trouble": state.unready(),
+        "status": _status(state, last),
         "limits": [_number(limit) for limit in state.limits_pu or ()],
         "intervals": dict(state.intervals),
+        "alarms": _alarms(last) if last else [],
         "faults": _faults(state, last),
         "last": _last(state, last) if last else None,
     }
@@ -51,15 +54,47 @@ def snapshot(state: State, pause: Callable[[], object]) -> Reply:
     return Reply(json.dumps(body).encode(), "application/json")
 
 
+def _status(state: State, last: Interval | None) -> tuple[str, str]:
+    """A sentence, and whether it is good, a warning or bad."""
+    if trouble := state.unhealthy():
+        return f"The agent has {trouble}.", "bad"
+    if state.stopping:
+        return "The agent is stopping.", "warn"
+    if last is None:
+        return "Waiting for the first measurements.", "warn"
+    if last.fallback:
+        why = advice.FALLBACK_CAUSES.get(last.reason, last.reason or "there is no new decision")
+        return f"{advice.FALLBACKS[last.fallback]}: {why}.", "warn"
+    if state.unready():
+        return "There was no decision in the last interval.", "warn"
+    met = last.status != "infeasible"
+    text = "Every limit is met." if met else "A limit cannot be met."
+    if state.watching:
+        text = f"Watching only, and nothing is sent. Under its setpoints, {text.lower()}"
+    return text, "good" if met else "bad"
+
+
+def _alarms(last: Interval) -> list[tuple[str, dict[str, str]]]:
+    """The worst limit of each kind, in words."""
+    found = []
+    for slack in sorted({it.constraint: it for it in reversed(last.slacks)}.values()):
+        cause, cure = advice.cause_and_cure(limit := slack._asdict())
+        answers = {"How far": advice.how_far(limit) + ".", "Why": cause, "What to do": cure}
+        found.append((advice.headline(limit), {key: it for key, it in answers.items() if it}))
+    return found
+
+
 def _last(state: State, last: Interval) -> dict[str, Any]:
     answer = last.answer
     return {
         "time_s": last.time_s,
-        "status": last.status,
         "solve_s": _number(answer.solve_s, 6) if answer else None,
         "model_error_pu": _number(answer.model_error_pu) if answer else None,
         "violated": len(last.slacks),
-        "slacks": [(*slack[:3], _number(slack.value), slack.unit) for slack in last.slacks[:ROWS]],
+        "slacks": [
+            (advice.kind(it.constraint), it.element, it.phase, advice.size(it.value, it.unit))
+            for it in last.slacks[:ROWS]
+        ],
         "devices": _devices(answer.devices) if answer and answer.devices else [],
         **_setpoints(state, last),
     }
@@ -78,6 +113,7 @@ def _setpoints(state: State, last: Interval) -> dict[str, Any]:
         "inverters": len(p_kw),
         "available_kw": _number(available.sum()),
         "curtailed_kw": _number(curtailed.sum()),
+        "q_kvar": _number(q_kvar.sum()),
         "setpoints": [(names[k], *(_number(column[k]) for column in columns)) for k in shown],
     }
 
@@ -89,24 +125,22 @@ def _devices(devices: Devices) -> list[tuple[str, float | None, int]]:
 
 def _faults(state: State, last: Interval | None) -> list[str]:
     faults = []
-    if last and last.fallback:
-        faults.append(f"Fallback in force: {last.fallback} {last.reason}".strip())
     if last and last.stale:
-        faults.append(f"Stale inputs: {', '.join(last.stale)}")
+        faults.append(f"Measurements that are too old: {', '.join(last.stale)}")
     if last and last.answer and (names := last.answer.unresponsive):
-        faults.append(f"Unresponsive inverters ({len(names)}): {', '.join(names[:ROWS])}")
+        faults.append(f"Inverters that ignore setpoints ({len(names)}): {', '.join(names[:ROWS])}")
     if last and last.answer and (names := last.answer.de_energised):
-        faults.append(f"De-energised buses ({len(names)}): {', '.join(names[:ROWS])}")
+        faults.append(f"Buses with no supply ({len(names)}): {', '.join(names[:ROWS])}")
     faults += [f"{device} {detail}" for device, _, detail in state.troubles[:ROWS]]
     if last and last.answer and (devices := last.answer.devices):
         lists = {"Do not move when told": devices.stuck, "No operations left": devices.exhausted}
         faults += [f"{what}: {', '.join(names[:ROWS])}" for what, names in lists.items() if names]
     if last and last.answer and (storage := last.answer.storage):
         if names := storage.unresponsive:
-            faults.append(f"Unresponsive batteries: {', '.join(names[:ROWS])}")
-        for (kind, element, phase, size, unit, *_), from_s in storage.shortfalls[:1]:
-            where = f"{kind} at {element} {phase}".rstrip()
-            faults.append(f"Foreseen from {clock_time(from_s)}: {where}, by {size:.3g} {unit}")
+            faults.append(f"Batteries that ignore setpoints: {', '.join(names[:ROWS])}")
+        for slack, from_s in storage.shortfalls[:1]:
+            what = f"{advice.broken(slack._asdict())}, by {advice.size(slack.value, slack.unit)}"
+            faults.append(f"Foreseen from {clock_time(from_s)}: {what}")
     if (error := state.record_error) is not None:
         faults.append(f"The record cannot be written: {error}")
     return faults
