@@ -25,7 +25,10 @@ def write_run(folder, buses, *, days=1, step_s=900, start="00:00", name="synthet
     infeasible, inverters = low < 0.95, buses[:40]
     tables = {}
     if "p" in sides:
-        tables["plant"] = _table("plant", **shared, pv_kw=990 * sun, pv_kvar=-200 * sun)
+        measured = shared | {"violation_pu": np.maximum(high - 1.05, 0.95 - low).clip(min=0)}
+        tables["plant"] = _table("plant", **measured, pv_kw=990 * sun, pv_kvar=-200 * sun)
+        higher = {"v_max_pu": high + 0.02 * sun}
+        tables["no_control"] = _table("plant", **measured | higher, pv_kw=1000 * sun)
     if "a" in sides:
         tables["intervals"] = _table(
             "intervals",

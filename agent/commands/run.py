@@ -7,12 +7,17 @@ from typing import TYPE_CHECKING
 from ...solver.errors import InputError
 from ..processes.children import Children
 from ..processes.launcher import launch
+from ..processes.no_control import beside_run
 from ..processes.session import Progress, claimed, share_done
 from ..record.folder import Run, read_run, write_summary
 
 if TYPE_CHECKING:
     from ..scenario.loading import Source
     from ..studies.controller import Own
+
+# A direct run that ends sooner plays its plant without control afterwards, in less time than a
+# second process would take to start.
+SHORT_S = 2.0
 
 
 def run(
@@ -31,7 +36,8 @@ def run(
 
     `progress` is told the simulated time and, if the run has an end, the share that is done.
     `direct` runs the plant and the agent in this process, with no broker. So does `controller`,
-    which puts the caller's own in the agent's place.
+    which puts the caller's own in the agent's place. For the `report`, the plant is also
+    simulated without control.
     """
     if controller is not None and (metrics_port, metrics_host) != (None, None):
         cure = "Leave out `metrics_port` and `metrics_host`."
@@ -43,15 +49,19 @@ def run(
 
         scenario = prepare(source, metrics_port, metrics_host, speed)
         require_own_plant(scenario, "run")
-        with claimed(out, scenario.name) as folder:
+        with claimed(out, scenario.name) as folder, ExitStack() as beside:
+            followed = share_done(scenario, progress)
+            if report:
+                delay_s = SHORT_S if direct else 0.0
+                followed = beside.enter_context(beside_run(scenario, folder, followed, delay_s))
             if children is None:
                 from ..studies.controlled import run_under
                 from ..studies.controller import by_name
 
                 name, own = next(iter(by_name(controller, "controller").items()), ("agent", None))
-                run_under(name, own, scenario, folder, share_done(scenario, progress))
+                run_under(name, own, scenario, folder, followed)
             else:
-                launch(children, scenario, folder, share_done(scenario, progress), report)
+                launch(children, scenario, folder, followed, report)
     write_summary(folder)
     if report:
         from ..report import write_report

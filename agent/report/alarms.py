@@ -8,31 +8,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...solver.arrays import Floats
+from ..monitoring import advice
 from ..record.tables import each_part
 from . import canvas
-from .canvas import BLUE, GREY, PURPLE, RED, Chart
-from .series import thinning
+from .canvas import BLUE, GREY, PURPLE, RED
+from .sheet import Chart, Sheet
 from .study import Study
 from .timeline import Bins
 
-ROWS = 12
-_BINS = 720
+ROWS = 6
+_BINS = 1440
 _KEY = ("constraint", "element", "phase", "unit")
-_WORDS = {
-    "voltage_min": ("Undervoltage", BLUE),
-    "voltage_max": ("Overvoltage", RED),
-    "active_balance": ("P not served", PURPLE),
-    "reactive_balance": ("Q not served", PURPLE),
-    "flow": ("Overload", PURPLE),
-    "source_import": ("Import too high", PURPLE),
-    "source_export": ("Export too high", PURPLE),
-}
-_FAULTS = {
-    "hold": "Setpoints held",
-    "safe": "Safe state",
-    "deadline_missed": "Deadline missed",
-    "rejected": "Inputs rejected",
-}
+_COLOURS = {"voltage_min": BLUE, "voltage_max": RED}
+FAULTS = advice.FALLBACKS | {"deadline_missed": "Deadline missed", "rejected": "Inputs rejected"}
 
 
 @dataclass(eq=False)
@@ -50,22 +38,20 @@ class Alarm:
 
     @property
     def kind(self) -> str:
-        return _WORDS.get(self.constraint, (self.constraint,))[0]
+        return advice.kind(self.constraint)
 
     @property
     def size(self) -> str:
-        tiny = self.worst < (1e-4 if self.unit == "pu" else 0.1)
-        digits = ".1g" if tiny else ".4f" if self.unit == "pu" else ",.1f"
-        return f"{self.worst:{digits}} {self.unit}"
+        return advice.size(self.worst, self.unit)
 
 
-def _bins(study: Study) -> Bins:
-    return study.timeline.bins(study.time.interval_s, 2 * _BINS)
+def alarm_bins(study: Study) -> Bins:
+    return study.timeline.bins(study.time.interval_s, _BINS)
 
 
 def read_alarms(study: Study) -> list[Alarm]:
     """Every violated constraint. Kinds take turns, worst first, so none is crowded out."""
-    bins = _bins(study)
+    bins = alarm_bins(study)
     found: dict[tuple[str, ...], Alarm] = {}
     for part in each_part(study.run.folder, "slacks"):
         if not part.num_rows:
@@ -103,37 +89,35 @@ def leading(alarms: list[Alarm], count: int) -> list[Alarm]:
 
 
 def alarm_timeline(study: Study, alarms: list[Alarm]) -> Chart | None:
-    bins, intervals = _bins(study), study.intervals
+    bins, intervals = alarm_bins(study), study.intervals
     rows: list[tuple[str, str, str, Floats]] = []
     for alarm in leading(alarms, ROWS):
         scale = max(other.worst for other in alarms[:ROWS] if other.unit == alarm.unit)
-        name = f"{alarm.kind}, {canvas.short(alarm.element, 16)} {alarm.phase}".strip()
-        colour = _WORDS.get(alarm.constraint, ("", PURPLE))[1]
+        element = canvas.short(alarm.element, max(26 - len(alarm.kind), 6))
+        name = f"{alarm.kind}, {element} {alarm.phase}".strip()
+        colour = _COLOURS.get(alarm.constraint, PURPLE)
         heights = np.where(alarm.sizes > 0, 0.15 + 0.85 * np.ceil(16 * alarm.sizes / scale) / 16, 0)
         rows.append((name, alarm.size, colour, heights))
     if others := alarms[ROWS:]:
         when = np.logical_or.reduce([alarm.sizes > 0 for alarm in others])
         rows.append((f"{len(others):,} more", "", GREY, 0.5 * when))
-    for column, name in _FAULTS.items():
+    for column, name in FAULTS.items():
         if (happened := intervals[column] > 0).any():
             when = bins.reduce(intervals["time_s"], happened.astype(float), "max")
             rows.append((name, f"{happened.sum():,} ×", canvas.ORANGE, 0.8 * when))
     if not rows:
         return None
-    figure, (axes,) = canvas.panels(0.85 + 0.22 * len(rows), left_in=2.25, right_in=0.85)
+    sheet = Sheet(study.timeline)
+    axes = sheet.panel("", 0.36 * len(rows))
     where = axes.get_yaxis_transform()
     for row, (name, size, colour, heights) in enumerate(rows):
-        canvas.blocks(axes, bins, -row, 0.85 * heights, color=colour)
-        axes.text(-0.01, 0.35 - row, name, ha="right", va="center", transform=where)
-        axes.text(1.01, 0.35 - row, size, va="center", transform=where)
-    axes.hlines(-np.arange(len(rows)), *bins.edges_s[[0, -1]], color=canvas.PALE, linewidth=0.6)
-    axes.set(ylim=(0.85 - len(rows), 1), yticks=[])
-    canvas.time_axis(axes, study.timeline, every=1 + (len(study.timeline.ticks()) > 7))
-    caption = "When the agent could not meet a limit or fell back."
+        canvas.blocks(axes, bins, -row, 0.5 * heights, color=colour)
+        axes.text(0, 0.58 - row, name, transform=where)
+        axes.text(1, 0.58 - row, size, ha="right", transform=where)
+    axes.hlines(-np.arange(len(rows)), *bins.edges_s[[0, -1]], color=canvas.LIGHT, linewidth=0.6)
+    axes.set(ylim=(1 - len(rows), 1), yticks=[])
+    axes.grid(False)
+    caption = "When the agent found no setpoints that meet a limit, or had a fault."
     if alarms:
-        caption += (
-            " Height shows the size of the slack, and the largest is on the right."
-            " “Infeasible” is a local finding: the solver found no setpoints that meet every limit."
-        )
-    caption += thinning(bins, "largest")
-    return Chart("alarms", "Alarm timeline", caption, canvas.to_svg(figure))
+        caption += " Height shows how far the limit was broken, and the worst is on the right."
+    return sheet.chart("alarms", "Alarms over time", caption + bins.note("largest"))

@@ -1,25 +1,24 @@
-"""The look of every figure, and its way into the page as SVG."""
+"""The look of every figure, and the marks that figures are made of."""
 
-import io
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.figure import Figure
 
 from ...solver.arrays import Floats
-from .timeline import Bins, Timeline
+from .timeline import Bins
 
-WIDTH_IN = 9.0
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, GREEN, ORANGE, RED, PURPLE = "#0072b2", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
 INK, GREY, LIGHT, PALE, ALARM = "#1c2430", "#7b8594", "#b9c0ca", "#e6e9ed", "#fbe3da"
+PAPER = "#ffffff"
+# The colours that page.css changes on a dark screen, by their names there.
+THEMED = {INK: "ink", LIGHT: "light", PALE: "pale", ALARM: "alarm", PAPER: "paper", BLUE: "blue"}
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, INK)
 
 _STYLE = {
     "svg.fonttype": "none",  # text stays text, in any script that the reader's fonts have
@@ -28,38 +27,38 @@ _STYLE = {
     "text.hinting": "none",
     "font.family": "sans-serif",
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
-    "font.size": 8.5,
+    "font.size": 9,
     "text.color": INK,
     "axes.edgecolor": GREY,
     "axes.labelcolor": INK,
     "axes.linewidth": 0.6,
+    "axes.spines.left": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 9,
+    "axes.titleweight": "bold",
     "axes.titlelocation": "left",
     "axes.titley": 1.0,  # a fixed place spares a measurement of every label
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-6, 9),
+    "axes.formatter.limits": (-9, 12),
     "grid.color": PALE,
     "grid.linewidth": 0.6,
-    "xtick.color": GREY,
-    "ytick.color": GREY,
+    "xtick.bottom": False,
+    "ytick.left": False,
+    "xtick.major.pad": 1,
+    "ytick.major.pad": 1,
     "xtick.labelcolor": INK,
     "ytick.labelcolor": INK,
-    "lines.linewidth": 1.1,
+    "lines.linewidth": 1.3,
     "legend.frameon": False,
     "legend.handlelength": 1.6,
-    "legend.columnspacing": 1.4,
+    "legend.columnspacing": 1.2,
+    "legend.handletextpad": 0.5,
+    "legend.borderpad": 0,
+    "legend.borderaxespad": 0,
 }
-
-
-class Chart(NamedTuple):
-    name: str  # its id in the page, and the name of its file
-    title: str
-    caption: str
-    svg: str
 
 
 @contextmanager
@@ -69,51 +68,6 @@ def style() -> Iterator[None]:
     with mpl.rc_context(settings | _STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
-
-
-def panels(
-    height_in: float,
-    rows: tuple[float, ...] = (1,),
-    columns: tuple[float, ...] = (1,),
-    *,
-    left_in: float = 0.75,
-    right_in: float = 0.45,
-    bottom_in: float = 0.45,
-    gap_in: float = 0.25,
-) -> tuple[Figure, list[Axes]]:
-    """Axes of the given relative sizes. Margins are fixed: automatic layout doubles the time."""
-    figure, top_in = Figure((WIDTH_IN, height_in)), 0.32
-    wide, high = WIDTH_IN - left_in - right_in, height_in - top_in - bottom_in
-    grid = figure.add_gridspec(
-        len(rows),
-        len(columns),
-        left=left_in / WIDTH_IN,
-        right=1 - right_in / WIDTH_IN,
-        bottom=bottom_in / height_in,
-        top=1 - top_in / height_in,
-        wspace=gap_in * len(columns) / wide,
-        hspace=gap_in * len(rows) / high,
-        height_ratios=rows,
-        width_ratios=columns,
-    )
-    return figure, [figure.add_subplot(grid[k]) for k in range(len(rows) * len(columns))]
-
-
-def label_y(axes: Axes, text: str) -> None:
-    box = axes.get_position()
-    axes.set_ylabel(text)
-    axes.yaxis.set_label_coords(-0.56 / WIDTH_IN / box.width, 0.5)
-
-
-def time_axis(axes: Axes, timeline: Timeline, labels: bool = True, every: int = 1) -> None:
-    ticks = list(timeline.ticks().items())[::every]
-    axes.set_xticks([tick[0] for tick in ticks], [tick[1] if labels else "" for tick in ticks])
-    axes.set_xlim(timeline.start_s, timeline.stop_s)
-
-
-def legend(axes: Axes) -> None:
-    """One row above the axes, where it hides no data."""
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=8, borderaxespad=0, borderpad=0.2)
 
 
 def line(axes: Axes, bins: Bins, values: Floats, **look: Any) -> None:
@@ -147,18 +101,28 @@ def limit_lines(axes: Axes, limits: list[float]) -> None:
         axes.axhline(limit, color=RED, linewidth=0.9, linestyle=(0, (5, 3)), label=label)
 
 
+def zero_line(axes: Axes) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+
+
+def name_label(name: str) -> str:
+    """For a legend, which would leave out a label that begins with an underscore."""
+    return " " + short(name, 14)
+
+
 def short(name: str, most: int = 22) -> str:
     """A name that fits a margin: long ones lose their middle."""
     name = "".join(letter if letter.isprintable() else "?" for letter in name)
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
-def to_svg(figure: Figure) -> str:
-    """An element for an HTML page, with no prologue, namespace or id that would repeat there."""
-    text = io.StringIO()
-    FigureCanvasSVG(figure)
-    metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    figure.savefig(text, format="svg", dpi=160, metadata=metadata)
-    svg = text.getvalue()
-    svg = re.sub(r' xmlns(:xlink)?="[^"]*"', "", svg[svg.index("<svg") :], count=2)
-    return re.sub(r'<g id="[^"]*"', "<g", svg)
+def share_scale(panels: list[Axes]) -> None:
+    spans = [axes.get_ylim() for axes in panels]
+    for axes in panels:
+        axes.set_ylim(min(span[0] for span in spans), max(span[1] for span in spans))
+
+
+def row_label(axes: Axes, row: int, name: str) -> None:
+    """Left of a panel. It is quicker to draw than a tick."""
+    where = axes.get_yaxis_transform()
+    axes.text(-0.015, row, short(name, 16), ha="right", va="center", transform=where)

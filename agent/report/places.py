@@ -8,13 +8,14 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.ticker import MaxNLocator
 
 from ...solver.arrays import Bools, Floats
 from . import canvas
 from .alarms import Alarm
-from .canvas import BLUE, GREEN, GREY, INK, LIGHT, ORANGE, RED, Chart
+from .canvas import BLUE, GREEN, GREY, INK, LIGHT, ORANGE, PAPER, RED
+from .sheet import Chart, Sheet
 from .study import Study
 
 VECTORS = 1500  # more probes than this are drawn as an image, which stays small and opens fast
@@ -27,7 +28,7 @@ def _snapshots(study: Study) -> list[tuple[str, str, Floats]]:
     for which in ("highest", "lowest"):
         if step := study.extremes.get(which):
             voltage = np.array(step["voltage_pu"], float)
-            title = f"At the {which} voltage, {study.timeline.text(step['time_s'])}"
+            title = f"{which.capitalize()}, {study.timeline.text(step['time_s'])}"
             found.append((which, title, np.where(voltage > 0.05, voltage, np.nan)))
     return found
 
@@ -44,11 +45,14 @@ def profile(study: Study) -> Chart | None:
     if not snapshots or not probes:
         return None
     distance, phases = np.array(probes["distance_km"], float), np.array(probes["phase"])
-    if not np.isfinite(distance).any():
+    if not (distance > 0).any():
         return None
+    if np.array_equal(snapshots[0][2], snapshots[-1][2], equal_nan=True):
+        snapshots = [("", f"At {snapshots[0][1].partition(', ')[2]}", snapshots[0][2])]
     limited = np.isfinite(np.array([probes["v_min"], probes["v_max"]], float)).any(axis=0)
     large = len(phases) > VECTORS
-    figure, both = canvas.panels(3.5, columns=(1,) * len(snapshots), bottom_in=0.75)
+    sheet = Sheet(columns=2, below_in=0.18)
+    both = [sheet.panel(f"{title} (pu)", 2.1) for _, title, _ in snapshots]
     split = _split_phase(probes)
     groups = [(f"Phase {phase}", phase, ~split) for phase in sorted(set(probes["phase"]))]
     groups += [("Split-phase secondary", "a", split), ("_", "b", split)]
@@ -69,21 +73,16 @@ def profile(study: Study) -> Chart | None:
             _segments(axes, distance, voltage, pairs, linewidth=0.8, **look)
             x, y = distance[chosen & limited], voltage[chosen & limited]
             axes.plot(x, y, linestyle="", label=label, **dots)
-    for axes, (_, title, _) in zip(both, snapshots, strict=True):
+    for axes in both:
         canvas.limit_lines(axes, study.limits)
         axes.set_xlabel("Distance from the source (km)")
-        axes.set_title(title)
-    spans = [axes.get_ylim() for axes in both]
-    for axes in both:
-        axes.set_ylim(min(span[0] for span in spans), max(span[1] for span in spans))
-        axes.tick_params(labelleft=axes is both[0])
-    canvas.label_y(both[0], "Voltage (pu)")
-    handles = both[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="lower center", ncols=8, markerscale=4 if large else 2)
-    caption = "Every phase of every bus at the run's two extremes. Dots mark buses with limits."
+    canvas.share_scale(both)
+    sheet.legend(both[0], markerscale=4 if large else 2)
+    caption = "Every phase of every bus, when the voltage was highest and lowest. "
+    caption += "Dots mark buses with limits."
     if not study.measured:
         caption = "The metered voltages at their two extremes, read before the agent answered them."
-    return Chart("profile", "Voltage against distance", caption, canvas.to_svg(figure))
+    return sheet.chart("profile", "Voltage against distance", caption)
 
 
 def _split_phase(probes: Mapping[str, Any]) -> Bools:
@@ -108,46 +107,46 @@ def feeder_map(study: Study, alarms: list[Alarm]) -> Chart | None:
     probes, snapshots = feeder["probes"], _snapshots(study)
     place = np.array([index.get(bus, len(x)) for bus in probes["bus"]], int)
     large = len(place) > VECTORS
-    count = max(1, len(snapshots))
-    height_in = float(np.clip(8.0 / count * np.ptp(y) / (np.ptp(x) or 1e-9), 1.5, 4.6)) + 0.75
-    figure, both = canvas.panels(
-        height_in, columns=(1,) * count, left_in=0.1, right_in=0.95, gap_in=0.1
-    )
+    height_in = float(np.clip(3.8 * np.ptp(y) / (np.ptp(x) or 1e-9), 1.3, 3.4))
+    sheet = Sheet(columns=2, left_in=0.15, below_in=0.2 * bool(snapshots))
+    both = [sheet.panel(title, height_in) for title in [it[1] for it in snapshots] or [""]]
     for axes in both:
         _segments(axes, x, y, pairs, color=LIGHT, linewidth=0.7, rasterized=large)
         axes.set_aspect("equal", adjustable="datalim")
         axes.set_axis_off()
     if snapshots:
         colours = _colour_scale(study, [voltage for _, _, voltage in snapshots])
-        for axes, (which, title, voltage) in zip(both, snapshots, strict=True):
+        for axes, (which, _, voltage) in zip(both, snapshots, strict=True):
             at_bus = np.full(len(x) + 1, np.nan)
             (np.fmax if which == "highest" else np.fmin).at(at_bus, place, voltage)
             _colour_lines(axes, x, y, pairs, at_bus[pairs[:, 1]], colours, large)
-            axes.set_title(title)
-        bar = figure.add_axes((0.905, 0.2, 0.014, 0.65))
-        figure.colorbar(colours, cax=bar, label="Voltage (pu)")
+            bar = axes.inset_axes((0.1, -0.16 / height_in, 0.8, 0.08 / height_in))
+            scale = axes.figure.colorbar(colours, bar, orientation="horizontal", format="%.2f")
+            scale.set_ticks(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            scale.minorticks_off()
     distance = np.array(probes["distance_km"], float)
     source = [probes["bus"][np.nanargmin(distance)]] if np.isfinite(distance).any() else []
     alarmed = [alarm.element for alarm in alarms if alarm.constraint.startswith("voltage")]
     for label, buses, look in (
         ("Source", source, {"marker": "s", "color": INK, "markersize": 6}),
-        ("Inverter", feeder["inverters"]["bus"], {"marker": "o", "color": INK, "mfc": "white"}),
+        ("Inverter", feeder["inverters"]["bus"], {"marker": "o", "color": INK, "mfc": PAPER}),
         ("Voltage alarm", alarmed, {"marker": "x", "color": RED}),
     ):
         if points := sorted({index[bus] for bus in buses if bus in index}):
             size = {"markersize": 4.5 if len(points) < 100 else 2, "mew": 0.8} | look
             for axes in both:
-                axes.plot(x[points], y[points], ls="", label=label, rasterized=large, **size)
+                many = len(points) > VECTORS
+                axes.plot(x[points], y[points], ls="", label=label, rasterized=many, **size)
     if alarmed and alarmed[0] in index:
         point = x[index[alarmed[0]]], y[index[alarmed[0]]]
         side, offset = ("right", -6) if point[0] > x.mean() else ("left", 6)
-        name, box = canvas.short(alarmed[0]), {"color": "white", "alpha": 0.8, "pad": 1}
+        name, box = canvas.short(alarmed[0]), {"color": PAPER, "alpha": 0.8, "pad": 1}
         both[-1].annotate(name, point, (offset, -10), textcoords="offset points", ha=side, bbox=box)
-    figure.legend(*both[0].get_legend_handles_labels(), loc="lower center", ncols=3)
+    sheet.legend(both[0])
     caption = "A bus with no coordinates is drawn at the nearest one that has them."
     if snapshots:
-        caption = f"Colour shows each bus's highest or lowest phase, as titled. {caption}"
-    return Chart("map", "Feeder map", caption, canvas.to_svg(figure))
+        caption = f"Colour is each bus's highest or lowest phase in pu, as titled. {caption}"
+    return sheet.chart("map", "Feeder map", caption)
 
 
 def _nearest_placed(placed: list[str], edges: Sequence[Sequence[str]]) -> Mapping[str, int]:
@@ -169,7 +168,9 @@ def _nearest_placed(placed: list[str], edges: Sequence[Sequence[str]]) -> Mappin
 def _colour_scale(study: Study, voltages: list[Floats]) -> ScalarMappable:
     levels = np.concatenate([*voltages, study.limits, [0.99, 1.01]])
     bounds = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(np.nanmin(levels), np.nanmax(levels))
-    return ScalarMappable(BoundaryNorm(bounds, 256), colormaps["viridis"])
+    # Its ends would not show on a dark page, or on a light one.
+    colours = ListedColormap(colormaps["viridis"](np.linspace(0.18, 0.95, 256)))
+    return ScalarMappable(BoundaryNorm(bounds, 256), colours)
 
 
 def _colour_lines(

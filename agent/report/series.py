@@ -1,165 +1,161 @@
-"""The figures over time, and the energy of each inverter."""
+"""The figures of power over time, each inverter's energy, and the time that decisions took."""
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from ...solver.arrays import Floats
 from . import canvas
-from .canvas import ALARM, BLUE, GREEN, GREY, ORANGE, PURPLE, Chart
-from .study import Study
-from .timeline import Bins, duration_text
-from .totals import share
+from .canvas import BLUE, GREY, INK, ORANGE, PURPLE
+from .sheet import Chart, Sheet
+from .study import Columns, Study
+from .totals import LEAST_KWH, share
 
-INVERTERS = 25
-
-
-def thinning(bins: Bins, what: str) -> str:
-    return f" Each point is the {what} over {duration_text(bins.width_s)}." if bins.thinned else ""
+INVERTERS = 10
+ROUND_OFF = 1e-4  # of the peak available power: less is the simulator's, and not worth a panel
 
 
-def draw_envelope(axes: Axes, study: Study) -> None:
-    bins, steps = study.bins, study.steps
-    low = bins.reduce(steps["time_s"], steps["v_min_pu"], "min")
-    high = bins.reduce(steps["time_s"], steps["v_max_pu"], "max")
-    canvas.area(axes, bins, low, high, color=BLUE, alpha=0.09)
-    canvas.line(axes, bins, high, color=BLUE, label="Highest")
-    canvas.line(axes, bins, low, color=GREEN, label="Lowest")
-    canvas.limit_lines(axes, study.limits)
-    axes.set_ymargin(0.1)
+def _means(study: Study, steps: Columns, values: Floats) -> Floats:
+    return study.bins.reduce(steps["time_s"], values, "mean")
 
 
-def envelope(study: Study) -> Chart | None:
-    if not np.isfinite(study.steps["v_max_pu"]).any():
-        return None
-    figure, (axes,) = canvas.panels(3.1)
-    draw_envelope(axes, study)
-    intervals = study.intervals
-    if intervals["infeasible"].any():
-        bins = study.timeline.bins(study.time.interval_s)
-        shade = bins.reduce(intervals["time_s"], intervals["infeasible"], "mean")
-        look = {"color": ALARM, "zorder": 0, "transform": axes.get_xaxis_transform()}
-        axes.set_ylim(axes.get_ylim())
-        label = "Share of intervals infeasible" if bins.thinned else "Infeasible"
-        canvas.blocks(axes, bins, 0.0, shade, label=label, **look)
-    canvas.time_axis(axes, study.timeline)
-    canvas.label_y(axes, "Voltage (pu)")
-    canvas.legend(axes)
-    source = "as the simulator measured" if study.measured else "as the agent expected them"
-    caption = f"The highest and the lowest voltage of all buses with limits, {source}."
-    probes = study.feeder.get("probes", {})
-    if {*probes.get("v_min", ()), *probes.get("v_max", ())} - {None, *study.limits}:
-        caption += " Some buses have other limits than those drawn."
-    caption += thinning(study.bins, "extreme")
-    return Chart("envelope", "Voltage envelope", caption, canvas.to_svg(figure))
+def _load(study: Study) -> tuple[Floats, str]:
+    """The load in each bin, and where it comes from."""
+    steps = study.steps
+    balanced = study.measured and np.isfinite(steps["source_kw"]).any()
+    if balanced and not study.run.summary["scenario"].get("generator"):
+        load_kw = _means(study, steps, steps["source_kw"] + steps["pv_kw"] - steps["losses_kw"])
+        if (stored := study.run.table("storage")).num_rows:
+            each_kw = study.bins.reduce(
+                stored["time_s"].to_numpy(), stored["p_kw"].to_numpy(), "mean"
+            )
+            load_kw += len(stored["battery"].unique()) * each_kw
+        return load_kw, "The load is net of any generator that is not solar."
+    told = study.metered
+    index = np.searchsorted(told["time_s"], steps["time_s"], "right")
+    load_kw = _means(study, steps, np.append(np.nan, told["load_kw"])[index])
+    return load_kw, "The load is what the agent was told or estimated, at rated voltage."
 
 
 def power(study: Study) -> Chart | None:
-    bins, steps = study.bins, study.steps
-    if not len(steps["time_s"]) or not study.run.summary["inverters"]:
+    steps, bins, sheet = study.steps, study.bins, Sheet(study.timeline)
+    load_kw, about_load = _load(study)
+    sunny, loaded = (steps["available_kw"] > 0).any(), (abs(load_kw) > 0.05).any()
+    if not sunny and not loaded:
         return None
-    available, delivered, reactive = (
-        bins.reduce(steps["time_s"], steps[column], "mean")
-        for column in ("available_kw", "pv_kw", "pv_kvar")
-    )
-    figure, (top, middle, bottom) = canvas.panels(4.7, rows=(2, 1, 1.3))
-    canvas.area(top, bins, 0 * available, available, color=ORANGE, alpha=0.4, label="Available")
-    canvas.line(top, bins, delivered, color=BLUE, label="Delivered")
-    canvas.legend(top)
-    curtailed = (available - delivered).clip(min=0)
-    canvas.line(middle, bins, curtailed, color=ORANGE)
-    # A floor on the scale keeps the simulator's round-off from looking like curtailment.
-    scale = np.fmax.reduce(np.fmax(1.1 * curtailed, 0.01 * available), initial=0.1)
-    middle.set_ylim(-0.04 * scale, scale)
-    canvas.line(bottom, bins, reactive, color=PURPLE)
-    bottom.axhline(0, color=GREY, linewidth=0.6, zorder=1)
-    bottom.update_datalim([(bins.first_s, -0.1), (bins.first_s, 0.1)])
-    for axes, label in ((top, "P (kW)"), (middle, "Curtailed (kW)"), (bottom, "Q (kvar)")):
-        canvas.time_axis(axes, study.timeline, labels=axes is bottom)
-        canvas.label_y(axes, label)
-    source = "as the simulator measured" if study.measured else "as the agent's setpoints imply"
-    caption = f"The sum over all inverters, {source}. Q is positive when injected."
-    return Chart("power", "PV power", caption + thinning(bins, "mean"), canvas.to_svg(figure))
+    axes, captions = sheet.panel("Power (kW)", 1.7), []
+    if loaded:
+        canvas.line(axes, bins, load_kw, color=INK, label="Load", zorder=3)
+        captions.append(about_load)
+    if sunny:
+        available, delivered = (_means(study, steps, steps[it]) for it in ("available_kw", "pv_kw"))
+        look = {"color": ORANGE, "alpha": 0.4, "label": "Solar available"}
+        canvas.area(axes, bins, 0 * available, available, **look)
+        canvas.line(axes, bins, delivered, color=BLUE, label="Solar delivered")
+        captions.append(f"Solar power is the sum over all inverters, {_source(study)}.")
+    canvas.zero_line(axes)
+    sheet.legend(axes)
+    title = "Load and solar power" if loaded and sunny else "Load" if loaded else "Solar power"
+    return sheet.chart("power", title, " ".join(captions) + bins.note("mean"))
+
+
+def effort(study: Study) -> Chart | None:
+    steps, bins, sheet = study.steps, study.bins, Sheet(study.timeline)
+    least_kw = ROUND_OFF * np.fmax.reduce(steps["available_kw"], initial=100.0)
+    curtailed_kw = (steps["available_kw"] - steps["pv_kw"]).clip(min=0)
+    caption = f"The sum over all inverters, {_source(study)}."
+    for values, title, colour, remark in (
+        (curtailed_kw, "Curtailed (kW)", ORANGE, ""),
+        (
+            steps["pv_kvar"],
+            "Reactive power (kvar)",
+            PURPLE,
+            " Reactive power below zero is absorbed, which lowers the voltage.",
+        ),
+    ):
+        if (abs(values) > least_kw).any():
+            axes, means = sheet.panel(title, 1.0), _means(study, steps, values)
+            canvas.area(axes, bins, 0 * means, means, color=colour, alpha=0.25)
+            canvas.line(axes, bins, means, color=colour)
+            canvas.zero_line(axes)
+            caption += remark
+    title = "What the inverters " + ("would have done" if study.watching else "did")
+    return sheet.chart("effort", title, caption + bins.note("mean"))
+
+
+def _source(study: Study) -> str:
+    return "as the simulator measured" if study.measured else "as the agent's setpoints imply"
 
 
 def curtailment(study: Study) -> Chart | None:
-    inverters = study.run.summary["inverters"]
-    acted = [
-        (name, energy)
-        for name, energy in inverters.items()
-        if max(energy["curtailed_kwh"], energy["reactive_kvarh"]) >= 0.005
-    ]
-    if not acted:
+    inverters, captions = study.run.summary["inverters"], []
+    if len(inverters) < 2:
         return None
-    order = sorted(
-        acted,
-        key=lambda item: (-round(item[1]["curtailed_kwh"], 2), -item[1]["reactive_kvarh"]),
-    )[:INVERTERS]
-    rows = np.arange(len(order))
-    figure, (left, right) = canvas.panels(
-        0.95 + 0.165 * len(order), columns=(1, 1), left_in=1.6, bottom_in=0.3
-    )
-    for axes, key, title, colour in (
-        (left, "curtailed_kwh", "Curtailed (kWh)", ORANGE),
-        (right, "reactive_kvarh", "Reactive energy, either sign (kvarh)", PURPLE),
+    names_in = 0.12 + 0.085 * max(len(canvas.short(name, 16)) for name in inverters)
+    sheet = Sheet(columns=2, left_in=names_in)
+    for key, title, colour, caption in (
+        ("curtailed_kwh", "Curtailed (kWh)", ORANGE, "Shares are of an inverter's own energy."),
+        ("reactive_kvarh", "Reactive energy (kvarh)", PURPLE, "Reactive energy is of either sign."),
     ):
-        values = [energy[key] for _, energy in order]
-        axes.hlines(rows, 0, values, color=colour, linewidth=8)
-        axes.set(xlim=(0, 1.2 * max(*values, 1.0)), ylim=(len(order) - 0.4, -0.6), yticks=[])
-        axes.xaxis.set_major_locator(MaxNLocator(5))
-        axes.set_title(title)
-    for row, (name, energy) in enumerate(order):
-        where = left.get_yaxis_transform()
-        left.text(-0.02, row, canvas.short(name), ha="right", va="center", transform=where)
-        if round(lost := energy["curtailed_kwh"], 2):
-            text = share(lost, energy["available_kwh"])
-            left.text(lost + 0.015 * left.get_xlim()[1], row, text, va="center", size=7.5)
-    caption = "Percentages are of each inverter's own available energy."
-    if not any(round(energy["curtailed_kwh"], 2) for _, energy in order):
-        caption = "No inverter was curtailed."
-        left.text(0.5, 0.5, "None", ha="center", color=GREY, size=12, transform=left.transAxes)
-        left.set_xticks([0])
-    if len(order) < len(inverters):
-        caption += f" These are the {len(order)} of {len(inverters):,} inverters that acted most."
-    return Chart("curtailment", "Curtailment per inverter", caption, canvas.to_svg(figure))
+        acted = [name for name, energy in inverters.items() if energy[key] >= LEAST_KWH]
+        if not (order := sorted(acted, key=lambda name: -inverters[name][key])[:INVERTERS]):
+            continue
+        axes, values = sheet.panel(title, 0.19 * len(order)), [inverters[it][key] for it in order]
+        axes.hlines(range(len(order)), 0, values, color=colour, linewidth=9)
+        axes.set(xlim=(0, 1.35 * values[0]), ylim=(len(order) - 0.4, -0.6), yticks=[])
+        for row, (name, value) in enumerate(zip(order, values, strict=True)):
+            canvas.row_label(axes, row, name)
+            if key == "curtailed_kwh":
+                text = share(value, inverters[name]["available_kwh"])
+                axes.text(value + 0.02 * values[0], row, text, va="center")
+        captions.append(caption)
+    if len(inverters) > INVERTERS:
+        captions.append(f"Of the {len(inverters):,} inverters, those that did most are shown.")
+    return sheet.chart("curtailment", "Inverter by inverter", " ".join(captions))
+
+
+def supply(study: Study, uncontrolled: Columns | None) -> Chart | None:
+    if not study.measured:
+        return None
+    steps, bins, sheet = study.steps, study.bins, Sheet(study.timeline)
+    for column, title in ("source_kw", "From the source (kW)"), ("losses_kw", "Losses (kW)"):
+        if (abs(steps[column]) > 0.005).any():
+            axes = sheet.panel(title, 1.3 if column == "source_kw" else 0.8)
+            name = "With control" if uncontrolled else "_"
+            canvas.line(axes, bins, _means(study, steps, steps[column]), color=BLUE, label=name)
+            if uncontrolled:
+                behind = _means(study, uncontrolled, uncontrolled[column])
+                canvas.line(axes, bins, behind, color=GREY, label="Without control", zorder=1.5)
+            canvas.zero_line(axes)
+            if column == "source_kw":
+                sheet.legend(axes)
+    caption = "As the simulator measured. Below zero, the feeder exports." + bins.note("mean")
+    return sheet.chart("supply", "Source power and losses", caption)
 
 
 def solve_times(study: Study) -> Chart | None:
-    intervals = study.intervals
+    intervals, sheet = study.intervals, Sheet(study.timeline)
     solved = intervals["solve_s"] > 0
-    if not solved.any():
+    if solved.sum() < 2:
         return None
     times_s, ms = intervals["time_s"][solved], 1e3 * intervals["solve_s"][solved]
     bins = study.timeline.bins(study.time.interval_s)
-    median, tail = np.percentile(ms, [50, 99])
-    figure, (left, right) = canvas.panels(2.5, columns=(4, 1))
-    slowest = bins.reduce(times_s, ms, "max")
+    axes, slowest = sheet.panel("Wall time (ms)", 1.1), bins.reduce(times_s, ms, "max")
     if bins.count > 300:
-        canvas.line(left, bins, slowest, color=BLUE, linewidth=0.6)
+        canvas.line(axes, bins, slowest, color=BLUE, linewidth=0.6)
     else:
-        left.plot(bins.edges_s[:-1], slowest, ".", color=BLUE, markersize=4, clip_on=False)
-    left.axhline(median, color=ORANGE, label=f"Median, {_ms(median)}")
-    left.axhline(tail, color=PURPLE, linestyle=":", label=f"99th percentile, {_ms(tail)}")
-    span = ms.min() / 1.5, ms.max() * 1.5
-    counts, edges = np.histogram(ms, np.geomspace(*span, 41))
-    right.fill_betweenx(edges, 0, np.append(counts, 0), step="post", color=BLUE, linewidth=0)
-    for axes in (left, right):
-        axes.set(yscale="log", ylim=span)
-        axes.yaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if span[1] < 300 * span[0] else (1,))
-        )
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_locator(NullLocator())
-    right.set(xlim=(0, None), xlabel="Intervals", yticks=[])
-    right.xaxis.set_major_locator(MaxNLocator(2, integer=True))
-    canvas.time_axis(left, study.timeline, every=1 + (len(study.timeline.ticks()) > 7))
-    canvas.label_y(left, "Solve time (ms)")
-    canvas.legend(left)
+        axes.plot(bins.edges_s[:-1], slowest, ".", color=BLUE, markersize=4, clip_on=False)
+    span = ms.min() / 1.6, ms.max() * 1.6
+    axes.set(yscale="log", ylim=span)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span[1] < 50 * span[0] else (1,)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_locator(NullLocator())
+    median, tail, longest = map(_ms, np.percentile(ms, [50, 99, 100]))
     iterations = intervals["iterations"][solved]
     caption = (
-        f"Wall time of each decision; the longest took {_ms(ms.max())}. Convex subproblems per"
-        f" decision: median {np.median(iterations):g}, at most {iterations.max():g}."
-    ) + thinning(bins, "longest")
-    return Chart("solve-times", "Solve times", caption, canvas.to_svg(figure))
+        f"The median was {median}, 99% took at most {tail}, and the longest {longest}."
+        f" The solver's iterations: median {np.median(iterations):g}, at most {iterations.max():g}."
+    )
+    return sheet.chart("solve-times", "Time to decide", caption + bins.note("longest"))
 
 
 def _ms(value: float) -> str:

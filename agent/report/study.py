@@ -2,12 +2,14 @@
 
 import datetime as dt
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ...solver.arrays import Floats
 from ...solver.errors import InputError
+from ..monitoring.advice import FALLBACK_CAUSES, FALLBACKS
 from ..record.folder import Run
 from ..record.tables import each_part
 from ..scenario.timing import Time
@@ -16,6 +18,7 @@ from .timeline import Bins, Timeline
 Columns: TypeAlias = dict[str, Floats]
 
 _STEPS = ("time_s", "v_min_pu", "v_max_pu", "available_kw", "pv_kw", "pv_kvar")
+_STEPS_TOO = ("violation_pu", "source_kw", "losses_kw", "operations")
 _INTERVALS = ("time_s", "solve_s", "iterations", "v_min_pu", "v_max_pu", "available_kw")
 _INTERVALS_TOO = ("curtailed_kw", "model_error_pu", "fairness_kw", "deadline_missed", "rejected")
 
@@ -41,6 +44,33 @@ class Study:
         """The limits that most buses have."""
         return [self.feeder[key] for key in ("v_min", "v_max") if self.feeder.get(key) is not None]
 
+    @property
+    def watching(self) -> bool:
+        """A pilot that sent nothing."""
+        field = self.run.summary["scenario"].get("field", {})
+        return bool(field.get("device")) and not field.get("write")
+
+    @cached_property
+    def metered(self) -> Columns:
+        """What the agent was told at each interval: its load, and its voltages as in `steps`."""
+        probes = self.feeder.get("probes", {})
+        v_min, v_max = (np.array(probes.get(key, ()), float) for key in ("v_min", "v_max"))
+        names = ("time_s", "v_min_pu", "v_max_pu", "violation_pu", "load_kw")
+        parts = [np.zeros((len(names), 0))]
+        for part in each_part(self.run.folder, "inputs", ("time_s", "voltage_pu", "load_kw")):
+            if part.num_rows:
+                voltage_pu, load_kw = (_matrix(part, name) for name in ("voltage_pu", "load_kw"))
+                if voltage_pu.shape[1] != len(v_min):  # feeder.json is of another model
+                    voltage_pu = np.full((part.num_rows, len(v_min)), np.nan)
+                beyond = np.fmax(voltage_pu - v_max, v_min - voltage_pu)
+                limited = np.where(np.isnan(beyond), np.nan, voltage_pu)
+                extremes = (
+                    pick.reduce(values, axis=1, initial=np.nan)
+                    for pick, values in ((np.fmin, limited), (np.fmax, limited), (np.fmax, beyond))
+                )
+                parts.append(np.array([part["time_s"], *extremes, load_kw.sum(axis=1)]))
+        return dict(zip(names, np.hstack(parts), strict=True))
+
 
 def read_study(run: Run) -> Study:
     try:
@@ -48,7 +78,7 @@ def read_study(run: Run) -> Study:
     except (KeyError, TypeError, ValueError):
         cure = "Restore the files as the run wrote them."
         raise InputError(run.folder, "scenario.time", "it cannot be read", cure) from None
-    steps, intervals = _numbers(run.table("plant", _STEPS), _STEPS), _intervals(run)
+    steps, intervals = plant_columns(run.table("plant")), _intervals(run)
     ends = [
         columns["time_s"][-1] + period_s
         for columns, period_s in ((steps, time.step_s), (intervals, time.interval_s))
@@ -64,15 +94,26 @@ def read_study(run: Run) -> Study:
     return Study(run, run.feeder, run.extremes, timeline, time, steps, measured, intervals)
 
 
+def plant_columns(table: Any) -> Columns:
+    """NaN where an older run has no such column."""
+    return _numbers(table, (*_STEPS, *_STEPS_TOO))
+
+
+def _matrix(table: Any, name: str) -> Floats:
+    values = table[name].combine_chunks().flatten().to_numpy(zero_copy_only=False)
+    return np.asarray(values, float).reshape(table.num_rows, len(values) // table.num_rows)
+
+
 def _numbers(table: Any, names: tuple[str, ...]) -> Columns:
     return {name: np.asarray(table[name].to_numpy(), float) for name in names}
 
 
 def _intervals(run: Run) -> Columns:
     names = (*_INTERVALS, *_INTERVALS_TOO)
-    table = run.table("intervals", (*names, "status", "fallback"))
+    table = run.table("intervals", (*names, "status", "fallback", "cause"))
     columns = _numbers(table, names)
-    for column, words in (("status", ("infeasible",)), ("fallback", ("hold", "safe"))):
+    flags = {"status": ("infeasible",), "fallback": FALLBACKS, "cause": FALLBACK_CAUSES}
+    for column, words in flags.items():
         coded = table[column].combine_chunks().dictionary_encode(null_encoding="encode")
         known = np.array(coded.dictionary.to_pylist(), object)
         columns |= {word: (known == word)[coded.indices.to_numpy()] * 1.0 for word in words}

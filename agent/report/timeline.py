@@ -15,7 +15,6 @@ POINTS = 3000  # a series with more rows is drawn in bins
 _BIN_WIDTHS_S = (0.1, 0.5, 1, 5, 10, 30, 60, 120, 300, 900, 1800, 3600, 7200, DAY_S, 7 * DAY_S)
 _TICKS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
 _TICKS_DAYS = (1, 2, 5, 7, 14, 30, 50, 100, 365, 3650)
-_MOST_TICKS = 8
 
 
 @dataclass(frozen=True)
@@ -35,12 +34,13 @@ class Timeline:
             return f"day {int(time_s // DAY_S) + 1}, {text}"
         return "24:00" if time_s == DAY_S else text
 
-    def ticks(self) -> dict[float, str]:
+    def ticks(self, most: int = 8) -> dict[float, str]:
+        """The labels of an axis that has room for `most` spaces between them."""
         span_s = self.stop_s - self.start_s
         if self.midnight and span_s > 100 * DAY_S:
-            return self._months(self.midnight)
+            return self._months(self.midnight, most)
         steps = (*_TICKS_S, *(DAY_S * days for days in _TICKS_DAYS))
-        step = next((step for step in steps if span_s / step <= _MOST_TICKS), steps[-1])
+        step = next((step for step in steps if span_s / step <= most), steps[-1])
         first, last = math.ceil(self.start_s / step), math.floor(self.stop_s / step)
         times_s = [float(k * step) for k in range(first, last + 1)] or [self.start_s]
         return {time_s: self._tick(time_s, step) for time_s in times_s}
@@ -52,11 +52,11 @@ class Timeline:
             return f"{self._moment(time_s + DAY_S / 2):%Y-%m-%d}"
         return f"day {int(time_s // DAY_S) + 1}"
 
-    def _months(self, midnight: dt.datetime) -> dict[float, str]:
+    def _months(self, midnight: dt.datetime, most: int) -> dict[float, str]:
         first, last = self._moment(self.start_s), self._moment(self.stop_s)
         months = range(12 * first.year + first.month - 1, 12 * last.year + last.month)
         ticks: dict[float, str] = {}
-        for month in months[:: math.ceil(len(months) / 13)]:
+        for month in months[:: math.ceil(len(months) / (1.5 * most + 1))]:
             day = midnight.replace(year=month // 12, month=month % 12 + 1, day=1)
             if (time_s := day.timestamp() - midnight.timestamp()) >= self.start_s:
                 ticks[time_s] = f"{day:%b\n%Y}" if day.month == 1 or not ticks else f"{day:%b}"
@@ -87,6 +87,11 @@ class Bins:
     @property
     def edges_s(self) -> Floats:
         return self.first_s + self.width_s * np.arange(self.count + 1, dtype=float)
+
+    def note(self, what: str) -> str:
+        """For a caption, if the series is thinned."""
+        text = f" Each point is the {what} over {duration_text(self.width_s)}."
+        return text if self.thinned else ""
 
     def index(self, times_s: Floats) -> Ints:
         place = (times_s - self.first_s) / self.width_s + 1e-6

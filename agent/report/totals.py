@@ -1,4 +1,4 @@
-"""A run's totals in words, for the head of the report and the table of a comparison."""
+"""A run's totals in words, and the table of a comparison."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -11,7 +11,8 @@ Summary: TypeAlias = Mapping[str, Any]
 CONTROLLERS = {"none": "No control", "volt_var": "IEEE 1547", "agent": "Voltpursuit"}
 OUTSIDE = "Outside: beyond a voltage limit by more than 0.001 pu, or with no power flow."
 BASELINE = "IEEE 1547: category B volt-var with volt-watt, at its default settings."
-_UNMEASURED = {"steps_unsolved": "Steps with no power flow", "outage_steps": "Steps with an outage"}
+LEAST_KWH = 0.05  # less than this reads as 0.0
+UNMEASURED = {"steps_unsolved": "Steps with no power flow", "outage_steps": "Steps with an outage"}
 
 
 def label(controller: str) -> str:
@@ -35,6 +36,10 @@ def share(part: float, whole: float) -> str:
     return "<0.01%" if ratio < 1e-4 else ">99.99%" if 0.9999 < ratio < 1 else f"{ratio:.2%}"
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def voltage(pu: float | None) -> str:
     return "–" if pu is None else f"{pu:.4f}"
 
@@ -45,47 +50,11 @@ def curtailed(summary: Summary) -> tuple[str, str]:
     return f"{kwh:,.1f}", share(round(kwh, 2), summary["available_kwh"])
 
 
-def tiles(summary: Summary) -> list[tuple[str, str, str]]:
-    """A name, a figure and a remark for each headline."""
-    kwh, lost = curtailed(summary)
-    band = f"{voltage(summary['v_min_pu'])} to {voltage(summary['v_max_pu'])}"
-    found = [("Voltage, pu", band, "measured" if summary.get("steps") else "expected")]
-    if steps := summary.get("steps"):
-        outside = summary["steps_outside"]
-        found.append(("Steps outside limits", share(outside, steps), f"{outside:,} of {steps:,}"))
-    found.append(("Curtailed", lost, f"{kwh} of {summary['available_kwh']:,.0f} kWh"))
-    if kvarh := summary.get("reactive_kvarh"):
-        found.append(("Reactive energy", f"{kvarh:,.0f}", "kvarh"))
-    if "source_kwh" in summary:
-        losses = f"net; losses {summary['losses_kwh']:,.1f} kWh"
-        found.append(("Source energy, kWh", f"{summary['source_kwh']:,.0f}", losses))
-    if "energy_cost" in summary:
-        found.append(("Cost of energy", f"{summary['energy_cost']:,.2f}", "at the source"))
-    if kwh_out := summary.get("battery_discharged_kwh"):
-        lost = f"{summary['battery_loss_kwh']:,.1f} kWh lost in conversion"
-        found.append(("From batteries, kWh", f"{kwh_out:,.0f}", lost))
-    if intervals := summary["intervals"]:
-        infeasible = summary["infeasible_intervals"]
-        found.append(("Infeasible intervals", f"{infeasible:,}", f"of {intervals:,}"))
-    for key, name in (
-        *_UNMEASURED.items(),
-        ("tap_operations", "Tap operations"),
-        ("operations", "Tap and capacitor steps"),
-        ("fallback_intervals", "Fallback intervals"),
-        ("missed_deadlines", "Missed deadlines"),
-        ("rejected_inputs", "Rejected inputs"),
-        ("outage_intervals", "Intervals with an outage"),
-    ):
-        if summary.get(key):
-            found.append((name, f"{summary[key]:,}", ""))
-    return found
-
-
 def comparison_table(summaries: Mapping[str, Summary]) -> list[list[str]]:
     """A heading row, then a row for each measure with a column for each controller."""
     columns = [_measures(summary) for summary in summaries.values()]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    for key, name in _UNMEASURED.items():
+    for key, name in UNMEASURED.items():
         if any(counts := [summary.get(key, 0) for summary in summaries.values()]):
             rows.insert(4, [name, *(f"{count:,}" for count in counts)])
     return [["", *map(label, summaries)], *rows]

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..report import canvas
-from ..report.canvas import Chart
+from ..report.sheet import Chart, Sheet
 from ..report.totals import label
 from .cases import CONTROLLER, PENETRATION, as_text
 from .results import Row, grouped, has_seeds, is_seed
 
-MOST_CHARTS, MOST_CURVES, MOST_TICKS = 8, 6, 8
+MOST_CHARTS, MOST_PANELS, MOST_CURVES, MOST_TICKS = 8, 6, 6, 6
 # Each result with its label and its scale.
 MEASURES = {
     "v_max_pu": ("Highest voltage (pu)", 1),
@@ -21,7 +21,7 @@ MEASURES = {
     "steps_outside": ("Steps outside limits", 1),
     "curtailed_share": ("Curtailed (%)", 100),
     "reactive_kvarh": ("Reactive energy (kvarh)", 1),
-    "added_violation_steps": ("Steps with an added violation", 1),
+    "added_violation_steps": ("Steps with added violations", 1),
     "tap_operations": ("Tap operations", 1),
 }
 _COLOURS = {"none": canvas.GREY, "volt_var": canvas.ORANGE, "agent": canvas.BLUE}
@@ -47,40 +47,42 @@ def charts(rows: Sequence[Row], lists: Mapping[str, Sequence[Any]]) -> tuple[lis
             caption = (
                 "Points are medians over the seeds; bands and bars span the least to the most."
             )
-        svg = _figure(group, across, lists[across], curve)
-        made.append(Chart(f"curves-{number}", title, caption, svg))
-    return made, len(groups)
+        sheet, flat = _figure(group, across, lists[across], curve)
+        if flat:
+            caption += f" Zero in every case, and not drawn: {', '.join(flat)}."
+        made.append(sheet.chart(f"curves-{number}", title, caption))
+    return list(filter(None, made)), len(groups)
 
 
-def _figure(rows: Sequence[Row], across: str, values: Sequence[Any], curve: str | None) -> str:
-    figure, panels = canvas.panels(5.6, (1, 1), (1, 1, 1), left_in=0.6, right_in=0.2, gap_in=0.7)
-    for axes in panels:  # room for the legend
-        left, bottom, width, height = axes.get_position().bounds
-        axes.set_position((left, 0.95 * bottom, width, 0.95 * height))
-    numeric = type(values[0]) in (int, float)
+def _figure(
+    rows: Sequence[Row], across: str, values: Sequence[Any], curve: str | None
+) -> tuple[Sheet, list[str]]:
+    """Also the results that get no panel, because they are zero throughout."""
+    sheet, numeric = Sheet(columns=3, below_in=0.22), type(values[0]) in (int, float)
     place = {value: value if numeric else number for number, value in enumerate(values)}
-    measures = [name for name in MEASURES if name in rows[0]]
-    curves, spare = grouped(rows, [curve] if curve else []), cycle(_OTHER_COLOURS)
-    for value, group in curves.items():
-        name = as_text(value[0]) if value else ""
-        colour = (_COLOURS.get(name) if curve == CONTROLLER else None) or next(spare)
+    measures = [name for name in MEASURES if name in rows[0]][:MOST_PANELS]
+    drawn = [name for name in measures if any(row[name] and abs(row[name]) > 1e-6 for row in rows)]
+    panels = {measure: sheet.panel(MEASURES[measure][0], 1.4) for measure in drawn}
+    spare = cycle(_OTHER_COLOURS)
+    for number, (value, group) in enumerate(grouped(rows, [curve] if curve else []).items()):
+        colour = (_COLOURS.get(as_text(value[0])) if curve == CONTROLLER else None) or next(spare)
+        name = " " + canvas.short(_label(curve, value[0])) if curve else "_"
+        if curve and curve != CONTROLLER and not number:
+            name = f" {canvas.short(curve)} ={name}"
         points = {place[x]: seeds for (x,), seeds in grouped(group, [across]).items()}
-        for axes, measure in zip(panels, measures, strict=False):
-            _draw(axes, dict(sorted(points.items())), measure, colour, numeric)
-    for axes, measure in zip(panels, measures, strict=False):
-        axes.set_title(MEASURES[measure][0], fontweight="bold")
+        for measure, axes in panels.items():
+            _draw(axes, dict(sorted(points.items())), measure, colour, name, numeric)
+    for axes in panels.values():
+        axes.set_xlabel(canvas.short(across, 30))
         if not numeric:
             shown = values[:: -(-len(values) // MOST_TICKS)]
-            labels = [canvas.short(_label(across, value), 36 // len(shown) + 2) for value in shown]
+            labels = [canvas.short(_label(across, value), 30 // len(shown) + 1) for value in shown]
             axes.set_xticks([place[value] for value in shown], labels)
             axes.set_xlim(-0.5, len(values) - 0.5)
-    for axes in panels[3:]:
-        axes.set_xlabel(canvas.short(across, 36))
-    if curve is not None:
-        labels = [canvas.short(_label(curve, value)) for (value,) in curves]
-        labels[0] = labels[0] if curve == CONTROLLER else f"{canvas.short(curve)} = {labels[0]}"
-        figure.legend(panels[0].lines, labels, loc="upper center", ncols=MOST_CURVES)
-    return canvas.to_svg(figure)
+    for measure in drawn[:1]:
+        sheet.legend(panels[measure])
+    flat = [MEASURES[name][0].lower() for name in measures if name not in drawn]
+    return sheet, flat
 
 
 def _label(key: str, value: Any) -> str:
@@ -88,12 +90,17 @@ def _label(key: str, value: Any) -> str:
 
 
 def _draw(
-    axes: Axes, points: Mapping[float, Sequence[Row]], measure: str, colour: str, joined: bool
+    axes: Axes,
+    points: Mapping[float, Sequence[Row]],
+    measure: str,
+    colour: str,
+    name: str,
+    joined: bool,
 ) -> None:
     spreads = np.array([spread(seeds, measure) for seeds in points.values()])
     x, (least, median, most) = list(points), spreads.T
     marker = "o" if len(x) <= 30 or not joined else ""
-    axes.plot(x, median, color=colour, marker=marker, markersize=3, linestyle="-" if joined else "")
+    axes.plot(x, median, color=colour, label=name, marker=marker, ms=3, ls="-" if joined else "")
     if joined and len(x) > 1:
         axes.fill_between(x, least, most, color=colour, alpha=0.18, linewidth=0)
     else:

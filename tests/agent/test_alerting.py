@@ -83,6 +83,8 @@ def test_the_alert_for_the_violated_bus_reaches_the_webhook_and_resolves(stack, 
     assert float(re.fullmatch(pattern, firing["annotations"]["summary"])[1]) == pytest.approx(
         0.95 - 0.92002, abs=5e-4
     )
+    assert "kind: There is too little sun" in firing["annotations"]["description"]
+    stack.until(lambda: ask(stack, 'voltpursuit_alarm_cause{cause="no_sun"}'), "the cause")
     stack.until(lambda: heard("resolved"), "the alert to resolve")
     assert ask(stack, 'min_over_time(voltpursuit_voltage_slack_ratio{bus="end"}[5m]) == 0')
     for event in ("alarm_raised", "alarm_cleared"):
@@ -207,4 +209,5 @@ def test_the_report_of_a_run_that_was_killed(tmp_path):
     text = write_report(out).read_text()
     assert "or was killed" in text
     assert "Undervoltage, end a" in text
+    assert "steps so far, as many as without control" in text
     assert "Voltage against distance" in text

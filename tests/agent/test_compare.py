@@ -6,7 +6,7 @@ import subprocess
 import lateral
 import numpy as np
 import pytest
-from browser import chromium, visit
+from browser import assert_readable, chromium, visit
 from compose_rig import VOLTPURSUIT
 
 from voltpursuit.agent import InputError, compare_controllers, read_run, write_report
@@ -51,7 +51,9 @@ def test_the_table_and_the_report_agree(compared, program):
     with chromium(program) as browser, visit(browser, write_report(folder).as_uri()) as page:
         rows = [" ".join(row.split()) for row in page.locator("#controllers tr").all_inner_texts()]
         assert rows == lines[:13]
-        assert page.locator("figure svg").count() == 9
+        assert page.locator("figure").first.get_attribute("id") == "comparison"
+        assert "at 30 of 60 steps, down from 60 without control" in page.inner_text("#outcome")
+        assert_readable(page)
         assert "Undervoltage, end a" in page.locator("#alarms text").all_text_contents()
 
 

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import matplotlib
 import numpy as np
 import pytest
-from browser import chromium, visit
+from browser import assert_readable, chromium, visit
 from PIL import Image
 from synthetic_run import DAY_S, write_run
 
@@ -22,7 +22,7 @@ from voltpursuit.agent.report.timeline import Timeline
 from voltpursuit.agent.report.totals import comparison_table, share
 from voltpursuit.solver.errors import InputError
 
-FIGURES = ["envelope", "power", "curtailment", "alarms", "profile", "map", "solve-times"]
+FIGURES = ["envelope", "power", "alarms", "effort", "curtailment", "profile", "map", "solve-times"]
 ODD_NAMES = ["$a^$", "母线 & \\frac{", "</svg><img>", '<g id="x"', "{{ 7 * 7 }}", "<b>x"]
 BUSES = ["source", "b1", "b2"]
 
@@ -62,7 +62,12 @@ def test_every_figure_is_drawn_and_names_stay_text(browser, tmp_path):
         assert "<b>x" in texts(page, "#map text")
         worst = texts(page, "#violations tbody td")[:6]
         assert worst == ["Undervoltage", "<b>x", "a", "0.0150 pu", "19:00", "7"]
-        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        assert texts(page, ".alarm h3") == ["Undervoltage at bus <b>x phase a"]
+        assert_readable(page)
+        ink = "getComputedStyle(document.querySelector('#envelope text')).fill"
+        assert page.evaluate(ink) == "rgb(28, 36, 48)"
+        page.emulate_media(color_scheme="dark")
+        assert page.evaluate(ink) == "rgb(228, 232, 238)"
 
         saved = {}
         for kind in ("png", "svg"):
@@ -84,7 +89,8 @@ def test_a_year_on_a_large_feeder_stays_small_and_keeps_its_one_spike(browser, t
         labels = texts(page, "#envelope text")
         assert "Jul" in labels
         assert max(float(label) for label in labels if label.startswith("1.")) > 1.07
-        assert "At the highest voltage, 2025-07-02 12:00" in texts(page, "#profile text")
+        assert "Highest, 2025-07-02 12:00 (pu)" in texts(page, "#profile text")
+        assert_readable(page)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +114,7 @@ def test_a_single_step_with_no_coordinates(tmp_path):
     rewrite(tmp_path / "feeder.json", coordinates={})
     text = write_report(tmp_path).read_text()
     assert 'id="envelope"' in text
-    assert 'id="map"' not in text
+    assert re.findall(r'<figure id="(.*?)"', text) == ["envelope", "curtailment", "profile"]
     assert "no bus coordinates" in text
 
 
@@ -122,7 +128,7 @@ def test_the_legs_of_a_service_are_not_drawn_as_the_feeder_s_phases(tmp_path):
     }
     rewrite(tmp_path / "feeder.json", probes=probes | service)
     legend = re.findall(r">(Phase \w+|Split-phase \w+)<", write_report(tmp_path).read_text())
-    assert legend == ["Phase c", "Split-phase secondary"]
+    assert legend == ["Phase c", "Split-phase secondary"] * 2  # for a desk, and for a phone
 
 
 def test_a_run_that_failed_before_its_first_step(tmp_path):
