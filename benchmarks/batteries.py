@@ -1,4 +1,4 @@
-"""The figures of docs/batteries.md, from OpenDSS: python -m benchmarks.batteries [PART...]"""
+"""The figures of docs/validation.md, from OpenDSS: python -m benchmarks.batteries [PART...]"""
 
 import sys
 import tempfile

@@ -1,4 +1,4 @@
-"""Prints the paper's tables beside our figures, as the Markdown of docs/paper.md.
+"""Prints the paper's tables beside our figures, in Markdown. docs/paper.md quotes them.
 
     python -m benchmarks.paper [TABLE ...] [--small]
 

@@ -1,5 +1,5 @@
 # GRAFANA_PASSWORD=... docker compose -f docker/compose.yml up --build
-# docs/docker.md lists the variables.
+# docs/operation.md#docker lists the variables.
 name: voltpursuit
 
 x-confined: &confined

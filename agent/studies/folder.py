@@ -21,7 +21,7 @@ SHOWN_ROWS = 30
 
 @dataclass(frozen=True)
 class Sweep:
-    """docs/studies.md lists the tables' columns."""
+    """docs/run-folder.md lists the tables' columns."""
 
     folder: Path
     summary: dict[str, Any] = field(repr=False)

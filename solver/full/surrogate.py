@@ -1,4 +1,11 @@
-"""The full surrogate: voltages stay variables, and the power balances get slacks too."""
+"""The full surrogate: voltages stay variables, and the power balances get slacks too.
+
+It solves transmission cases, and feeders that have no power flow. The paper splits each constraint
+into a convex and a concave part. Those terms nearly cancel, so here their multiplier-weighted sum
+is made convex once, by penalising the distance from the rows that bind; along those rows the
+curvature stays exact. Each row keeps a slack in both phases, since without one the two halves of a
+balance pin the iterate.
+"""
 
 import math
 from collections.abc import Callable, Iterable

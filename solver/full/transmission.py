@@ -1,4 +1,8 @@
-"""Solves a transmission case with the full surrogate."""
+"""Solves a transmission case with the full surrogate.
+
+Slacks that settle above zero may be a local minimum, so seeded restarts come before a verdict of
+infeasible. Costs have local minima too: from the flat start alone, case9mod ends 38% too high.
+"""
 
 import time
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,9 @@
-"""Keeps a schedule for the batteries, and turns it into each decision's terms."""
+"""Keeps a schedule for the batteries, and turns it into each decision's terms.
+
+A decision is the usual solve with each battery's P and Q as further unknowns. P is bounded by what
+the charge allows, and costs (P - scheduled)**2 / (4 * kVA) in kW of curtailment. So a battery
+leaves its schedule before a limit breaks or much sun is lost, and makes up for it afterwards.
+"""
 
 import logging
 from concurrent.futures import Future

@@ -1,4 +1,8 @@
-"""OEDISI's OpenDSS feeder federate: JSON strings, with the step's index for a time."""
+"""OEDISI's OpenDSS feeder federate: JSON strings, with the step's index for a time.
+
+Setpoints go out on `change_commands`, as edits of %Pmpp and kvar, because the feeder's own `pv_set`
+gives full output for 0 kW. The feeder solves each step again after them.
+"""
 
 import datetime as dt
 import json
