@@ -45,7 +45,8 @@ def test_a_direct_run_is_the_run_through_helics(tmp_path):
         "events", ["event", "detail"]
     ).to_pylist()
     written = {path.name for path in direct.folder.iterdir()}
-    assert written == {path.name for path in federated.folder.iterdir()} | {"report.html"}
+    for_report = {"report.html", "no_control.parquet"}
+    assert written == {path.name for path in federated.folder.iterdir()} | for_report
     assert replay(direct).same
 
 

@@ -8,7 +8,7 @@ import signal
 import psutil
 import pyarrow.parquet as pq
 import pytest
-from browser import chromium, visit
+from browser import assert_readable, chromium, visit
 from running import Command, complete, until
 from sweep_rig import FEEDER, LINES, cluster, has_ended, write_sweep
 
@@ -184,6 +184,7 @@ def test_a_case_that_fails_or_crashes_is_a_row_and_names_stay_text(tmp_path, pro
         assert page.inner_text("h1") == markup
         assert {markup, formula} <= set(page.locator("#hosting td").all_inner_texts())
         assert "<b>bold</b>" in page.inner_text("#failures")
+        assert_readable(page)
 
 
 def test_a_folder_takes_more_cases_of_its_study_and_no_other(tmp_path):
