@@ -16,6 +16,7 @@ import signal
 import sys
 import threading
 import time
+from functools import partial
 from typing import Any
 
 from ...solver.errors import InputError, VoltpursuitError
@@ -36,7 +37,6 @@ class _Channel(logging.Handler):
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         self._orders: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-        self._progress_at = 0.0
         threading.Thread(target=self._listen, daemon=True).start()
         # On a thread, so that a launcher that is suspended cannot hold up control.
         self._teller = threading.Thread(target=self._tell, daemon=True)
@@ -54,11 +54,6 @@ class _Channel(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self.send("log", record.name, record.levelno, self.format(record))
-
-    def progress(self, time_s: float) -> None:
-        if (now := time.monotonic()) >= self._progress_at:
-            self._progress_at = now + PROGRESS_S
-            self.send("progress", time_s)
 
     def broker(self) -> str:
         self.send("ready", None)
@@ -97,11 +92,13 @@ def _serve(role: str, channel: _Channel) -> None:
     importlib.import_module(f"..loop.{role}", __package__)  # while the launcher reads the scenario
     importlib.import_module(f"...federates.helics.{role}_link", __package__)
     from .federate import Host, run_agent, run_plant
+    from .session import throttled
 
     scenario, folder = channel.order()
     gc.freeze()
     gc.enable()
-    host = Host(channel.broker, channel.progress, alone=False)
+    progress = throttled(partial(channel.send, "progress"), PROGRESS_S)
+    host = Host(channel.broker, progress, alone=False)
     (run_agent if role == "agent" else run_plant)(scenario, folder, host)
 
 

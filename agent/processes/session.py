@@ -96,12 +96,22 @@ def is_the_end(failure: BaseException, scenario: "Scenario") -> TypeGuard["PeerL
 def share_done(scenario: "Scenario", progress: Progress | None) -> Callable[[float], None]:
     """Turns the simulated time into what `progress` is told, a few times a second."""
     start_s, stop_s = scenario.time.start_s, lasting(scenario).time.stop_s
+
+    def tell(time_s: float) -> None:
+        if progress is not None:
+            progress(time_s, None if stop_s is None else (time_s - start_s) / (stop_s - start_s))
+
+    return throttled(tell, PROGRESS_S)
+
+
+def throttled(tell: Callable[[float], None], every_s: float) -> Callable[[float], None]:
+    """Passes the simulated time on, at most once in `every_s` of wall time."""
     tell_at = 0.0
 
     def update(time_s: float) -> None:
         nonlocal tell_at
-        if progress is not None and (now := time.monotonic()) >= tell_at:
-            tell_at = now + PROGRESS_S
-            progress(time_s, None if stop_s is None else (time_s - start_s) / (stop_s - start_s))
+        if (now := time.monotonic()) >= tell_at:
+            tell_at = now + every_s
+            tell(time_s)
 
     return update
