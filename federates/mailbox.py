@@ -97,14 +97,17 @@ class Readings(Mailbox):
         super().__init__(MEASUREMENTS, element_names(feeder))
         self._values = self._blank()
         self._measured_s = dict.fromkeys(self.elements, -math.inf)
-        self._absent: dict[str, Floats] = {}  # NaN for elements not offered, else 0
+        self._absent: dict[str, Floats] = {}  # by signal: NaN for elements not offered, else 0
 
     def expect(self, published: Collection[str]) -> None:
         """Note which vectors the plant sends at all."""
-        offers = {key: self.known(of) & (key in published) for key, of in self.elements.items()}
+        offers = {
+            signal.name: self.known(signal.elements) & all(k in published for k in signal.vectors)
+            for signal in MEASUREMENTS
+        }
         self._absent = {
-            key: np.where(offered, 0.0, np.nan)
-            for key, offered in offers.items()
+            name: np.where(offered, 0.0, np.nan)
+            for name, offered in offers.items()
             if not offered.all()
         }
 
@@ -113,10 +116,10 @@ class Readings(Mailbox):
             self._values[key], self._measured_s[key] = self._arranged(key, vector), measured_s
 
     def at(self, time_s: float) -> Reading:
-        measured_s = {}
+        taken_s, measured_s = self._measured_s, {}
         for signal in MEASUREMENTS:
-            times = [self._measured_s[key] + self._absent.get(key, 0.0) for key in signal.vectors]
-            measured_s[signal.name] = np.minimum(times[0], times[1]) if signal.stem else times[0]
+            oldest_s = min(map(taken_s.__getitem__, signal.vectors))
+            measured_s[signal.name] = oldest_s + self._absent.get(signal.name, 0.0)
         return Reading(Measurement(time_s, **from_vectors(MEASUREMENTS, self._values)), measured_s)
 
 
@@ -136,16 +139,16 @@ class Instructions(Mailbox):
         """The setpoints now in force; None if the message held no valid value."""
         heard = not self.ours["inverters"]
         for key, vector in vectors.items():
+            if not len(last := self._values[key]):
+                continue
             vector, (low, high) = self._arranged(key, vector), self._valid[key]
             valid = (vector >= low) & (vector <= high)  # false for NaN and for HELICS's -1e49
-            heard |= bool(valid.any())
-            self._values[key] = np.where(
-                valid, vector, self._values[key] if key in self._kept else np.nan
-            )
+            heard = heard or bool(valid.any())
+            self._values[key] = np.where(valid, vector, last if key in self._kept else np.nan)
         if not heard:
             return None
         fields = from_vectors(COMMANDS, self._values)
-        if np.isnan(fields["generator_kva"]).all():
+        if self.ours["generators"] and np.isnan(fields["generator_kva"]).all():
             del fields["generator_kva"]
         return Setpoints(**fields)
 

@@ -6,6 +6,7 @@ and the record of inputs all follow from those rows.
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -101,7 +102,7 @@ class Signal:
     floor: float | None = None  # a valid value below this is raised to it
     stem: str = ""  # a complex power travels as two vectors, STEM_kw and STEM_kvar
 
-    @property
+    @cached_property
     def vectors(self) -> dict[str, str]:
         """The name and unit of each topic and column that carries it."""
         if self.stem:
@@ -175,8 +176,11 @@ def to_vectors(signals: Iterable[Signal], values: Measurement | Setpoints) -> di
     vectors: dict[str, Floats] = {}
     for signal in signals:
         value = getattr(values, signal.name)
-        parts = (value.real, value.imag) if signal.stem else (value,)
-        vectors.update(zip(signal.vectors, parts, strict=True))
+        if signal.stem:
+            kw, kvar = signal.vectors
+            vectors[kw], vectors[kvar] = value.real, value.imag
+        else:
+            vectors[signal.name] = value
     return vectors
 
 
@@ -185,9 +189,9 @@ def from_vectors(signals: Iterable[Signal], vectors: Mapping[str, Floats]) -> di
     fields: dict[str, Any] = {}
     for signal in signals:
         if signal.stem:
-            kw, kvar = (vectors[key] for key in signal.vectors)
-            fields[signal.name] = kva = kw.astype(complex)
-            kva.imag = kvar  # a product with 1j would spread NaN to the real part
+            kw, kvar = signal.vectors
+            fields[signal.name] = kva = vectors[kw].astype(complex)
+            kva.imag = vectors[kvar]  # a product with 1j would spread NaN to the real part
         else:
             fields[signal.name] = vectors[signal.name]
     return fields

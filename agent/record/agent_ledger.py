@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...federates.feeder import FeederModel
-from ...federates.signals import MEASUREMENTS, to_vectors
+from ...federates.signals import MEASUREMENTS, Measurement, to_vectors
 from ...solver.problem import Problem
 from ...solver.solution import Slack
 from ..scenario import Scenario
@@ -206,7 +206,10 @@ class AgentLedger:
 
 
 def _inputs(entries: Sequence[Interval], times_s: Any) -> Any:
-    rows = [to_vectors(MEASUREMENTS, entry.measurement) for entry in entries]
+    matrices: dict[str, Any] = {
+        signal.name: np.array([getattr(entry.measurement, signal.name) for entry in entries])
+        for signal in MEASUREMENTS
+    }
     return make_table(
         "inputs",
         time_s=times_s,
@@ -214,5 +217,5 @@ def _inputs(entries: Sequence[Interval], times_s: Any) -> Any:
         iteration_limit=[entry.iteration_limit for entry in entries],
         awaiting_schedule=[bool((now := storage_of(e.reply)) and now.awaiting) for e in entries],
         forecast=[entry.measurement.forecast for entry in entries],
-        **{key: np.array([row[key] for row in rows]) for key in rows[0]},
+        **to_vectors(MEASUREMENTS, Measurement(times_s, **matrices)),
     )

@@ -56,17 +56,17 @@ class Fleet:
         if self._settings.volt_var:
             follow_curves(self._model.dss, index, action == "restore")
 
-    def command(self, available_kw: Floats, setpoints: Setpoints | None) -> None:
+    def command(self, available_kw: Floats, setpoints: Setpoints | None) -> bool:
+        """True if OpenDSS was told something new."""
         self._available_kw, self._setpoints = available_kw, setpoints
-        self._write(*self._at_rated_voltage())
+        return self._write(*self._at_rated_voltage())
 
     def readjust(self) -> bool:
         """Allow for the factor last measured. True if OpenDSS was told something new."""
         kw, kvar = self._at_rated_voltage()
         if (np.hypot(kw - self._kw, kvar - self._kvar) <= SETTLED * self._inverters.kva).all():
             return False
-        self._write(kw, kvar)
-        return True
+        return self._write(kw, kvar)
 
     def output(self, solved: bool) -> tuple[Floats, Floats, Floats]:
         """The available kW, and the kW and kvar that flow. Without a solution, as written."""
@@ -103,14 +103,17 @@ class Fleet:
         )
         return kw / below, kvar / below
 
-    def _write(self, kw: Floats, kvar: Floats) -> None:
-        lib, sun, reactive = self._model.dss.dss_lib, (kw * self._per_pmpp).tolist(), kvar.tolist()
+    def _write(self, kw: Floats, kvar: Floats) -> bool:
         new_kvar = kvar != self._kvar
-        changed, new = (kw != self._kw) | new_kvar, new_kvar.tolist()
+        if not (changed := ((kw != self._kw) | new_kvar).nonzero()[0].tolist()):
+            return False
+        sun, reactive, new = (kw * self._per_pmpp).tolist(), kvar.tolist(), new_kvar.tolist()
+        lib = self._model.dss.dss_lib
         select, set_sun = lib.PVSystems_Set_idx, lib.PVSystems_Set_Irradiance
-        for k in np.flatnonzero(changed).tolist():
+        for k in changed:
             select(self._slots[k])
             set_sun(sun[k])
             if new[k]:
                 lib.PVSystems_Set_kvar(reactive[k])
         self._kw, self._kvar = kw, kvar
+        return True

@@ -79,6 +79,8 @@ class OpenDSSPlant:
         self._setpoints: Setpoints | None = None
         self._diverged = model.tolerance is None
         self._time_s: float | None = None
+        self._at_rest: Measurement | None = None  # the last state, if a solve would only repeat it
+        self._copies = engine.reported_copies(dss)
 
     def _take_over_loads(self) -> None:
         dss, own = self._dss, self._schedule.own_loads
@@ -99,7 +101,7 @@ class OpenDSSPlant:
         dss = self._dss
         if self._time_s is not None and time_s > self._time_s and not self._diverged:
             self._generation.batteries.charge(dss, time_s - self._time_s)
-        self._time_s = time_s
+        self._time_s, self._at_rest = time_s, None
         while self._events and self._events[0][0].time_s <= time_s + 1e-9:
             self._happen(*self._events.popleft())
         multiplier = self._schedule.multiplier(time_s)
@@ -121,7 +123,7 @@ class OpenDSSPlant:
     def balance(self) -> Balance:
         if self._diverged:
             return Balance(np.nan, np.nan)
-        circuit, copies = self._dss.Circuit, engine.reported_copies(self._dss)
+        circuit, copies = self._dss.Circuit, self._copies
         return Balance(-circuit.TotalPower()[0] / copies, circuit.Losses()[0] / 1000 / copies)
 
     def close(self) -> None:
@@ -138,21 +140,31 @@ class OpenDSSPlant:
             self._fleet.happen(event.action, index)
 
     def _step(self, time_s: float) -> Measurement:
-        dss, fleet = self._dss, self._fleet
-        fleet.command(self._available, self._setpoints)
+        fleet = self._fleet
+        changed = fleet.command(self._available, self._setpoints) or self._settings.generators
+        if self._at_rest is not None and not (changed or self._moved):
+            return self._at_rest
         self._generation.command(time_s, self._setpoints)
         solved = self._solve()
         for left in reversed(range(MOST_READJUSTMENTS)):
             if not (solved and fleet.measure() and left and fleet.readjust()):
                 break
             solved = self._solve()
+        rests = solved and not self._moved
+        state = self._measure(time_s, solved)
+        self._at_rest = state if rests else None
+        return state
+
+    def _measure(self, time_s: float, solved: bool) -> Measurement:
+        dss = self._dss
         if self._moved:
             self._read_positions()
-        voltage = np.full(len(self._dead), np.nan)
         if solved:
             voltage = np.abs(self._rows @ engine.volts(dss))
             voltage[self._dead] = np.nan
-        available_kw, pv_kw, pv_kvar = fleet.output(solved)
+        else:
+            voltage = np.full(len(self._dead), np.nan)
+        available_kw, pv_kw, pv_kvar = self._fleet.output(solved)
         if self._cut_off is not None:
             pv_kw, pv_kvar = pv_kw * ~self._cut_off, pv_kvar * ~self._cut_off
         battery_kva, stored_kwh = measure_batteries(dss, self.model.network.batteries)

@@ -26,14 +26,19 @@ class Remote:
         self._model, self._local = model, local_controls(model)
         self._state = RemoteControl(model.controls)
         self._off: set[str] = set()
+        self._commanding = False
 
     def command(self, setpoints: Setpoints | None, present: Floats) -> bool:
-        """Returns whether anything has moved."""
-        moves = self._state.tell(setpoints.positions if setpoints else (), present)
+        """Returns whether anything has moved, or has changed hands."""
+        told, before = setpoints.positions if setpoints else (), self._commanding
+        self._commanding = not np.isnan(told).all()
+        if not (before or self._commanding):
+            return False
+        moves, off = self._state.tell(told, present), self._off
         self._switch_local_controls()
         for k, position in moves:
             self._model.movable[k].move(self._model.dss, position)
-        return bool(moves)
+        return bool(moves) or off != self._off
 
     def jam(self, control: int, jammed: bool) -> None:
         self._state.jammed[control] = jammed

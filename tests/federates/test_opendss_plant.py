@@ -340,3 +340,18 @@ def test_unknown_names_are_blamed_on_the_scenario(tmp_path, settings, message):
     source = replace(FeederSource(write(tmp_path, SITE)), scenario=tmp_path / "study.toml")
     with pytest.raises(InputError, match=f"study.toml.*{message}"):
         open_plant(source, PlantSettings(**settings))
+
+
+def test_setpoints_that_change_nothing_spare_the_solve_and_all_others_act_at_once(tmp_path):
+    plant = plant_of(tmp_path, REGULATED)
+    free, tap = Setpoints(np.array([100.0]), np.zeros(1)), plant.model.controls.of_kind("tap")
+    plant.advance(0.0)
+    rested = plant.advance(60.0)
+    assert plant.apply(free) is rested
+    curtailed = plant.apply(replace(free, p_kw=np.array([40.0])))
+    assert curtailed.pv_kw == pytest.approx([40.0])
+    assert_consistent(plant, curtailed)
+    low = replace(free, positions=np.where(tap, 0.9, np.nan))
+    for _ in range(2):
+        assert plant.apply(low).positions[tap] == pytest.approx([0.9])
+    assert plant.apply(free).positions[tap] > 1.0  # back under its own control
