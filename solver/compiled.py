@@ -27,7 +27,7 @@ _UNCOUNTED = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
 @cache
 def _announce_once() -> None:
     logging.getLogger(__name__).info(
-        "Compiling the solver for this machine, which takes about 10 s the first time."
+        "Compiling the solver's parts that this command needs: up to 15 s, once on each machine."
     )
 
 

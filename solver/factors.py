@@ -1,23 +1,42 @@
-"""SuperLU's factors of an admittance matrix, laid out for the sweeps."""
+"""The LU factors of an admittance matrix, laid out for the sweeps.
+
+SuperLU chooses the pivots once. A tap or a capacitor changes values but no pattern, so the factors
+of the new matrix are computed on the same pivots, which takes about as long as a few sweeps.
+"""
+
+from copy import copy
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .arrays import Complexes, Sparse
+from .arrays import Complexes, Ints, Sparse
+from .compiled import inner, kernel
 from .errors import VoltpursuitError
-from .sweeps import Factors
+from .sweeps import Factors, Indices, solve_factored
+
+PIVOT_SHARE = 0.01  # of its column's largest entry, below which a diagonal entry is passed over
+MOST_MULTIPLIER = 10.0 / PIVOT_SHARE  # beyond which an old pivot no longer suits a new matrix
+ROUND_OFF = 1e-14  # of a row's largest entry
+
+# L and U without their diagonals, row by row: where each row starts, its columns in ascending
+# order, and the step that holds each entry.
+Pattern: TypeAlias = tuple[Indices, Indices, Indices]
 
 
 class Factorisation:
-    """The inverse of a matrix and of its transpose."""
+    """The inverse of a matrix whose nodes are eliminated in `order`.
 
-    def __init__(self, matrix: Sparse) -> None:
+    `ends` holds the two nodes of each device's branch, with the matrix's size for ground.
+    """
+
+    def __init__(self, matrix: Sparse, order: Ints, ends: Ints) -> None:
         try:
-            self._lu = lu = splu(
-                sp.csc_array(matrix, dtype=complex),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.01,
+            lu = splu(
+                sp.csc_array(sp.csr_array(matrix)[order][:, order], dtype=complex),
+                permc_spec="NATURAL",
+                diag_pivot_thresh=PIVOT_SHARE,
                 relax=1,
                 panel_size=1,
                 options={"SymmetricMode": True},
@@ -27,28 +46,116 @@ class Factorisation:
                 "The network's admittance matrix is singular: some conductor is tied neither to"
                 " the source nor to ground. Ground it, or remove it from the model."
             ) from None
-        size = matrix.shape[0]
-        pivots = 1.0 / lu.U.diagonal()
-        lower, upper = lu.L.tocoo(), lu.U.tocoo()  # column by column, the order of elimination
-        below = np.flatnonzero((lower.row > lower.col) & (lower.data != 0))
-        above = np.flatnonzero((upper.row < upper.col) & (upper.data != 0))[::-1]
-        steps = np.column_stack(
-            [
-                np.concatenate([lower.row[below], upper.row[above]]),
-                np.concatenate([lower.col[below], upper.col[above]]),
-            ]
-        ).astype(np.uint32)
-        values = np.concatenate([lower.data[below], upper.data[above] * pivots[upper.row[above]]])
-        places = np.vstack([np.column_stack([lu.perm_r, lu.perm_c]), [size, size]])
-        places = places.astype(np.uint32, order="C")
-        self.direct: Factors = (places, steps, values, len(below), pivots)
-        self.transposed: Factors = (
-            places[:, ::-1].copy(),
-            steps[::-1, ::-1].copy(),
-            values[::-1].copy(),
-            len(above),
-            pivots,
-        )
+        size = len(order)
+        places = np.full((size + 1, 2), size, np.uint32)
+        places[order] = np.column_stack([lu.perm_r, lu.perm_c])
+        nodes = np.argsort(places, axis=0).astype(np.uint32, order="C")
+        ports = np.hstack([places[ends, 0], places[ends, 1]])
+        core = int(ports.min(initial=size))
 
-    def solve(self, right_side: Complexes) -> Complexes:
-        return np.asarray(self._lu.solve(right_side.astype(complex)))
+        pivots = 1.0 / lu.U.diagonal()
+        both = sp.csr_array(sp.tril(lu.L, -1) + sp.diags_array(pivots) @ sp.triu(lu.U, 1))
+        both.sort_indices()
+        row, column = np.repeat(np.arange(size), np.diff(both.indptr)), both.indices
+        sequence, cuts = _schedule(row, column.astype(np.int64), size, core)
+        steps = np.column_stack([row, column])[sequence].astype(np.uint32, order="C")
+        self.factors: Factors = (nodes, ports, steps, both.data[sequence], pivots, (core, *cuts))
+        step_of = np.argsort(sequence).astype(np.uint32)
+        self._pattern: Pattern = (both.indptr.astype(np.uint32), column.astype(np.uint32), step_of)
+        self._places = places
+
+    def of(self, matrix: Sparse) -> "Factorisation | None":
+        """The factors of another matrix on the same pivots, or None if those do not suit it."""
+        nodes, ports, steps, values, pivots, cuts = self.factors
+        values, pivots, matrix = np.empty_like(values), np.empty_like(pivots), matrix.tocsr()
+        starts, columns = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+        rows = starts, columns, np.asarray(matrix.data, complex)
+        if not _refactor(rows, nodes, self._places, self._pattern, values, pivots):
+            return None
+        other = copy(self)
+        other.factors = (nodes, ports, steps, values, pivots, cuts)
+        return other
+
+    def solve(self, currents: Complexes) -> Complexes:
+        """The state that these currents into the nodes give."""
+        return solve_factored(self.factors, np.asarray(currents, complex))
+
+
+def _schedule(row: Ints, column: Ints, size: int, core: int) -> tuple[Ints, tuple[int, int, int]]:
+    """The order of the entries as steps, and where the second, third and fourth stages begin.
+
+    Within a stage, steps that do not wait for each other come together, so that they overlap.
+    """
+    upper, outer = column > row, np.minimum(row, column) < core
+    stage = np.where(upper, 2 + outer, 1 - outer)
+    depth = np.zeros(size, np.int64)
+    _find_depths(row, column, depth)
+    # A step of L waits for its column's own steps, and one of U for those of the rows after it.
+    sequence = np.lexsort((column, np.where(upper, -depth[row], depth[column]), stage))
+    second, third, fourth = np.searchsorted(stage[sequence], [1, 2, 3]).tolist()
+    return sequence, (second, third, fourth)
+
+
+@kernel
+def _find_depths(row: Ints, column: Ints, depth: Ints) -> None:
+    """Put each place deeper than every earlier one with which it shares an entry."""
+    for k in range(len(row)):
+        first, last = min(row[k], column[k]), max(row[k], column[k])
+        depth[last] = max(depth[last], depth[first] + 1)
+
+
+@kernel
+def _refactor(
+    matrix: tuple[Indices, Indices, Complexes],
+    nodes: Indices,
+    places: Indices,
+    pattern: Pattern,
+    values: Complexes,
+    pivots: Complexes,
+) -> bool:
+    """Doolittle's elimination, row by row. False if it leaves the pattern or meets a poor pivot."""
+    (matrix_starts, matrix_columns, entries), (starts, columns, step_of) = matrix, pattern
+    size = len(pivots)
+    work, right = np.zeros(size, np.complex128), np.empty(size, np.uint32)
+    for row in range(size):
+        node, largest = nodes[row, 0], 0.0
+        for k in range(matrix_starts[node], matrix_starts[node + 1]):
+            work[places[matrix_columns[k], 1]] += entries[k]
+            largest = max(largest, _size(entries[k]))
+        right[row] = starts[row]  # where its part of U begins
+        while right[row] < starts[row + 1] and columns[right[row]] < row:
+            earlier = columns[right[row]]
+            entry, work[earlier] = work[earlier], 0.0
+            values[step_of[right[row]]] = multiplier = entry * pivots[earlier]
+            if not _size(multiplier) < MOST_MULTIPLIER:
+                return False
+            for k in range(right[earlier], starts[earlier + 1]):
+                work[columns[k]] -= entry * values[step_of[k]]
+            right[row] += 1
+        pivot = work[row]
+        if not _size(pivot) > 0.0:
+            return False
+        pivots[row], work[row] = pivot.conjugate() * (1.0 / (pivot.real**2 + pivot.imag**2)), 0.0
+        for k in range(right[row], starts[row + 1]):
+            values[step_of[k]], work[columns[k]] = work[columns[k]] * pivots[row], 0.0
+
+        stray = 0.0  # what is left has no place in the pattern
+        for k in range(matrix_starts[node], matrix_starts[node + 1]):
+            stray += _taken(work, places[matrix_columns[k], 1])
+        for lower in range(starts[row], right[row]):
+            for k in range(right[columns[lower]], starts[columns[lower] + 1]):
+                stray += _taken(work, columns[k])
+        if stray > ROUND_OFF * largest:
+            return False
+    return True
+
+
+@inner
+def _size(z: complex) -> float:
+    return abs(z.real) + abs(z.imag)
+
+
+@inner
+def _taken(work: Complexes, place: int) -> float:
+    size, work[place] = _size(work[place]), 0.0
+    return size

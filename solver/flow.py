@@ -5,6 +5,7 @@ Sweeps do nearly all the work. Newton's method takes over where they do not cont
 collapse, and around star points that only loads hold in place.
 """
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from scipy.sparse.linalg import splu
 
 from .arrays import Complexes, Floats, Ints, Sparse
 from .factors import Factorisation
-from .law import SIZE, V_MAX, V_MIN, as_polynomials, law_factors
+from .law import SIZE, V_MAX, V_MIN, as_polynomials, law_factors, with_series
 from .network import BASE_KVA, GROUND, Branches, Network
+from .ordering import elimination_order
 from .sweeps import (
     DEVICE,
     END,
@@ -47,9 +49,11 @@ class PowerFlow:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._branches = branches = _live_branches(network)
-        ends = np.column_stack([branches.start, branches.end])
+        branches = _live_branches(network)
         laws, law = _distinct_rows(branches.law)
+        by_law = np.argsort(law, kind="stable")
+        self._branches = branches = branches.take(by_law)
+        ends, law = np.column_stack([branches.start, branches.end]), law[by_law]
         links = np.column_stack(
             [np.where(ends == GROUND, network.size, ends), branches.device, law]
         )
@@ -58,16 +62,26 @@ class PowerFlow:
             links.astype(np.uint32, order="C"),
             np.zeros(len(law), complex),
         )
-        sizes = np.column_stack([branches.share / BASE_KVA, 1.0 / branches.rated_pu])
-        self._devices: Devices = (self._links, sizes, as_polynomials(laws), self._steadying)
+        sizes = np.array([branches.share / BASE_KVA, 1.0 / branches.rated_pu])
+        table = with_series(as_polynomials(laws))
+        runs = np.searchsorted(law, np.arange(len(laws) + 1)).astype(np.uint32)
+        self._devices: Devices = (self._links, sizes, table, self._steadying, runs)
         self._floating = np.isin(ends, network.floating).any(axis=1)
+        self._any_floating = bool(self._floating.any())
         self._incidence = branches.incidence(network.size)
-        live = sp.diags_array(network.nodes.energised.astype(float))
-        self._passive = live @ network.admittance @ live + (sp.eye_array(network.size) - live)
-        self._supply = np.where(network.nodes.energised, network.source.current, 0.0)
+        self._passive, self._supply = _energised_part(network)
         self._jumps = _jumps(laws, self._links, branches)
         self._factors: Factorisation | None = None
         self._last: Complexes | None = None
+
+    def at(self, network: Network) -> "PowerFlow":
+        """The power flow at other positions. It is quick where only taps and capacitors moved."""
+        if self._factors is None or not network.wired_like(self.network):
+            return PowerFlow(network)
+        other = copy(self)
+        other.network, (other._passive, other._supply) = network, _energised_part(network)
+        other._take(self._factors.of(other._steadied()))
+        return other
 
     def solve(self, demand_kva: Complexes, pv_kva: Complexes) -> Complexes | None:
         """Node voltages in per unit, or None if no power flow was found."""
@@ -90,13 +104,13 @@ class PowerFlow:
         no_load, supply = self._no_load, self._supply
         if injected is not None:
             injected = injected * self.network.nodes.energised
-            no_load, supply = no_load + np.append(factors.solve(injected), 0.0), supply + injected
+            no_load, supply = no_load + factors.solve(injected), supply + injected
         state = (no_load if guess is None else guess).copy()
-        if sweep_flow(factors.direct, self._devices, no_load, power_kva, state, tolerance):
+        if sweep_flow(factors.factors, self._devices, no_load, power_kva, state, tolerance):
             return state
         if not np.isfinite(power_kva).all():
             return None
-        if self._floating.any():
+        if self._any_floating:
             self._factor(power_kva)
         found = None if guess is None else self._newton(power_kva, guess, supply)
         return self._newton(power_kva, self._no_load, supply) if found is None else found
@@ -121,7 +135,7 @@ class PowerFlow:
     def linearised(self, power_kva: Complexes, state: Complexes) -> "Sensitivity":
         assert self._factors is not None
         slopes = self._slopes(power_kva, state)
-        return Sensitivity(self, self._factors.transposed, self._links, slopes, len(power_kva))
+        return Sensitivity(self, self._factors.factors, self._links, slopes, len(power_kva))
 
     def drawn_pu(self, power_kva: Complexes, state: Complexes) -> Complexes:
         """The power that each energised branch really draws."""
@@ -148,15 +162,29 @@ class PowerFlow:
         return np.asarray(state[links[:, START]] - state[links[:, END]])
 
     def _factor(self, power_kva: Complexes) -> Factorisation:
-        branches, matrix = self._branches, self._passive
-        if self._floating.any():
+        if self._any_floating:
+            branches = self._branches
             power = np.nan_to_num(power_kva[branches.device]) * branches.share / BASE_KVA
-            steadying = np.where(self._floating, power.conj() / branches.rated_pu**2 + 1e-9, 0.0)
-            self._steadying[:] = steadying
-            matrix = matrix + self._incidence.T @ sp.diags_array(steadying) @ self._incidence
-        self._factors = Factorisation(matrix)
-        self._no_load = np.append(self._factors.solve(self._supply), 0.0)
-        return self._factors
+            steadying = power.conj() / branches.rated_pu**2 + 1e-9
+            self._steadying = np.where(self._floating, steadying, 0.0)
+            self._devices = (*self._devices[:3], self._steadying, self._devices[4])
+        return self._take(None)
+
+    def _take(self, factors: Factorisation | None) -> Factorisation:
+        """Go on with these factors, or else with new ones."""
+        if factors is None:
+            matrix, ends = self._steadied(), self._links[:, [START, END]].astype(np.int64)
+            order = elimination_order(
+                self.network.nodes.bus, matrix, ends[ends < self.network.size]
+            )
+            factors = Factorisation(matrix, order, ends)
+        self._factors, self._no_load = factors, factors.solve(self._supply)
+        return factors
+
+    def _steadied(self) -> Sparse:
+        if not self._any_floating:
+            return self._passive
+        return self._passive + self._incidence.T @ sp.diags_array(self._steadying) @ self._incidence
 
     def _newton(
         self, power_kva: Complexes, guess: Complexes, supply: Complexes
@@ -187,9 +215,9 @@ class Sensitivity:
     """Gradients at one power flow, as complex numbers: by kW drawn, plus j times by kvar drawn."""
 
     def __init__(
-        self, flow: PowerFlow, transposed: Factors, links: Indices, slopes: Complexes, devices: int
+        self, flow: PowerFlow, factors: Factors, links: Indices, slopes: Complexes, devices: int
     ) -> None:
-        self._flow, self._transposed, self._links = flow, transposed, links
+        self._flow, self._factors, self._links = flow, factors, links
         self._slopes, self._devices = slopes, devices
         self._jacobian: Any = None
 
@@ -197,9 +225,7 @@ class Sensitivity:
         """The gradient of ``Re(functional @ state)``. `across` warm-starts the adjoint."""
         links, slopes, gradient = self._links, self._slopes, np.zeros(self._devices, complex)
         if self._jacobian is None:
-            if sweep_adjoint(
-                self._transposed, links, slopes, functional, across, gradient, tolerance
-            ):
+            if sweep_adjoint(self._factors, links, slopes, functional, across, gradient, tolerance):
                 return gradient
             self._jacobian = self._flow.jacobian(slopes)
         nodes = functional[:-1]
@@ -230,18 +256,28 @@ def mismatch_mva(network: Network, v: Complexes, demand_kva: Complexes, pv_kva: 
     return float(np.abs(v * error.conj())[network.nodes.energised].max(initial=0) * BASE_KVA / 1000)
 
 
+def _energised_part(network: Network) -> tuple[Sparse, Complexes]:
+    """The admittance and the source's currents, with each dead node cut off and held at zero."""
+    energised, matrix, supply = network.nodes.energised, network.admittance, network.source.current
+    if np.count_nonzero(energised) == len(energised):
+        return matrix, supply
+    live = sp.diags_array(energised.astype(float))
+    matrix = live @ matrix @ live + (sp.eye_array(network.size) - live)
+    return matrix, np.where(energised, supply, 0.0)
+
+
 def _live_branches(network: Network) -> Branches:
     loads, inverters = network.loads.branches, network.inverters.branches
     live = np.concatenate([network.live_branches(loads), network.live_branches(inverters)])
     offset = len(network.loads.names)
     return Branches(
-        np.concatenate([loads.start, inverters.start]).astype(np.int64)[live],
-        np.concatenate([loads.end, inverters.end]).astype(np.int64)[live],
-        np.concatenate([loads.device, inverters.device + offset]).astype(np.int64)[live],
-        np.concatenate([loads.share, inverters.share])[live],
-        np.concatenate([loads.rated_pu, inverters.rated_pu])[live],
-        np.concatenate([loads.law.ravel(), inverters.law.ravel()]).reshape(-1, SIZE)[live],
-    )
+        np.concatenate([loads.start, inverters.start]).astype(np.int64),
+        np.concatenate([loads.end, inverters.end]).astype(np.int64),
+        np.concatenate([loads.device, inverters.device + offset]).astype(np.int64),
+        np.concatenate([loads.share, inverters.share]),
+        np.concatenate([loads.rated_pu, inverters.rated_pu]),
+        np.concatenate([loads.law.ravel(), inverters.law.ravel()]).reshape(-1, SIZE),
+    ).take(np.flatnonzero(live))
 
 
 def _jumps(

@@ -23,6 +23,7 @@ V_LOW, V_MIN, V_MAX, EXPONENT_P, EXPONENT_Q, CUTOFF, COEFFICIENTS = range(7)
 NORMAL = 2
 SIZE = COEFFICIENTS + 4 * 6
 CUTOFF_STEEPNESS = 500.0
+SERIES_TERMS, SERIES_REACH = 12, 0.12  # of m**exponent about m = 1, and how far from 1 they do
 
 
 def voltage_law(
@@ -52,6 +53,14 @@ def as_polynomials(laws: Floats) -> Floats:
             laws[rows, constant - exponent] += laws[rows, constant]
             laws[rows, constant] = laws[rows, column] = 0.0
     return laws
+
+
+def with_series(laws: Floats) -> Floats:
+    """The laws, each followed by the binomial series of ``m**exponent`` for P, then for Q."""
+    k = np.arange(SERIES_TERMS - 1)
+    ratios = (laws[:, [EXPONENT_P, EXPONENT_Q], None] - k) / (k + 1)
+    terms = np.concatenate([np.ones((len(laws), 2, 1)), ratios.cumprod(axis=2)], axis=2)
+    return np.hstack([laws, terms.reshape(len(laws), 2 * SERIES_TERMS)])
 
 
 def law_factors(laws: Floats, m: Floats) -> tuple[Floats, Floats]:

@@ -5,7 +5,8 @@ admittance in siemens becomes ``y * base_v[i] * base_v[j] / (1000 * BASE_KVA)``.
 ``admittance @ v = source.current + currents injected by the devices``.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,7 +44,14 @@ class Branches:
         """The matrix C for which ``C @ v`` is the voltage across each branch."""
         return difference_rows(self.start, self.end, np.ones(len(self.start)), nodes)
 
+    def take(self, chosen: Ints) -> "Branches":
+        return Branches(*(getattr(self, part.name)[chosen] for part in fields(self)))
+
     def at_constant_power(self) -> "Branches":
+        return self._constant_power
+
+    @cached_property  # the same object each time, so that `Network.wired_like` knows it
+    def _constant_power(self) -> "Branches":
         return replace(self, law=np.tile(voltage_law(), (len(self.start), 1)))
 
 
@@ -146,6 +154,19 @@ class Network:
     @property
     def size(self) -> int:
         return len(self.nodes.bus)
+
+    def wired_like(self, other: "Network") -> bool:
+        """Whether only the admittance, the source and the regulators differ, as by a tap move."""
+        return (
+            self.loads.branches is other.loads.branches
+            and self.inverters.branches is other.inverters.branches
+            and self.probes is other.probes
+            and self.lines is other.lines
+            and (
+                self.nodes is other.nodes
+                or np.array_equal(self.nodes.energised, other.nodes.energised)
+            )
+        )
 
     def live_branches(self, branches: Branches) -> Bools:
         """Which branches have both ends energised."""

@@ -1,6 +1,7 @@
 """The power flow and its adjoint as fixed-point sweeps over one LU of the admittance matrix.
 
-Vectors over nodes have one more entry, always zero, which stands for ground.
+Vectors over nodes have one more entry, always zero, which stands for ground. The sweeps
+work on the core of the network (see `ordering`), and the other nodes follow once at the end.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Complexes, Floats
+from .arrays import Complexes, Floats, Index, Ints
 from .compiled import inner, kernel
 from .law import (
     COEFFICIENTS,
@@ -18,6 +19,9 @@ from .law import (
     EXPONENT_P,
     EXPONENT_Q,
     NORMAL,
+    SERIES_REACH,
+    SERIES_TERMS,
+    SIZE,
     V_LOW,
     V_MAX,
     V_MIN,
@@ -27,35 +31,66 @@ Indices = NDArray[np.uint32]  # unsigned, which spares a test for negative indic
 
 START, END, DEVICE, LAW = range(4)
 SHARE, PER_RATED = range(2)
+START_ROW, END_ROW, START_COLUMN, END_COLUMN = range(4)
+SQUARE, MAGNITUDE, ON_P, ON_Q = range(4)
 MAX_SWEEPS = 60
 
 # Plain tuples, since numba takes as long to type a named one as to sweep a small feeder.
-# A matrix's inverse, as the row operations of its two triangular solves in order:
+# A matrix's inverse, as the row operations of its two triangular solves. They come in four stages:
+# from the outer nodes to the core, forward and then back in the core, and out again.
 Factors: TypeAlias = tuple[
-    Indices,  # places, (nodes + 1, 2): where a right side goes, and where its solution is found
-    Indices,  # steps, (operations, 2): the entry that changes, and the one that it reads
+    Indices,  # nodes, (places + 1, 2): whose row, and whose column, each place of the factors holds
+    Indices,  # ports, (branches, 4): the places START_ROW, END_ROW, START_COLUMN, END_COLUMN
+    Indices,  # steps, (operations, 2): the place that changes, and the one that it reads
     Complexes,  # values, one for each step
-    int,  # forward: how many steps come before the pivots
     Complexes,  # pivots, inverted
+    tuple[int, int, int, int],  # the first place of the core, and the first step of stages 2 to 4
 ]
-# The energised branches of every load and inverter:
+# The energised branches of every load and inverter, in the order of their laws:
 Devices: TypeAlias = tuple[
     Indices,  # links, (branches, 4): START, END, DEVICE, LAW
-    Floats,  # sizes, (branches, 2): SHARE in pu per kVA, PER_RATED
-    Floats,  # laws, the distinct ones
+    Floats,  # sizes, (2, branches): SHARE in pu per kVA, PER_RATED
+    Floats,  # laws, the distinct ones, with their series
     Complexes,  # steadying: admittance that the factored matrix holds on each branch's behalf
+    Indices,  # runs: the first branch of each law, then the number of branches
 ]
 
 
 @inner
-def _substitute(factors: Factors, work: Complexes) -> None:
-    _, steps, values, forward, pivots = factors
-    for k in range(np.uint64(forward)):
+def _substitute(factors: Factors, first: Index, last: int, work: Complexes) -> None:
+    steps, values = factors[2], factors[3]
+    for k in range(np.uint64(first), np.uint64(last)):
         work[steps[k, 0]] -= values[k] * work[steps[k, 1]]
-    for k in range(len(pivots)):
+
+
+@inner
+def _substitute_transposed(factors: Factors, first: int, last: int, work: Complexes) -> None:
+    steps, values = factors[2], factors[3]
+    for back in range(last - 1, first - 1, -1):
+        k = np.uint64(back)
+        work[steps[k, 1]] -= values[k] * work[steps[k, 0]]
+
+
+@inner
+def _pivot(factors: Factors, first: Index, work: Complexes) -> None:
+    pivots = factors[4]
+    for k in range(np.uint64(first), np.uint64(len(pivots))):
         work[k] *= pivots[k]
-    for k in range(np.uint64(forward), np.uint64(len(values))):
-        work[steps[k, 0]] -= values[k] * work[steps[k, 1]]
+
+
+@kernel
+def solve_factored(factors: Factors, currents: Complexes) -> Complexes:
+    """The state ``inverse(Y) currents``."""
+    nodes, backward, size, zero = factors[0], factors[5][2], len(currents), np.int64(0)
+    work, state = np.empty(size, np.complex128), np.zeros(size + 1, np.complex128)
+    for k in range(size):
+        work[k] = currents[nodes[k, 0]]
+    _substitute(factors, zero, backward, work)
+    _pivot(factors, zero, work)
+    _substitute(factors, backward, len(factors[3]), work)
+    for k in range(size):
+        state[nodes[k, 1]] = work[k]
+    return state
 
 
 @inner
@@ -81,13 +116,22 @@ def _factors(laws: Floats, law: int, region: int, m: float) -> tuple[float, floa
 
 
 @inner
+def _series(laws: Floats, law: int, part: int, m: float) -> float:
+    """``m**exponent`` within SERIES_REACH of 1, where this is as exact and many times as quick."""
+    total = 0.0
+    for k in range(SERIES_TERMS):
+        total = total * (m - 1.0) + laws[law, np.uint64(SIZE + (part + 1) * SERIES_TERMS - 1 - k)]
+    return total
+
+
+@inner
 def _curved(laws: Floats, law: int, region: int, part: int, m: float) -> tuple[float, float]:
     """The factor on P (part 0) or Q (part 1), and its slope, with an exponent or a cut-off."""
     z, i, c = _terms(laws, law, region, part)
     slope = 2.0 * z * m + i
     exponent = laws[law, EXPONENT_P + part]
     if exponent != 0.0 and region == NORMAL:
-        c *= m**exponent
+        c *= _series(laws, law, part, m) if abs(m - 1.0) < SERIES_REACH else m**exponent
         slope += c * exponent / m
     value = (z * m + i) * m + c
     if laws[law, CUTOFF] > 0.0 and region > 0:
@@ -95,6 +139,37 @@ def _curved(laws: Floats, law: int, region: int, part: int, m: float) -> tuple[f
         slope = 0.5 * (slope * (1.0 + edge) + value * CUTOFF_STEEPNESS * (1.0 - edge * edge))
         value *= 0.5 * (1.0 + edge)
     return value, slope
+
+
+@inner
+def _apply_laws(devices: Devices, scratch: Floats, regions: Ints, frozen: bool) -> None:
+    """From the SQUARE of each branch's voltage, set its MAGNITUDE and its factors ON_P and ON_Q.
+
+    Nearly every branch is in its law's normal region. So all are first taken to be, in loops that
+    the processor runs several branches at a time, and the exceptions are then put right.
+    """
+    _, sizes, laws, _, runs = devices
+    square, m, on_p, on_q = scratch[SQUARE], scratch[MAGNITUDE], scratch[ON_P], scratch[ON_Q]
+    for b in range(len(m)):
+        m[b] = math.sqrt(square[b]) * sizes[PER_RATED, b]
+    for law in range(len(laws)):
+        first, last = np.uint64(runs[law]), np.uint64(runs[law + 1])
+        low, high = laws[law, V_MIN], laws[law, V_MAX] if laws[law, CUTOFF] == 0.0 else 0.0
+        for part, factor in ((0, on_p), (1, on_q)):
+            z, i, c = _terms(laws, law, NORMAL, part)
+            if laws[law, EXPONENT_P + part] == 0.0:
+                for b in range(first, last):
+                    factor[b] = (z * m[b] + i) * m[b] + c
+            else:
+                low, high = max(low, 1.0 - SERIES_REACH), min(high, 1.0 + SERIES_REACH)
+                for b in range(first, last):
+                    factor[b] = (z * m[b] + i) * m[b] + c * _series(laws, law, part, m[b])
+        for b in range(first, last):
+            if low < m[b] <= high and not frozen:
+                regions[b] = NORMAL
+            else:
+                regions[b] = regions[b] if frozen else _region(laws, law, m[b])
+                on_p[b], _, on_q[b], _ = _factors(laws, law, regions[b], m[b])
 
 
 @kernel
@@ -112,41 +187,55 @@ def sweep_flow(
     After the first sweep only changes of current are solved for. Their round-off shrinks with
     them, so the sweeps do not stall on the huge admittances of switches.
     """
-    (links, sizes, laws, steadying), places = devices, factors[0]
-    work = np.zeros(len(v), np.complex128)
-    current = np.zeros(len(links), np.complex128)
-    regions = np.empty(len(links), np.int64)
+    links, sizes, _, steadying, _ = devices
+    nodes, ports, (first, forward, backward, outward) = factors[0], factors[1], factors[5]
+    core, ground = np.uint64(first), np.uint64(len(v) - 1)
+    work, by_place = np.zeros(len(v), np.complex128), np.empty(len(v), np.complex128)
+    for k in range(core, np.uint64(len(v))):
+        by_place[k] = v[nodes[k, 1]]
+    count = len(links)
+    nominal, across = np.empty(count, np.complex128), np.empty(count, np.complex128)
+    current, more = np.zeros(count, np.complex128), np.empty(count, np.complex128)
+    scratch, regions = np.empty((4, count)), np.empty(count, np.int64)
+    for b in range(count):
+        power = power_kva[links[b, DEVICE]]
+        nominal[b] = complex(sizes[SHARE, b] * power.real, -sizes[SHARE, b] * power.imag)
     last, frozen = math.inf, False
     for sweep in range(MAX_SWEEPS):
-        for b in range(len(links)):
-            start, end = links[b, START], links[b, END]
-            u = v[start] - v[end]
-            square = u.real * u.real + u.imag * u.imag + 1e-24
-            m, law = math.sqrt(square) * sizes[b, PER_RATED], links[b, LAW]
-            if not frozen:
-                regions[b] = _region(laws, law, m)
-            power, scale = power_kva[links[b, DEVICE]], sizes[b, SHARE] / square
-            p, _, q, _ = _factors(laws, law, regions[b], m)
-            drawn = complex(scale * power.real * p, -scale * power.imag * q)
-            injected = (steadying[b] - drawn) * u
-            more, current[b] = injected - current[b], injected
-            work[places[start, 0]] += more
-            work[places[end, 0]] -= more
-        _substitute(factors, work)
+        for b in range(count):
+            across[b] = u = by_place[ports[b, START_COLUMN]] - by_place[ports[b, END_COLUMN]]
+            scratch[SQUARE, b] = u.real * u.real + u.imag * u.imag + 1e-24
+        _apply_laws(devices, scratch, regions, frozen)
+        for b in range(count):
+            p, q = scratch[ON_P, b] / scratch[SQUARE, b], scratch[ON_Q, b] / scratch[SQUARE, b]
+            drawn = complex(nominal[b].real * p, nominal[b].imag * q)
+            injected = (steadying[b] - drawn) * across[b]
+            more[b], current[b] = injected - current[b], injected
+        for b in range(count):
+            work[ports[b, START_ROW]] += more[b]
+            if ports[b, END_ROW] != ground:
+                work[ports[b, END_ROW]] -= more[b]
+        _substitute(factors, forward, backward, work)
+        _pivot(factors, first, work)
+        _substitute(factors, backward, outward, work)
         step = total = 0.0
-        for node in range(len(v) - 1):
-            change = work[places[node, 1]]
-            work[places[node, 1]] = 0.0
+        for k in range(core, ground):
+            change, work[k] = work[k], 0.0
             if sweep == 0:
-                change += no_load[node] - v[node]
-            v[node] += change
+                change += no_load[nodes[k, 1]] - by_place[k]
+            by_place[k] += change
             square = change.real * change.real + change.imag * change.imag
-            step, total = max(square, step), total + square
+            step, total = square if square > step else step, total + square
         step = math.sqrt(step)
         if not total < 10.0 * len(v):
             return False
         # What is left is about the next step. Early rates flatter, hence the floor.
         if step * (max(step / last, 0.1) if sweep else 1.0) <= tolerance:
+            for k in range(core, ground):
+                work[k] = by_place[k] - no_load[nodes[k, 1]]
+            _substitute(factors, outward, len(factors[3]), work)
+            for k in range(ground):
+                v[nodes[k, 1]] = no_load[nodes[k, 1]] + work[k]
             return True
         # A law that jumps may have no solution on either side: stay on the present one.
         frozen = frozen or (sweep >= 8 and 0.9 * last < step < 0.02)
@@ -157,13 +246,13 @@ def sweep_flow(
 @kernel
 def linearise(devices: Devices, power_kva: Complexes, v: Complexes, slopes: Complexes) -> None:
     """How each branch's injected current moves with u, conj(u), and its device's kW and kvar."""
-    links, sizes, laws, steadying = devices
+    links, sizes, laws, steadying, _ = devices
     for b in range(len(links)):
         u = v[links[b, START]] - v[links[b, END]]
         square = u.real * u.real + u.imag * u.imag + 1e-24
-        m, law = math.sqrt(square) * sizes[b, PER_RATED], links[b, LAW]
+        m, law = math.sqrt(square) * sizes[PER_RATED, b], links[b, LAW]
         p, p_slope, q, q_slope = _factors(laws, law, _region(laws, law, m), m)
-        power, scale = power_kva[links[b, DEVICE]], sizes[b, SHARE] / square
+        power, scale = power_kva[links[b, DEVICE]], sizes[SHARE, b] / square
         drawn = scale * complex(power.real * p, -power.imag * q)
         bent = 0.5 * m * scale * complex(power.real * p_slope, -power.imag * q_slope)
         slopes[b, 0] = steadying[b] - bent
@@ -174,7 +263,7 @@ def linearise(devices: Devices, power_kva: Complexes, v: Complexes, slopes: Comp
 
 @kernel
 def sweep_adjoint(
-    transposed: Factors,
+    factors: Factors,
     links: Indices,
     slopes: Complexes,
     functional: Complexes,
@@ -188,20 +277,27 @@ def sweep_adjoint(
     functional's unit per kW and kvar. `across` is ``C w``: a guess on entry, and the solution
     on return.
     """
-    places = transposed[0]
-    work = np.zeros(len(functional), np.complex128)
+    nodes, ports, (first, forward, backward, outward) = factors[0], factors[1], factors[5]
+    core, end = np.uint64(first), np.uint64(len(functional))
+    work, reduced = np.empty(end, np.complex128), np.empty(end, np.complex128)
+    for k in range(end):
+        reduced[k] = functional[nodes[k, 1]]
+    _substitute_transposed(factors, outward, len(factors[3]), reduced)
     for _ in range(MAX_SWEEPS):
-        for node in range(len(functional)):
-            work[places[node, 0]] = functional[node]
+        for k in range(core, end):
+            work[k] = reduced[k]
         for b in range(len(links)):
             fed_back = slopes[b, 0] * across[b] + (slopes[b, 1] * across[b]).conjugate()
-            work[places[links[b, START], 0]] += fed_back
-            work[places[links[b, END], 0]] -= fed_back
-        _substitute(transposed, work)
+            work[ports[b, START_COLUMN]] += fed_back
+            if ports[b, END_COLUMN] != end - 1:
+                work[ports[b, END_COLUMN]] -= fed_back
+        _substitute_transposed(factors, backward, outward, work)
+        _pivot(factors, first, work)
+        _substitute_transposed(factors, forward, backward, work)
         work[len(work) - 1] = 0.0
         step = size = 0.0
         for b in range(len(links)):
-            new = work[places[links[b, START], 1]] - work[places[links[b, END], 1]]
+            new = work[ports[b, START_ROW]] - work[ports[b, END_ROW]]
             change = new - across[b]
             step += change.real * change.real + change.imag * change.imag
             size += new.real * new.real + new.imag * new.imag

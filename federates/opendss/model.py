@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from dss import DSSException
@@ -31,6 +32,7 @@ from .shapes import read_shapes, shaped_demand
 from .stamps import read_stamps
 from .star_points import reconnect_in_delta
 from .storage import measure_batteries, read_batteries
+from .taps import Tapped
 
 
 class OpenDSSModel:
@@ -86,6 +88,10 @@ class OpenDSSModel:
         self.movable = find_controls(dss, self.grid)
         self.controls = Controls(actuator.describe(dss) for actuator in self.movable)
         self._sensing = read_sensing(dss, self.grid)
+        switched = {one.element for one in self.movable if one.kind == "switch"}
+        stamped = [one.kind == "tap" and one.element not in switched for one in self.movable]
+        self._taps = np.flatnonzero(stamped)
+        self._tapped: tuple[bytes, Tapped] | None = None  # for the other controls as they last were
         self.network = network = self._first_network()
         voltages = engine.volts(dss) / base_v
         misrated = find_misrated(network, voltages) & bool(self.tolerance)
@@ -185,11 +191,27 @@ class OpenDSSModel:
     def network_at(self, positions: Floats) -> Network:
         """The network with the controls at other positions. NaN leaves one as the files do."""
         moved: Bools = np.abs(positions - self.state.positions) > 1e-12
-        if not moved.any():
+        if not np.count_nonzero(moved):
+            return self.network
+        wanted, start = np.where(moved, positions, self.state.positions), self.state.positions
+        ratios, wanted[self._taps] = wanted[self._taps], start[self._taps]
+        if self._tapped is None or self._tapped[0] != wanted.tobytes():
+            taps = [self.movable[k] for k in self._taps]
+            parts = self._sensing, taps, self._tap_stamps, start[self._taps]
+            self._tapped = wanted.tobytes(), Tapped(self._rebuilt(wanted), self.grid, *parts)
+        return self._tapped[1].at(ratios)
+
+    @cached_property
+    def _tap_stamps(self) -> tuple[Stamp, ...]:
+        return self.stamps(self._taps.tolist()) if len(self._taps) else ()
+
+    def _rebuilt(self, positions: Floats) -> Network:
+        """The network at these positions, as the engine gives it."""
+        if not (moved := positions != self.state.positions).any():
             return self.network
         dss, nodes = self.dss, self.network.nodes
         keys = {self.movable[k].element for k in np.flatnonzero(moved)}
-        wanted = np.where(moved, positions, self.state.positions).tolist()
+        wanted = positions.tolist()
         chosen = [(c, x) for c, x in zip(self.movable, wanted, strict=True) if c.element in keys]
         before = [(control, control.read(dss)) for control, _ in chosen]
         for control, position in chosen:
@@ -209,8 +231,6 @@ class OpenDSSModel:
             admittance=matrix,
             regulators=regulators(self._sensing, moving, nodes.base_v),
         )
-        if all(control.kind == "tap" for control, _ in chosen):
-            return network
         devices = network.loads.branches, network.inverters.branches
         nodes = replace(nodes, energised=grid.energised(matrix, network.source, devices))
         if any(control.kind == "switch" for control, _ in chosen):

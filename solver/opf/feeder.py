@@ -66,9 +66,9 @@ class FeederSolver:
     def update(self, problem: Problem) -> None:
         """Go on, still warm, with the same feeder at other tap, capacitor or switch positions."""
         before, after = self.problem.network.nodes, problem.network.nodes
-        if not np.array_equal(before.energised, after.energised):
+        if before is not after and not np.array_equal(before.energised, after.energised):
             self._state = None
-        self.problem, self._model, self._other = problem, Evaluator(problem), None
+        self.problem, self._model, self._other = problem, self._model.moved(problem), None
         for search in self._searches.values():
             search.adopt(self._model)
 
@@ -124,6 +124,7 @@ class FeederSolver:
             update_rows(surrogate.pool, point, point)
             least_value(model.regions, point.x, point.x, model.units.ratings)
             surrogate.pool.complementarity_gap(point.excess, 0.0)
+            model.flow.at(network)
             model.flow.other_guesses(point.state)
             model.flow.jumps_between(point.state, point.state)
 
@@ -156,6 +157,13 @@ class FeederSolver:
         model = self._model
         power = model.units.drawn_kva(demand_kva, _vector(output))
         state = model.flow.settle(power, self._state if guess is None else guess, tolerance)
+        return None if state is None else Voltages(state, model.limits.magnitudes(state))
+
+    def unloaded(self) -> Voltages | None:
+        """The voltages with every load and unit off."""
+        model, network = self._model, self.problem.network
+        off = np.zeros(len(network.loads.names) + len(network.inverters.names), complex)
+        state = model.flow.settle(off, None, FLOW_PU)
         return None if state is None else Voltages(state, model.limits.magnitudes(state))
 
     def checkpoint(self) -> dict[str, NDArray[Any]]:

@@ -1,12 +1,14 @@
 """How the admittance matrix follows each tap and capacitor, so that no simulator need be asked."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Complexes, Floats, Ints
+from ..arrays import Complexes, Floats, Ints, Sparse
 from ..network import BASE_KVA, GROUND, Network
 
 
@@ -41,6 +43,44 @@ class Stamp:
         currents = np.zeros(len(v), complex)
         np.add.at(currents, self.nodes, -slope @ v[self.nodes])
         return currents
+
+
+class Block(NamedTuple):
+    """At position x, a control adds ``sum(terms[k] * x**powers[k])`` to a part of a matrix."""
+
+    control: int
+    rows: Ints
+    columns: Ints
+    powers: Ints
+    terms: Complexes  # (powers, rows, columns)
+
+
+class MovingMatrix:
+    """A matrix, given with the controls at `start`, that has one pattern at every position."""
+
+    def __init__(self, matrix: Sparse, blocks: Sequence[Block], start: Floats) -> None:
+        entries = [
+            (block.control, block.powers[k], block.rows[i], block.columns[j])
+            for block in blocks
+            for k, i, j in np.argwhere(block.terms)
+        ]
+        self._control, self._power, rows, columns = np.array(entries, np.int64).reshape(-1, 4).T
+        self._terms = np.concatenate([[], *(block.terms[block.terms != 0] for block in blocks)])
+        self._at_start = start[self._control] ** self._power
+        given, width = sp.coo_array(matrix), matrix.shape[1]
+        places = np.append(given.row, rows), np.append(given.col, columns)
+        values = np.append(given.data, np.zeros(len(rows), complex))
+        self._matrix = sp.csr_array((values, places), shape=matrix.shape)
+        held = self._matrix.tocoo()
+        keys = held.row.astype(np.int64) * width + held.col
+        self._entries = np.searchsorted(keys, rows * width + columns)
+
+    def at(self, positions: Floats) -> Sparse:
+        matrix = copy(self._matrix)  # scipy's constructor would take longer than all the rest
+        matrix.data = matrix.data.copy()
+        change = positions[self._control] ** self._power - self._at_start
+        np.add.at(matrix.data, self._entries, change * self._terms)
+        return matrix
 
 
 def moved(network: Network, stamps: Sequence[Stamp], start: Floats, end: Floats) -> Network:

@@ -6,11 +6,11 @@ Vectors over units interleave P and Q.
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Index, Ints
 from ..compiled import inner, kernel
 
 # Columns of a unit's region. The cone is |Q| <= Q_PER_P * P; a negative Q_PER_P means none.
@@ -18,7 +18,6 @@ P_LOW, P_HIGH, Q_LOW, Q_HIGH, KVA, Q_PER_P = range(6)
 SOLVED, INFEASIBLE, STALLED = range(3)
 MAX_NEWTON_STEPS = 80
 WHOLE_GRAM_FROM = 150  # rows, beyond which one matrix product beats the few rows that are needed
-Index = Any  # an int64; a literal 0 would have numba compile the callee a second time
 # The two halves of a `Subproblem`, as plain tuples, which numba types quickly:
 Rows: TypeAlias = tuple[Floats, Ints, Floats, Floats]  # rows, spans, excess, softness
 Model: TypeAlias = tuple[Floats, Floats, Floats, Floats]  # regions, centre, gradient, curvature

@@ -1,5 +1,6 @@
 """Exact operating points: setpoints, their power flow, and how it stands to the limits."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,7 @@ class Evaluator:
     """Turns setpoints into iterates, on one network and under the conditions last given."""
 
     def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self.flow, self.units, self.limits = (
             PowerFlow(problem.network),
             Units(problem),
@@ -48,6 +50,17 @@ class Evaluator:
         self.supply_price = generation + 0.05 * cost.losses  # roughly, of one more kW from a unit
         self.relief_price = 0.1 / cost.relief_pu  # in shares of the available power per pu
         self.has_own_cost = bool(problem.generators) or cost != Cost(relief_pu=cost.relief_pu)
+
+    def moved(self, problem: Problem) -> "Evaluator":
+        """The evaluator at other positions. It is quick where only taps and capacitors moved."""
+        given, wanted = vars(self._problem), vars(problem)
+        same = all(given[name] is wanted[name] for name in given if name != "network")
+        if not (same and problem.network.wired_like(self._problem.network)):
+            return Evaluator(problem)
+        other = copy(self)
+        other._problem, other.supply = problem, self.supply and SupplyCost(problem)
+        other.flow, other.limits = self.flow.at(problem.network), self.limits.at(problem)
+        return other
 
     def enter(self, conditions: Conditions, with_regions: bool = True) -> None:
         self.ideal = self.units.ideal(conditions)

@@ -5,6 +5,7 @@ limited, a last row holds that power itself, over the rating of all the units.
 """
 
 import math
+from copy import copy
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,6 +51,22 @@ class Limits:
         self._standing = self._with(problem.v_min, problem.v_max)
         self.bounds = self._standing  # per limit, what its side's signed magnitude may reach
         self._tap_response: Floats | None = None
+
+    def at(self, problem: Problem) -> "Limits":
+        """The same limits on a network that is wired alike. Only what regulators sense differs."""
+        rows, starts = problem.network.regulators.rows, self._starts
+        own = slice(starts[self.probes], starts[self._lines_from])
+        alike = (
+            rows.indices.tolist() == self._columns[own].tolist()
+            and rows.indptr.tolist()
+            == (starts[self.probes : self._lines_from + 1] - own.start).tolist()
+        )
+        if not alike or self._source is not None:
+            return Limits(problem)
+        other = copy(self)
+        other._problem, other._values = problem, self._values.copy()
+        other._values[own] = rows.data
+        return other
 
     def enter(self, conditions: Conditions) -> None:
         self._tap_response, self.bounds = conditions.tap_response, self._standing

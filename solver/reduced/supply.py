@@ -1,9 +1,11 @@
 """The costs that depend on the network's state: power from the source, and losses."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Complexes, Floats
+from ..arrays import Complexes, Floats, Sparse
 from ..flow import PowerFlow
 from ..network import BASE_KVA
 from ..problem import Problem
@@ -16,11 +18,15 @@ class SupplyCost:
         self._nodes = source.nodes
         self._admittance = sp.csr_array(source.admittance)[source.nodes]
         self._current = source.current[source.nodes]
-        passive = network.admittance - source.admittance
-        self._lossy = sp.csr_array(passive + passive.conj().T)
+        self._network = network
         # The curvature of the price is modelled exactly, by one row for each phase.
         self.phases = len(source.nodes) if self._price.quadratic > 0 else 0
         self.softness = 0.5 / self._price.quadratic if self.phases else 0.0
+
+    @cached_property
+    def _lossy(self) -> Sparse:
+        passive = self._network.admittance - self._network.source.admittance
+        return sp.csr_array(passive + passive.conj().T)
 
     @staticmethod
     def applies(problem: Problem) -> bool:

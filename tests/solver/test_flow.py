@@ -86,3 +86,14 @@ def test_a_law_with_its_whole_exponents_folded_is_the_same_law(exponents):
     folded = as_polynomials(laws)
     assert not np.isin(folded[:, [EXPONENT_P, EXPONENT_Q]], [1, 2]).any()
     assert np.array(law_factors(folded, m)) == pytest.approx(np.array(law_factors(laws, m)))
+
+
+@pytest.mark.parametrize("exponents", [(0.8, 3.0), (-1.5, 0.0), (0.0, 6.5)])
+@pytest.mark.parametrize("source_pu", [0.6, 0.9, 1.0, 1.11, 1.3])
+def test_the_sweeps_follow_a_law_in_every_region(tmp_path, exponents, source_pu):
+    load = "model=4 cvrwatts={} cvrvars={} vminpu=0.7 vmaxpu=1.2".format(*exponents)
+    text = STAR.replace(".4 phases", " phases").replace("model=2", load)
+    (path := tmp_path / "f.dss").write_text(text.replace("4.16\n", f"4.16 pu={source_pu}\n", 1))
+    model, power = opened(path)
+    v = PowerFlow(model.network).solve(power, np.zeros(0))
+    assert mismatch_mva(model.network, v, power, np.zeros(0)) < 1e-9
