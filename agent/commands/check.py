@@ -8,7 +8,6 @@ import numpy as np
 
 from ...federates.feeder import FeederModel
 from ...federates.inverters import at_rated_voltage
-from ...federates.link import Terms
 from ...federates.mailbox import differences
 from ...federates.signals import element_names
 from ...solver.arrays import Floats
@@ -19,6 +18,7 @@ from ..scenario.commanded import idle_keys
 from ..scenario.loading import Source
 from ..scenario.simulators import open_model, open_plant
 from ..scenario.slips import fleet_slips
+from ..scenario.terms import agent_terms
 from .reach import beyond_reach
 
 AGREEMENT_PU = 1e-4  # the setpoints hold the limits no better than the model agrees
@@ -114,7 +114,8 @@ def check(source: Source = None) -> Check:
             from ..studies.preflight import check_sweep
 
             notices += check_sweep(scenario)
-        notices += [*scenario.limit_notices(model), *beyond_reach(model, problem)]
+        notices += scenario.limit_notices(model)
+        notices += beyond_reach(model, problem, scenario.commanded(model).controls)
         notices += storage.notices
         notices += idle_keys(scenario.control, model.controls)
         network, state = model.network, model.state
@@ -156,16 +157,7 @@ def _check_other_side(scenario: Scenario, model: FeederModel) -> tuple[str, ...]
     if scenario.topics.foreign:
         from ...federates.helics.peers.link import check_mapping
 
-        generators = scenario.generator_names(model)
-        terms = Terms(
-            scenario.name,
-            "",
-            scenario.federation,
-            time.start_s,
-            time.interval_s,
-            generators,
-            commanded=scenario.commanded(model).controls,
-        )
+        terms = agent_terms(scenario, "", model)
         unmapped = check_mapping(scenario.topics, terms, model, scenario.path)
         return (*unmapped, *scenario.plant_settings(model).notices)
 

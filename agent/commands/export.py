@@ -23,6 +23,7 @@ from ...solver.errors import InputError
 from ..monitoring.settings import DEFAULT_PORT
 from ..scenario import Scenario, load_scenario
 from ..scenario.simulators import open_model
+from ..scenario.terms import agent_terms
 
 FEDERATION = "federation.json"
 LOG = logging.getLogger("voltpursuit")
@@ -144,18 +145,9 @@ def _add_feeder(plan: _Plan, scenario: Scenario, stem: str, source: str, more: l
 
 
 def _add_peer(plan: _Plan, scenario: Scenario, stem: str, agent: list[str]) -> None:
-    topics, time = scenario.topics, scenario.time
+    topics = scenario.topics
     with closing(open_model(scenario.feeder_source())) as model:
-        generators = scenario.generator_names(model)
-        terms = Terms(
-            scenario.name,
-            plan.broker,
-            scenario.federation,
-            time.start_s,
-            time.interval_s,
-            generators,
-            commanded=scenario.commanded(model).controls,
-        )
+        terms = agent_terms(scenario, plan.broker, model)
         open_link(topics, terms, model, scenario.path)  # checks the mapping
         if topics.profile == "oedisi":
             home = f"{stem}/oedisi"

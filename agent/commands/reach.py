@@ -7,15 +7,18 @@ from ...solver.problem import Conditions, Problem
 from ..monitoring import advice
 
 
-def beyond_reach(model: FeederModel, problem: Problem) -> list[str]:
+def beyond_reach(model: FeederModel, problem: Problem, commanded: tuple[int, ...]) -> list[str]:
     """Why the worst limit of each kind stays broken, and which limit costs the most power."""
     state = model.state
     if not np.any((state.voltage_pu < problem.v_min) | (state.voltage_pu > problem.v_max)):
         return []
     from ...solver.opf.feeder import FeederSolver
+    from ..control.positions.terms import Commanded
+    from .solve.positions import place
 
     now = Conditions(state.demand_kva, state.available_kw, priced=True)
-    solution = FeederSolver(problem).solve(now)
+    placed = place(model, problem, now, Commanded(commanded, operation_kwh=0.0))
+    solution = FeederSolver(placed.problem).solve(now)
     notices = [
         f"As the files stand, control leaves {advice.broken(slack._asdict())} by"
         f" {slack.value:.3g} {slack.unit}. {advice.why(slack._asdict())}"

@@ -2,6 +2,7 @@ import re
 from dataclasses import replace
 
 import pytest
+import regulated
 from opendss_circuits import write
 
 from voltpursuit.agent.commands import check as module
@@ -111,3 +112,16 @@ def test_a_setpoint_that_no_topic_carries_is_named(tmp_path):
         'unit = "VA"\n[[topics.setpoint]]\nkey = "p"\ntype = "double"\nunit = "kW"'
     )
     assert "No topic carries the reactive power of pv_a" in check(study(tmp_path, tables)).to_text()
+
+
+def test_it_counts_on_the_taps_that_are_commanded(tmp_path):
+    fixed = regulated.MODEL.replace("calcvoltagebases", "batchedit regcontrol..* enabled=no\ncalcv")
+    fixed += "edit pvsystem.farm pmpp=10 kva=10\nedit load.dairy kw=2000\n"
+
+    def out_of_reach(**control):
+        found = check(regulated.scenario(tmp_path, model=fixed, control=control))
+        assert found.outside_limits
+        return any("control leaves" in notice for notice in found.notices)
+
+    assert out_of_reach()
+    assert not out_of_reach(taps=["sub", "reg*"])

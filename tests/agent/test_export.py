@@ -11,8 +11,10 @@ import psutil
 import pyarrow.parquet as pq
 import pytest
 from peer_rig import FEEDER, helics_program, python_m
+from regulated import scenario as regulated
 from running import PATIENCE_S, complete, write_scenario
 
+from voltpursuit.agent.commands.check import check
 from voltpursuit.agent.commands.export import export_federation
 from voltpursuit.agent.scenario import load_scenario
 from voltpursuit.agent.scenario.simulators import open_model
@@ -193,3 +195,23 @@ def test_helics_reads_the_file_for_a_mapped_peer(tmp_path):
             assert offered["grid/mill/power"] == ("complex", "VA")
         finally:
             peer.disconnect()
+
+
+def test_a_mapped_peer_subscribes_to_the_commands_that_it_is_sent(tmp_path):
+    topics = {
+        "load": {"key": "grid/{name}", "unit": "VA"},
+        "command": {"key": "opf/{name}/tap", "unit": "step"},
+        "remote": {"key": "opf/{name}/remote", "unit": "pu"},
+    }
+    scenario = regulated(tmp_path, topics=topics, control={"taps": ["rega"]})
+    (file,) = export_federation(scenario, tmp_path / "out").parent.glob("*/peer.json")
+    peer = json.loads(file.read_text())
+    assert [one["key"] for one in peer["subscriptions"]] == ["opf/rega/tap", "opf/rega/remote"]
+    assert {one["key"].split("/")[0] for one in peer["publications"]} == {"grid"}
+
+
+def test_batteries_that_the_agent_would_refuse_are_refused_beforehand(tmp_path):
+    scenario = regulated(tmp_path, topics={"profile": "oedisi"}, control={"storage": True})
+    for command in (check, lambda scenario: export_federation(scenario, tmp_path / "out")):
+        with pytest.raises(InputError, match="no topics for batteries"):
+            command(scenario)

@@ -14,6 +14,7 @@ from ..addresses import split_address
 from .channels import Table
 from .oedisi import COMMAND_PORT, DEFAULT_PEER, PORTS
 from .settings import Topics
+from .units import SENT
 
 log = logging.getLogger(__name__)
 
@@ -40,17 +41,20 @@ def helics_config(
 def mirror_config(topics: Topics, terms: Terms, tables: list[Table]) -> dict[str, Any]:
     """The federate that publishes what the tables read, and reads what they publish."""
     measured: dict[str, dict[str, str]] = {}
-    setpoints: dict[str, dict[str, str]] = {}
+    sent: dict[str, dict[str, str]] = {}
     for table in tables:
         kind = "double_vector" if table.topic.kind == "vector" else table.topic.kind
-        for key in table.keys:
+        commands = table.quantity in ("command", "remote")  # they go out with no unit
+        for key, elements in table.keys.items():
+            if commands and not any(element.index in terms.commanded for element in elements):
+                continue
             entry = {"key": key, "type": kind}
-            if kind != "string" and table.topic.scale == 1:
+            if kind != "string" and table.topic.scale == 1 and not commands:
                 entry["unit"] = table.topic.unit
-            (setpoints if table.quantity == "setpoint" else measured).setdefault(key, entry)
+            (sent if table.quantity in SENT else measured).setdefault(key, entry)
     period = (topics.period_s or terms.interval_s) / (topics.time_unit_s or 1.0)
     name = topics.peer or f"{terms.feeder}/peer"
-    return helics_config(name, terms, period, [*measured.values()], [*setpoints.values()])
+    return helics_config(name, terms, period, [*measured.values()], [*sent.values()])
 
 
 def oedisi_component(directory: str, command: str) -> dict[str, Any]:
