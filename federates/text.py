@@ -2,6 +2,8 @@
 
 import codecs
 import difflib
+import json
+import operator
 import os
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
@@ -151,6 +153,19 @@ def listing(names: Sequence[str], most: int = 8) -> str:
     """The first few names, and how many more there are."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def quoted(text: str) -> str:
+    """Text as a scenario writes it."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def aligned(rows: Sequence[Sequence[str]], text_columns: int = 1, gap: int = 3) -> list[str]:
+    """A table as lines, with the first columns aligned left and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = [str.ljust if column < text_columns else str.rjust for column in range(len(widths))]
+    cells = (map(operator.call, sides, row, widths) for row in rows)
+    return [(" " * gap).join(row).rstrip() for row in cells]
 
 
 def nearest(word: str, choices: Iterable[str], count: int = 3) -> list[str]:

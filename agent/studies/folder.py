@@ -8,13 +8,14 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ...federates.text import aligned
 from ...solver.errors import InputError
 from ..record.files import read_json
 from ..record.folder import SUMMARY
 from ..record.notebook import notebook_html
-from ..report.totals import aligned
 from .results import TextTable, hosting_definition, hosting_table
 
+FORMAT_VERSION = 1  # of its summary, its tables and its journal
 TABLES = ("results", "hosting")
 SHOWN_ROWS = 30
 
@@ -91,4 +92,9 @@ class Sweep:
 
 def read_sweep(folder: Path) -> Sweep | None:
     summary = read_json(folder / SUMMARY)
-    return Sweep(folder, summary) if "cases" in summary else None
+    if "cases" not in summary:
+        return None
+    if (number := summary.get("format_version")) != FORMAT_VERSION:
+        problem = f"this version reads sweeps of format {FORMAT_VERSION}, not {number}"
+        raise InputError(folder / SUMMARY, "format_version", problem, "Upgrade Voltpursuit.")
+    return Sweep(folder, summary)

@@ -14,6 +14,7 @@ import locket
 from ...solver.errors import InputError
 from ..record.files import read_json, to_json, write_file
 from ..record.folder import SUMMARY, name_stem, named_folder, unwritable
+from .folder import FORMAT_VERSION
 from .runner import Outcome
 
 STUDY, JOURNAL, RUNS = "sweep.json", "journal.jsonl", "runs"
@@ -80,9 +81,8 @@ def opened(
             _check_owner(folder, settings, files)
             stack.enter_context(locket.lock_file(folder / ".lock", timeout=0))
             known = read_json(folder / STUDY).get("files", {})
-            write_file(
-                folder / STUDY, to_json({"settings": settings, "files": known | dict(files)})
-            )
+            study = {"settings": settings, "files": known | dict(files)}
+            write_file(folder / STUDY, to_json({"format_version": FORMAT_VERSION, **study}))
             file = stack.enter_context((folder / JOURNAL).open("a+b"))
         except locket.LockError:
             cure = "Wait for it to end, or choose another `out`."
@@ -98,7 +98,7 @@ def _check_owner(folder: Path, settings: str, files: Mapping[str, str]) -> None:
         ours = (SUMMARY, "results.parquet", "report.html", "agent.json", "plant.json", JOURNAL)
         if any(os.path.lexists(folder / name) for name in ours):
             problem = "it already holds a run or other results"
-    elif study.get("settings") != settings:
+    elif (study.get("format_version"), study.get("settings")) != (FORMAT_VERSION, settings):
         problem = "it holds a sweep with other settings or keys, or from another version"
     else:
         known = study.get("files", {})

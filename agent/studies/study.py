@@ -8,10 +8,11 @@ from itertools import product
 from typing import Any
 
 from ..record.files import to_json, write_file
-from ..record.folder import FORMAT_VERSION, SUMMARY
+from ..record.folder import SUMMARY
 from ..scenario import Scenario
 from .cases import PENETRATION, Case, Grid
 from .controller import Own
+from .folder import FORMAT_VERSION
 from .journal import Journal, digest
 from .portable import fingerprint, pickled
 from .preflight import Preflight
