@@ -10,6 +10,7 @@ from ..solver.arrays import Bools, Floats, Ints
 Kind: TypeAlias = Literal["tap", "capacitor", "switch"]
 
 TAP_RATIO = (0.5, 1.5)  # the least and the most that any tap's position can be
+TAP_STEP = 0.00625  # of the usual regulator: 32 steps over ±10%
 OPEN_OR_CLOSED = (0.0, 1.0)
 SAME = 1e-6  # two positions that differ by less are one
 

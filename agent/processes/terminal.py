@@ -22,8 +22,15 @@ _ARGUMENT = re.compile(
 class _Lines(logging.Handler):
     """Looks up sys.stderr each time, because the progress bar stands in for it while it shows."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._notes: set[str] = set()  # each run of a comparison has the same ones
+
     def emit(self, record: logging.LogRecord) -> None:
-        tell(self.format(record))
+        if (line := self.format(record)) not in self._notes:
+            tell(line)
+        if line.startswith("Note: "):
+            self._notes.add(line)
 
 
 def tell(text: str) -> None:

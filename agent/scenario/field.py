@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ...federates.controls import TAP_STEP
 from ...federates.feeder import FeederModel
 from ...federates.settings import Realtime
 from ...federates.signals import Setpoints
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from ...federates.sunspec.site import Indicator, Plan
     from ...federates.sunspec.wiring import Wiring
 
-TAP_STEP = 0.00625
 REHEARSAL_INTERVAL_S = 1.0
 _REHEARSED = (
     "name",

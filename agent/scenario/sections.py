@@ -15,16 +15,8 @@ from pydantic import (
 )
 
 from ...federates.profiles.clock import MomentText
-from ...federates.section import Section
+from ...federates.section import Name, OneOrMany, Section
 from ..control.positions.constants import OPERATION_KWH
-
-
-def _number_as_name(value: object) -> object:
-    return str(value) if type(value) is int else value
-
-
-def _one_as_list(value: object) -> object:
-    return [value] if isinstance(value, str | int) else value
 
 
 def _devices(value: object) -> bool | tuple[str, ...]:
@@ -56,7 +48,6 @@ def _printable(name: str) -> str:
     return name
 
 
-Name = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_name)]
 Label = Annotated[Name, Field(max_length=200), AfterValidator(_printable)]
 Voltage = Annotated[float, Field(ge=0.0, le=2.0), BeforeValidator(_per_unit)]
 Devices = Annotated[bool | tuple[str, ...], PlainValidator(_devices), PlainSerializer(_unchanged)]
@@ -79,7 +70,7 @@ class Plant(Section):
 class Band(Section):
     """Other voltage limits for some buses, a voltage level, or some buses of a level."""
 
-    buses: Annotated[tuple[Name, ...], BeforeValidator(_one_as_list)] = ()
+    buses: Annotated[tuple[Name, ...], OneOrMany] = ()
     kv: PositiveFloat | None = None
     v_min: Voltage | None = None
     v_max: Voltage | None = None

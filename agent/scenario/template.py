@@ -11,7 +11,7 @@ from string import Template
 import numpy as np
 
 from ...federates.feeder import FeederModel, FeederSource
-from ...federates.text import find_file, listing, missing_file_cure
+from ...federates.text import find_file, listing, missing_file_cure, quoted
 from ...solver.errors import InputError
 from .commanded import KEYS
 from .loading import BUILT_IN, MODEL_SUFFIXES
@@ -51,9 +51,9 @@ def write_scenario(model_path: str | os.PathLike[str]) -> Path:
     name = next(one for one in names if not any(map(os.path.lexists, (one, day_file(one)))))
     text = Template(Path(__file__).with_suffix(".toml").read_text("utf-8")).substitute(
         facts,
-        model=_quoted(_seen_from(Path(), path)),
-        day=_quoted(day_file(name).name),
-        name=name.name if re.fullmatch(r"[\w.-]+", name.name) else _quoted(name.name),
+        model=quoted(_seen_from(Path(), path)),
+        day=quoted(day_file(name).name),
+        name=name.name if re.fullmatch(r"[\w.-]+", name.name) else quoted(name.name),
     )
     try:
         for target, content in ((day_file(name), _synthetic_day()), (name, text)):
@@ -84,11 +84,6 @@ def _seen_from(folder: Path, path: Path) -> str:
     return Path(os.path.relpath(path, folder)).as_posix()
 
 
-def _quoted(text: str) -> str:
-    escaped = re.sub(r'["\\\x00-\x1f\x7f]', lambda found: f"\\u{ord(found[0]):04x}", text)
-    return f'"{escaped}"'
-
-
 def _feeder(model: FeederModel) -> dict[str, str]:
     network = model.network
     return {
@@ -110,7 +105,7 @@ def _pv(model: FeederModel) -> dict[str, str]:
         "about_pv": "The model's own PV systems are controlled. Either table adds more."
         if network.inverters.names
         else "The model has no PV system to control. Either table adds some.",
-        "pv_bus": _quoted(bus),
+        "pv_bus": quoted(bus),
         "pmpp_kw": str(_round_kw(2 * bus_kw)),
     }
 
@@ -119,17 +114,17 @@ def _controls(model: FeederModel) -> dict[str, str]:
     keys = ""
     for key, kind in KEYS.items():
         own = (one for one in model.controls if one.kind == kind and one.commandable)
-        if names := [_quoted(name) for name in dict.fromkeys(one.element for one in own)]:
+        if names := [quoted(name) for name in dict.fromkeys(one.element for one in own)]:
             keys += f"# {key} = true  # {listing(names, 4)}\n"
     about = _ABOUT_CONTROLS if keys else "# The model has none that the agent could move."
     return {"about_controls": about, "controls": keys}
 
 
 def _batteries(model: FeederModel) -> dict[str, str]:
-    if names := list(map(_quoted, model.network.batteries.names)):
+    if names := list(map(quoted, model.network.batteries.names)):
         return {"about_batteries": f"The model has {listing(names, 4)}.", "battery": ""}
     kw = _round_kw(BATTERY_SHARE * _load_kw(model))
-    bus = _quoted(_farthest(model, _main_line(model)))
+    bus = quoted(_farthest(model, _main_line(model)))
     return {
         "about_batteries": "The model has none. This one is at the end of the main line.",
         "battery": _BATTERY.format(bus=bus, kw=kw, kwh=BATTERY_HOURS * kw),

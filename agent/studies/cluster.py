@@ -16,6 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 
+from ...federates.helics.addresses import LOOPBACK
 from ...solver.errors import InputError, VoltpursuitError
 from ..processes.interrupts import shielded
 from .cases import Case
@@ -23,7 +24,6 @@ from .runner import Outcome
 from .worker import Outpost, Recall, run_case
 
 LOG = logging.getLogger("voltpursuit.sweep")
-LOOPBACK = "127.0.0.1"
 CONNECT_S = 10.0
 LOOK_S = 2.0  # between counts of the workers, who may come and go
 QUEUED_PER_THREAD = 3  # no more are sent ahead, so that no process grows with the sweep

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from ...solver.arrays import Bools, Ints
 from ...solver.network import GROUND, Nodes
 from ..feeder import Geometry
+from ..text import listing
 from .classes import LINES, LINKS, NODES, bus_of
 from .glm import Document, GlmObject
 from .simulator import Property, Simulator
@@ -165,8 +166,7 @@ class Buses:
         for near, far, link in self._walk([bus.name for bus in self.sources], self.links):
             settle(far, base[near] * (1 / link.turns if far == link.end else link.turns))
         if wrong:
-            more = f" and {len(wrong) - 3} more" if len(wrong) > 3 else ""
-            listed = ", ".join(wrong[:3]) + more
+            listed = listing(wrong, 3)
             self.notices.append(f"the voltage base differs from nominal_voltage at {listed}")
         return base
 

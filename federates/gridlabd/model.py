@@ -96,8 +96,7 @@ class GridlabdModel:
         nodes, told = self.network.nodes, []
         dead = list(dict.fromkeys(np.array(nodes.bus)[~nodes.energised]))
         if dead:
-            more = f" and {len(dead) - 5} more" if len(dead) > 5 else ""
-            told.append(f"no source reaches the buses {', '.join(dead[:5])}{more}")
+            told.append(f"no source reaches the buses {listing(dead, 5)}")
         metered = {part.item for part in self.layout.demands.parts if not part.key}
         if kinds := ", ".join(sorted({item.kind for item in metered})):
             told.append(

@@ -49,12 +49,9 @@ def parse_moment(text: str) -> Moment:
         raise ValueError(
             f'{text!r} is not a time. Write "10:00", "10:00:30", "2024-06-01 10:00" or "7d".'
         )
-    hour = int(found["hour"] or 0)
-    if found["half"]:
-        if not 1 <= hour <= 12:
-            raise ValueError(f"{text!r} mixes the 12-hour and 24-hour clocks. Use one of them.")
-        hour = hour % 12 + 12 * (found["half"] == "p")
-    seconds = 3600 * hour + 60 * int(found["minute"] or 0) + float(found["second"] or 0)
+    if found["half"] and not 1 <= int(found["hour"]) <= 12:
+        raise ValueError(f"{text!r} mixes the 12-hour and 24-hour clocks. Use one of them.")
+    seconds = clock_s(*found.group("hour", "minute", "second", "half"))
     date = None
     if found["year"]:
         try:
@@ -65,6 +62,14 @@ def parse_moment(text: str) -> Moment:
             raise ValueError(f"{text!r} is not between the years 1800 and 2200. Check the year.")
     zone = parse_zone(found["zone"]) if found["zone"] else None
     return Moment(date, seconds + DAY_S * int(found["days"] or 0), zone)
+
+
+def clock_s(hour: str | None, minute: str | None, second: str | None, half: str | None) -> float:
+    """Seconds from midnight, given the parts as written. `half` is "a", "pm" or the like."""
+    hours = int(hour or 0)
+    if half:
+        hours = hours % 12 + 12 * (half[0] in "pP")
+    return 3600 * hours + 60 * int(minute or 0) + float((second or "0").replace(",", "."))
 
 
 def parse_zone(name: str) -> dt.tzinfo:

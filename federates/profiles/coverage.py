@@ -21,7 +21,7 @@ def covering(line: Timeline, values: Floats, source: ProfileSource, span: Span) 
     """The part of a column that the run plays. `values` follows the times of `line`."""
     every = line.distinct_s
     step_s, regular = line.usual_step
-    first, end = every[0], every[-1] + (step_s if regular else every[-1] - every[-2])
+    first, end = line.stamped_s
     period_s = _period(line, source, every, end) if source.repeat else None
     if period_s is None:
         _check_covers(line, source, span)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...solver.arrays import Bools, Floats
-from .clock import DAY_S
+from .clock import DAY_S, clock_s
 from .formats.numbers import MISSING_WORDS
 from .formats.table import Marks, Table, check_size
 from .settings import ProfileSource
@@ -31,7 +31,7 @@ def unfolded(table: Table, source: ProfileSource) -> tuple[Table, Stamps, set[in
     found = _steps_of_day(table) if table.width > _STEPS[0] and source.step_s is None else None
     if found is None:
         return None
-    steps, clock_s, marks = found
+    steps, times_s, marks = found
     others = [column for column in range(table.width) if column not in steps]
     rest = replace(
         table, labels=[table.labels[c] for c in others], read=lambda c: table.read(others[c])
@@ -64,7 +64,7 @@ def unfolded(table: Table, source: ProfileSource) -> tuple[Table, Stamps, set[in
             columns=dict.fromkeys(("irradiance", "load", "price"), name),
         ),
     )
-    clock = Stamps(clock_s[step], False, marks=source.stamps or marks)
+    clock = Stamps(times_s[step], False, marks=source.stamps or marks)
     days = days.at(day)
     return long, replace(days.plus(clock), offset_s=days.offset_s), used
 
@@ -75,12 +75,14 @@ def _steps_of_day(table: Table) -> tuple[list[int], Floats, Marks] | None:
     clocks = {c: found for c, text in enumerate(headings) if (found := _CLOCK.fullmatch(text))}
     if len(clocks) in _STEPS:
         step_s = DAY_S / len(clocks)
-        clock_s = np.array([_seconds(found) for found in clocks.values()])
+        times_s = np.array(
+            [clock_s(found[1], found[2], None, found[3]) for found in clocks.values()]
+        )
         ranges = all(found[4] for found in clocks.values())
-        if not ranges and clock_s[0] == step_s:
-            clock_s[-1] = clock_s[-1] or DAY_S
-        if (np.diff(np.sort(clock_s)) == step_s).all():
-            return list(clocks), clock_s, "start" if ranges or clock_s.min() < step_s else "end"
+        if not ranges and times_s[0] == step_s:
+            times_s[-1] = times_s[-1] or DAY_S
+        if (np.diff(np.sort(times_s)) == step_s).all():
+            return list(clocks), times_s, "start" if ranges or times_s.min() < step_s else "end"
     numbers = {int(n[1]): c for c, text in enumerate(headings) if (n := _NUMBERED.fullmatch(text))}
     first = min(numbers, default=2)
     for count in _STEPS:
@@ -88,11 +90,6 @@ def _steps_of_day(table: Table) -> tuple[list[int], Floats, Marks] | None:
         if first <= 1 and len(columns) == count and len(numbers) <= count + count // 24:
             return columns, np.linspace(0, DAY_S, count, endpoint=False), "start"
     return None
-
-
-def _seconds(clock: re.Match[str]) -> float:
-    hour = int(clock[1]) % 12 + 12 * (clock[3].lower() == "pm") if clock[3] else int(clock[1])
-    return 3600.0 * hour + 60 * int(clock[2])
 
 
 def _longer_days(table: Table, steps: list[int]) -> Bools:

@@ -6,9 +6,9 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from ...solver.arrays import Floats, Ints
-from ..text import did_you_mean, listing
+from ..text import did_you_mean, listing, quoted
 from .formats.numbers import looks_numeric
-from .formats.table import Table, quoted, words
+from .formats.table import Table, words
 from .settings import Column
 from .units import unit_in
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...solver.arrays import Ints
 from ..feeder import FeederModel
-from ..text import did_you_mean, listing
+from ..text import did_you_mean, listing, quoted
 from .columns import value_column
 from .formats.numbers import looks_numeric
-from .formats.table import Table, bare, quoted
+from .formats.table import Table, bare
 from .reader import Reader
 from .settings import MeterSource
 

@@ -11,11 +11,11 @@ from ...solver.arrays import Ints
 from ...solver.errors import InputError
 from ..feeder import FeederModel
 from ..series import Profile
-from ..text import listing
+from ..text import listing, quoted
 from .clock import Span
 from .description import describe_times
 from .formats.opening import open_table
-from .formats.table import Table, quoted
+from .formats.table import Table
 from .matching import LoadNames, find_meters, match_loads
 from .reader import Reader
 from .settings import MeterSource

@@ -13,12 +13,11 @@ from pydantic import (
     model_validator,
 )
 
-from ..section import Section
+from ..section import Name, OneOrMany, Section
 from .clock import MomentText, ZoneText
 
 Quantity: TypeAlias = Literal["irradiance", "load", "price"]
-Name: TypeAlias = Annotated[str, Field(min_length=1)]
-Column: TypeAlias = PositiveInt | Name
+Column: TypeAlias = PositiveInt | Annotated[str, Field(min_length=1)]
 
 # What one of each unit is in W/m², or as a multiplier. A power gives only a shape.
 UNITS: dict[Quantity, dict[str, float]] = {
@@ -41,7 +40,8 @@ class ProfileSource(Section):
     column: Column | None = None  # a heading, or a number from 1
     sheet: Name | None = None  # of a workbook
     meter_column: Column | None = None  # where each row names its meter
-    meter: tuple[Name, ...] | None = Field(None, min_length=1)  # names that the rows must hold
+    # names that the rows must hold
+    meter: Annotated[tuple[Name, ...] | None, OneOrMany] = Field(None, min_length=1)
     unit: str | None = None
     cumulative: bool | None = None  # whether the values are a running total
     scale: float | None = Field(None, ge=-1e12, le=1e12)
@@ -57,7 +57,7 @@ class ProfileSource(Section):
     stamps: Literal["instant", "start", "end"] | None = None  # start or end: of a mean's step
     shift_s: float = Field(0.0, ge=-1e9, le=1e9)  # added to every time
     decimal: Literal[".", ","] | None = None
-    missing: tuple[float | str, ...] = ()  # further codes for a missing value
+    missing: Annotated[tuple[float | str, ...], OneOrMany] = ()  # further codes for a missing value
     max_gap_s: PositiveFloat | None = None
     repeat: bool = False
 
@@ -78,21 +78,6 @@ class ProfileSource(Section):
         if unit is not None and spelt not in known:
             raise ValueError(f"{unit!r} is not a unit. Write one of {', '.join(known.values())}.")
         return known.get(spelt)
-
-    @field_validator("missing", mode="before")
-    @classmethod
-    def _one_or_many(cls, codes: object) -> object:
-        return [codes] if isinstance(codes, str | int | float) else codes
-
-    @field_validator("meter", mode="before")
-    @classmethod
-    def _as_names(cls, names: object) -> object:
-        names = [names] if isinstance(names, str | int) else names
-        return (
-            [str(n) if isinstance(n, int) else n for n in names]
-            if isinstance(names, list)
-            else names
-        )
 
     @model_validator(mode="after")
     def _one_meaning(self) -> Self:

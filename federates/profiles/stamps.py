@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...solver.arrays import Floats, Ints
-from .clock import DAY_S, EPOCH, parse_zone
+from .clock import DAY_S, EPOCH, clock_s, parse_zone
 from .formats.table import Marks, Strings, Table
 
 T = TypeVar("T")
@@ -179,8 +179,7 @@ def _clock(text: str) -> tuple[float, float]:
     if found is None or (found[5] and int(found[2]) > 12):
         raise ValueError(text)
     days, hour, minute, second, half, zone = found.groups()
-    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-    seconds = 3600 * hours + 60 * int(minute or 0) + float((second or "0").replace(",", "."))
+    seconds = clock_s(hour, minute, second, half)
     offset = np.nan
     if zone in ZONE_HOURS:
         offset = 3600.0 * ZONE_HOURS[zone]

@@ -56,12 +56,17 @@ class Timeline:
         return steps_of(self.times_s, "instant")
 
     @property
+    def stamped_s(self) -> tuple[float, float]:
+        """The first time, and one step after the last."""
+        every, (step_s, regular) = self.distinct_s, self.usual_step
+        return every[0], every[-1] + (step_s if regular else every[-1] - every[-2])
+
+    @property
     def extent_s(self) -> tuple[float, float]:
         """From when until when the file has values. The last holds to the end of its step."""
-        every, (step_s, regular) = self.distinct_s, self.usual_step
-        if self.means:
-            return every[0] - self.steps_s[0] / 2, every[-1] + self.steps_s[-1] / 2
-        return every[0], every[-1] + (step_s if regular else every[-1] - every[-2])
+        if not self.means:
+            return self.stamped_s
+        return self.times_s[0] - self.steps_s[0] / 2, self.times_s[-1] + self.steps_s[-1] / 2
 
     def text(self, time_s: float) -> str:
         return clock_text(time_s, self.date)

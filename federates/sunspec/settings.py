@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, PositiveFloat, field_validator, model_validator
 
-from ..section import Section
+from ..section import Name, Section
 
 MODBUS_PORT = 502
 SOURCE = "source"
@@ -53,7 +53,7 @@ class Unit(Section):
 class Device(Unit):
     """A SunSpec device, and the element of the model that it is."""
 
-    element: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
+    element: Name
     sign: Literal[1, -1] = 1  # on the P and Q that it reports
     q_reading_sign: Literal[1, -1] = 1  # further, on the Q that it reports
     q_command_sign: Literal[1, -1] = 1  # on the Q that it is sent

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from ....federates.text import aligned
+
 MAX_ROWS = 25
 _POSITIONS = {"control": "Control", "position": "Position"}
 MEANINGS = {
@@ -70,16 +72,7 @@ def place(bus: str, phase: str) -> str:
 
 
 def table(rows: Sequence[Sequence[str]], text_columns: int) -> list[str]:
-    """Indented lines, with the first columns aligned left and the others right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligned = (
-        [
-            cell.ljust(width) if column < text_columns else cell.rjust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ]
-        for row in rows
-    )
-    return ["  " + "  ".join(cells).rstrip() for cells in aligned]
+    return [f"  {line}" for line in aligned(rows, text_columns, gap=2)]
 
 
 def _listing(records: list[dict[str, Any]], headings: dict[str, str], decimals: int) -> list[str]:

@@ -36,6 +36,14 @@ class Table:
     def error(self, problem: str, cure: str) -> InputError:
         return InputError(self.file, self.place, problem, cure)
 
+    def check_room(self, key: str, elements: list[Element], what: str) -> None:
+        """A topic that is one number can be sent for one element only."""
+        if len(elements) > 1 and self.topic.kind in ("double", "complex"):
+            raise self.error(
+                f"{key!r} would carry the {what} of {listing([e.label for e in elements])}",
+                'Put {name} in the key, or write type = "vector".',
+            )
+
 
 def spell_out(topics: Topics, terms: Terms, model: FeederModel, file: Path | str) -> list[Table]:
     """Every table, in the order in which they override each other."""

@@ -10,12 +10,11 @@ import numpy as np
 
 from ....solver.arrays import Floats
 from ....solver.errors import InputError
-from ...controls import Controls
+from ...controls import TAP_STEP, Controls
 from ...text import listing
 from .channels import Table
 from .dialect import Outlet
 from .elements import Element
-from .inputs import TAP_STEP
 
 
 class MappedCommands:
@@ -31,7 +30,7 @@ class MappedCommands:
         for table in tables:
             for key, every in table.keys.items():
                 if elements := [element for element in every if element.index in commanded]:
-                    _check(table, key, elements)
+                    table.check_room(key, elements, "commands")
                     self._keys[key] = table, elements
         self.outlets = [Outlet(key, table.topic.kind) for key, (table, _) in self._keys.items()]
         if silent := self._lacking("command", controls, commanded):
@@ -62,14 +61,6 @@ class MappedCommands:
         covered = {element.index for elements in uses for element in elements}
         names = [controls[k].name for k in commanded if k not in covered]
         return listing(names) if names else ""
-
-
-def _check(table: Table, key: str, elements: list[Element]) -> None:
-    if len(elements) > 1 and table.topic.kind in ("double", "complex"):
-        raise table.error(
-            f"{key!r} would carry the commands of {listing([e.label for e in elements])}",
-            'Put {name} in the key, or write type = "vector".',
-        )
 
 
 def _value(table: Table, element: Element, positions: Floats) -> float:

@@ -1,10 +1,13 @@
 """What the link needs to know about a kind of peer."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from ...link import Reading
+from ....solver.arrays import Floats
+from ...feeder import FeederModel
+from ...inverters import delivered
+from ...link import Reading, Terms
 from ...signals import Setpoints
 from ..values import Kind, Subscription
 from .guest import Directory
@@ -38,3 +41,12 @@ class Dialect(Protocol):
 
     def messages(self, setpoints: Setpoints) -> Iterable[tuple[str, Any]]:
         """The value for each outlet's key."""
+
+
+def as_delivered(
+    setpoints: Setpoints, model: FeederModel, terms: Terms, available_kw: Floats
+) -> Setpoints:
+    """What the inverters give now, for a peer that does not keep to their limits itself."""
+    inverters, factor = model.network.inverters, terms.min_power_factor
+    p_kw, q_kvar = delivered(inverters, setpoints.p_kw, setpoints.q_kvar, available_kw, factor)
+    return replace(setpoints, p_kw=p_kw, q_kvar=q_kvar)

@@ -15,13 +15,12 @@ from ...gridlabd.controls import Supply, Tap
 from ...gridlabd.model import GridlabdModel
 from ...gridlabd.pv import System, injecting
 from ...gridlabd.session import unexplained_kva
-from ...inverters import delivered
 from ...link import Reading, Terms
 from ...signals import Measurement, Setpoints
 from ...text import listing
 from ..values import Kind, Subscription
 from .channels import spell_out
-from .dialect import Outlet
+from .dialect import Outlet, as_delivered
 from .gridlabd_commands import PositionChanges
 from .guest import Directory
 from .inputs import MappedInputs, read_value
@@ -160,15 +159,9 @@ class GridlabdDialect:
         )
 
     def messages(self, setpoints: Setpoints) -> Iterable[tuple[str, Any]]:
-        p_kw, q_kvar = delivered(
-            self._model.network.inverters,
-            setpoints.p_kw,
-            setpoints.q_kvar,
-            self._available_kw,
-            self._terms.min_power_factor,
-        )
+        given = as_delivered(setpoints, self._model, self._terms, self._available_kw)
         commands = [
-            *self._commands(setpoints.p_kw, p_kw, q_kvar),
+            *self._commands(setpoints.p_kw, given.p_kw, given.q_kvar),
             *zip(self._generators, -1000 * setpoints.generator_kva, strict=False),
             *self._moves(setpoints.positions).items(),
         ]

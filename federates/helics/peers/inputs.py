@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....solver.arrays import Complexes, Floats
+from ...controls import TAP_STEP
 from ...feeder import FeederModel
 from ...link import Reading
 from ...signals import Measurement
@@ -20,7 +21,6 @@ from .guest import Directory, Offer
 from .text import UNREADABLE, Value, parse_text
 from .units import UNITS, unit_name
 
-TAP_STEP = 0.00625  # of the usual regulator: 32 steps over ±10%
 _INVALID = -1e48  # HELICS gives -1e49 for what it cannot convert
 _REAL_TYPES = ("double", "float", "int64", "int", "integer", "bool")
 

@@ -8,6 +8,7 @@ from ....solver.arrays import Bools
 from ....solver.errors import InputError
 from ...feeder import FeederModel
 from ...link import Command, FederatedLink, PeersWaiting, Reading, Terms, with_generators
+from ...profiles.clock import DAY_S
 from ...signals import Setpoints
 from ...text import listing
 from ..forecast_topic import ForecastTopic
@@ -20,8 +21,6 @@ from .mapped import MappedDialect
 from .oedisi import OedisiDialect
 from .publishers import Publishers
 from .settings import Topics
-
-_DAY_S = 86400
 
 
 def open_link(
@@ -102,7 +101,7 @@ class PeerLink:
             return None
         dialect.collect(time_s)
         if time_s >= self._idle_stop_s:
-            self._idle_stop_s += _DAY_S
+            self._idle_stop_s += DAY_S
             if guest.sources.only_agents_keep_time() and guest.sources.used_up():
                 raise PeersWaiting("the plant")
         return self._forecasts.added_to(dialect.reading(time_s))

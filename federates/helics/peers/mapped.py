@@ -1,19 +1,18 @@
 """A peer whose topics the scenario's tables describe."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...feeder import FeederModel
-from ...inverters import delivered
 from ...link import Reading, Terms
 from ...signals import Setpoints
 from ..values import Subscription
 from .channels import Table
 from .commands import MappedCommands
+from .dialect import as_delivered
 from .guest import Directory
 from .inputs import MappedInputs
 from .outputs import MappedOutputs
@@ -70,12 +69,5 @@ class MappedDialect:
 
     def messages(self, setpoints: Setpoints) -> Iterable[tuple[str, Any]]:
         if self._topics.clip_setpoints:
-            p_kw, q_kvar = delivered(
-                self._model.network.inverters,
-                setpoints.p_kw,
-                setpoints.q_kvar,
-                self._available_kw,
-                self._terms.min_power_factor,
-            )
-            setpoints = replace(setpoints, p_kw=p_kw, q_kvar=q_kvar)
+            setpoints = as_delivered(setpoints, self._model, self._terms, self._available_kw)
         return [*self._outputs.messages(setpoints), *self._commands.messages(setpoints.positions)]

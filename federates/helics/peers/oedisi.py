@@ -20,17 +20,18 @@ from ....solver.arrays import Complexes, Floats
 from ....solver.errors import InputError
 from ....solver.law import law_factors
 from ....solver.network import Branches
-from ...inverters import delivered
 from ...link import Reading, Terms, clock_time
+from ...profiles.clock import DAY_S
 from ...signals import Measurement, Setpoints
 from ...text import listing
 from ..values import Subscription
-from .dialect import Outlet
+from .dialect import Outlet, as_delivered
 from .guest import Directory
 from .oedisi_commands import PositionEdits
 from .settings import Topics
 from .sun import SunEstimator
 from .taps import TapEstimator
+from .text import UNREADABLE
 
 if TYPE_CHECKING:
     from ...opendss.model import OpenDSSModel
@@ -44,9 +45,7 @@ PORTS = {
     "voltages_imag": "VoltagesImaginary",
 }
 COMMAND_PORT = "change_commands"
-_DAY_S = 86400
 _NODE_NUMBERS = {"a": "1", "b": "2", "c": "3", "n": "4"}
-_MISSING = complex(math.nan, math.nan)
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +59,7 @@ class _Message:
     by_node: dict[str, complex] = field(default_factory=dict)  # injections without capacitors
 
     def array(self, names: Iterable[str]) -> Complexes:
-        return np.array([self.values.get(name, _MISSING) for name in names], complex)
+        return np.array([self.values.get(name, UNREADABLE) for name in names], complex)
 
 
 class OedisiDialect:
@@ -164,13 +163,7 @@ class OedisiDialect:
         if not self._confirmed:  # a command for an element that it lacks would crash it
             return []
         inverters = self._model.network.inverters
-        _, q_kvar = delivered(
-            inverters,
-            setpoints.p_kw,
-            setpoints.q_kvar,
-            self._sun.available_kw,
-            self._terms.min_power_factor,
-        )
+        q_kvar = as_delivered(setpoints, self._model, self._terms, self._sun.available_kw).q_kvar
         commands = []
         for name, p, q, pmpp in zip(
             inverters.names,
@@ -236,8 +229,8 @@ class OedisiDialect:
         except ValueError:
             return
         theirs_s = 3600 * moment.hour + 60 * moment.minute + moment.second
-        apart_s = (theirs_s - time_s) % _DAY_S
-        if min(apart_s, _DAY_S - apart_s) > self.time_unit_s:
+        apart_s = (theirs_s - time_s) % DAY_S
+        if min(apart_s, DAY_S - apart_s) > self.time_unit_s:
             self._warn(
                 "clock",
                 f"At {clock_time(time_s)} the clock of {self._peer} reads {clock_time(theirs_s)}."

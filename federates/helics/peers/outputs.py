@@ -25,11 +25,7 @@ class MappedOutputs:
                 self._keys[key] = table, elements
 
     def _check(self, table: Table, key: str, elements: list[Element]) -> None:
-        if len(elements) > 1 and table.topic.kind in ("double", "complex"):
-            raise table.error(
-                f"{key!r} would carry the setpoints of {listing([e.label for e in elements])}",
-                'Put {name} in the key, or write type = "vector".',
-            )
+        table.check_room(key, elements, "setpoints")
         if key in self._keys and self._keys[key][0].part != table.part:
             raise table.error(f"{key!r} already carries another setpoint", "Give it its own key.")
         if table.part == "ratio" and (bare := [e.name for e in elements if not e.base.real > 0]):

@@ -1,11 +1,11 @@
 """The scenario table that maps a peer's own topics onto the feeder."""
 
 import string
-from typing import Any, Literal, Self, get_args
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
-from ...section import Section
+from ...section import OneOrMany, Section
 from .units import SENT, UNITS, Quantity, unit_name, units_of
 
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
@@ -33,7 +33,8 @@ class Topic(Section):
     key: str = Field(min_length=1)
     unit: str
     type: Literal["double", "complex", "vector", "string"] | None = None  # by default, by the unit
-    names: tuple[str, ...] = Field(("*",), min_length=1)  # names or glob patterns, ignoring case
+    # names or glob patterns, ignoring case
+    names: Annotated[tuple[str, ...], OneOrMany] = Field(("*",), min_length=1)
     sign: Literal[1, -1] = 1
     scale: PositiveFloat = 1.0  # the peer's number times this is in `unit`
     per_phase: bool = False  # a value for each phase of a device; implied by {phase} in the key
@@ -55,11 +56,6 @@ class Topic(Section):
             raise ValueError(f"{unit!r} is not a unit; they are {', '.join(UNITS)}")
         return name
 
-    @field_validator("names", mode="before")
-    @classmethod
-    def _one_or_many(cls, names: Any) -> Any:
-        return (names,) if isinstance(names, str) else names
-
     @model_validator(mode="after")
     def _type_holds_unit(self) -> Self:
         if self.type == "double" and UNITS[self.unit].part == "apparent":
@@ -79,6 +75,9 @@ class Topic(Section):
         return self.sign * self.scale * UNITS[self.unit].factor
 
 
+Tables = Annotated[tuple[Topic, ...], OneOrMany]
+
+
 class Topics(Section):
     """Left empty, the agent speaks its own topics. Where tables overlap, the later one wins."""
 
@@ -90,22 +89,17 @@ class Topics(Section):
     time_unit_s: PositiveFloat | None = None  # simulated seconds in one second of HELICS time
     offset_s: float = Field(0.0, ge=0.0)  # on the peer's clock, from its time 0 to `time.start`
     rename: dict[str, str] = Field(default_factory=dict)  # the peer's names for the model's
-    load: tuple[Topic, ...] = ()
-    irradiance: tuple[Topic, ...] = ()
-    available: tuple[Topic, ...] = ()
-    output: tuple[Topic, ...] = ()
-    voltage: tuple[Topic, ...] = ()
-    position: tuple[Topic, ...] = ()
-    source: tuple[Topic, ...] = ()
-    stored: tuple[Topic, ...] = ()
-    setpoint: tuple[Topic, ...] = ()
-    command: tuple[Topic, ...] = ()
-    remote: tuple[Topic, ...] = ()
-
-    @field_validator(*QUANTITIES, mode="before")
-    @classmethod
-    def _one_or_many(cls, tables: Any) -> Any:
-        return (tables,) if isinstance(tables, dict) else tables
+    load: Tables = ()
+    irradiance: Tables = ()
+    available: Tables = ()
+    output: Tables = ()
+    voltage: Tables = ()
+    position: Tables = ()
+    source: Tables = ()
+    stored: Tables = ()
+    setpoint: Tables = ()
+    command: Tables = ()
+    remote: Tables = ()
 
     @field_validator(*QUANTITIES)
     @classmethod

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ....solver.arrays import Floats
-from .table import Strings, Table, quoted
+from ...text import quoted
+from .table import Strings, Table
 
 MISSING_WORDS = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "?", "m", "na", "n/a", "n.a.", "nan", "-nan", "none"}

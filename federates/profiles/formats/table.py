@@ -1,7 +1,6 @@
 """A profile's file as columns of text under their headings, whatever its format."""
 
 import datetime as dt
-import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +13,7 @@ import pyarrow.compute as pc
 
 from ....solver.arrays import Floats
 from ....solver.errors import InputError
-from ...text import did_you_mean
+from ...text import did_you_mean, quoted
 
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 20_000
@@ -160,11 +159,6 @@ def words(label: str) -> str:
     """A heading in lower case, with one space between its words, however they were joined."""
     apart = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", label)
     return " ".join(re.split(r"[\W_]+", apart.lower())).strip()
-
-
-def quoted(text: str) -> str:
-    """Text as a scenario writes it."""
-    return json.dumps(text, ensure_ascii=False)
 
 
 def check_size(path: Path, rows: int, columns: int) -> None:

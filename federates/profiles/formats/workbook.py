@@ -8,8 +8,7 @@ import zipfile
 from pathlib import Path
 
 from ....solver.errors import InputError
-from ...text import MAX_TEXT_BYTES, did_you_mean, listing
-from .table import quoted
+from ...text import MAX_TEXT_BYTES, did_you_mean, listing, quoted
 
 MAX_CELLS = 20_000_000
 LEAST_ROWS = 3  # a sheet with fewer is a remark
