@@ -152,7 +152,11 @@ class Adapter:
         except (TypeError, ValueError):
             wanted = f"p_kw, q_kvar, each one number or {count} of them"
             raise self._fault(now, f"it must return {wanted}, not {answer!r:.80}") from None
-        return Setpoints(*delivered(self._inverters, p_kw, q_kvar, np.full(count, np.inf)))
+        # P is only a limit, so Q has the room that the sun leaves; all of it, if that is unknown.
+        unlimited, sun_kw = np.full(count, np.inf), np.nan_to_num(measurement.available_kw)
+        limit_kw, _ = delivered(self._inverters, p_kw, q_kvar, unlimited)
+        _, q_kvar = delivered(self._inverters, np.minimum(limit_kw, sun_kw), q_kvar, unlimited)
+        return Setpoints(limit_kw, q_kvar)
 
     def _measurements(self, state: Measurement) -> Measurements:
         """Copies, so that a controller that works in place changes nothing of ours."""

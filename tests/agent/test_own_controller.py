@@ -32,6 +32,15 @@ def test_setpoints_act_and_measurements_are_the_simulators(tmp_path):
     assert now.p_kw == pytest.approx([200, 450, 100])
 
 
+@pytest.mark.parametrize("sun", [True, False])
+def test_one_that_leaves_p_free_still_gets_its_q(tmp_path, sun):
+    scenario = write_scenario(tmp_path, profiles={"irradiance": 500}, sensors={"sun": sun})
+    done = run(scenario, tmp_path / "out", report=False, controller=lambda now: (now.kva, -100))
+    given = done.table("inverters").slice(0, 2)
+    assert given["pv_kw"].to_pylist() == pytest.approx([200, 450])
+    assert given["pv_kvar"].to_pylist() == pytest.approx([-100, -100])
+
+
 def test_a_comparison_shows_it_under_its_own_name(tmp_path):
     name = "=<b>off</b>/.."
     own = {name: lambda now: (0, 0), "free": lambda now: (np.inf, 0)}
