@@ -5,9 +5,12 @@ import subprocess
 import sys
 from contextlib import closing
 
+import numpy as np
+
 from voltpursuit.agent.scenario.simulators import open_plant
 from voltpursuit.federates.feeder import FeederSource, PlantSettings
 from voltpursuit.federates.gridlabd.worker import number
+from voltpursuit.solver.flow import PowerFlow
 
 START_S, VOLTS = 36000.0, 2400
 FEEDER = """\
@@ -63,3 +66,12 @@ def position(plant, measured, name):
 
 def told(plant):
     return " ".join([*plant.model.notices, *plant.notices])
+
+
+def flow_error_pu(plant, measured):
+    """How far the agent's model, told only what is published, lies from GridLAB-D."""
+    network = plant.model.network_at(measured.positions)
+    v = PowerFlow(network).solve(measured.demand_kva, measured.pv_kw + 1j * measured.pv_kvar)
+    live = network.live_rows(network.probes.rows)
+    assert np.array_equal(np.isnan(measured.voltage_pu), ~live)
+    return abs(abs(network.probes.rows @ v) - measured.voltage_pu)[live].max()

@@ -2,7 +2,18 @@
 
 import numpy as np
 import pytest
-from glm_rig import FEEDER, START_S, SWEPT, VOLTS, plain, position, started, told, volts
+from glm_rig import (
+    FEEDER,
+    START_S,
+    SWEPT,
+    VOLTS,
+    flow_error_pu,
+    plain,
+    position,
+    started,
+    told,
+    volts,
+)
 
 from voltpursuit.federates.feeder import Event
 from voltpursuit.federates.signals import Setpoints
@@ -39,12 +50,6 @@ object regulator_configuration {
 }
 """
 )
-
-
-def flow_error_pu(plant, measured):
-    network = plant.model.network_at(measured.positions)
-    v = PowerFlow(network).solve(measured.demand_kva, measured.pv_kw + 0j)
-    return np.nanmax(abs(abs(network.probes.rows @ v) - measured.voltage_pu))
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,12 @@
 """Closed loops with GridLAB-D as the plant and the judge."""
 
 import json
-import subprocess
-import sys
 from contextlib import closing
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from running import complete
 
 from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario import load_scenario
@@ -63,17 +62,11 @@ def test_a_day_on_ieee_123_is_held_inside_the_band(shared):
     assert given.sum() > 0.8 * available.sum()
 
 
-def voltpursuit(folder, *arguments):
-    command = [sys.executable, "-m", "voltpursuit.agent", *arguments]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 def test_the_built_in_scenario_runs_as_a_federation(tmp_path):
     _, highest, _, _ = play(load_scenario("gridlabd_demo"), controlled=False)
     assert highest.max() > 1.07
-    voltpursuit(tmp_path, "run", "gridlabd_demo", "--out", "day", "--metrics-port", "0")
+    done = complete("run", "gridlabd_demo", "--out", "day", "--metrics-port", "0", cwd=tmp_path)
+    assert done.code == 0, done.stderr
     plant = pq.read_table(tmp_path / "day/plant.parquet").to_pydict()
     assert len(plant["time_s"]) == len(highest)
     assert 0.949 < min(plant["v_min_pu"]) < max(plant["v_max_pu"]) < 1.051

@@ -3,22 +3,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from opendss_circuits import error_pu
 
 from voltpursuit.agent.scenario.simulators import open_model
 from voltpursuit.federates.feeder import AddedPV, FeederSource
 from voltpursuit.federates.gridlabd import elements
 from voltpursuit.solver.errors import InputError
-from voltpursuit.solver.flow import PowerFlow
 
 pytestmark = pytest.mark.usefixtures("gridlabd")
 
 MODELS = Path(__file__).parent / "glm"
-
-
-def flow_error_pu(model):
-    network, state = model.network, model.state
-    v = PowerFlow(network).solve(state.demand_kva, state.pv_kw + 1j * state.pv_kvar)
-    return abs(v - model.node_voltages())[network.nodes.energised].max()
 
 
 def edited(folder, name, old, new):
@@ -52,18 +46,18 @@ def triplex():
 )
 def test_the_ieee_models_are_reproduced(shared, name, probe, published_pu):
     model = open_model(FeederSource(shared / "data/gridlabd/models" / name))
-    assert flow_error_pu(model) < 1e-6
+    assert error_pu(model) < 1e-6
     voltages = by_name(model.network.probes.names, model.state.voltage_pu)
     assert voltages[probe] == pytest.approx(published_pu, abs=1e-3)
 
 
 def test_every_kind_of_element_is_reproduced(primary):
-    assert flow_error_pu(primary) < 1e-6
+    assert error_pu(primary) < 1e-6
     assert primary.notices == ()
 
 
 def test_triplex_is_reproduced(triplex):
-    assert flow_error_pu(triplex) < 1e-6
+    assert error_pu(triplex) < 1e-6
     demand = by_name(triplex.network.loads.names, triplex.state.demand_kva)
     assert demand["secondary_a.12"] == pytest.approx(2.5 + 0.6j)
     assert demand["zip_a.12.z"].real == pytest.approx(6 * 0.2 * 0.97)
@@ -93,11 +87,11 @@ def test_added_pv_is_connected_as_its_bus_allows():
     terminals = [system.terminals for system in model.layout.systems[1:]]
     assert terminals == [("A", "B", "C"), ("AB", "BC", "CA"), ("CA",), ("B",)]
     assert model.state.pv_kw[1:].tolist() == [60, 90, 40, 30]
-    assert flow_error_pu(model) < 1e-6
+    assert error_pu(model) < 1e-6
     added = (AddedPV("both", "home_b", 5, 5), AddedPV("leg", "home_c", 2, 2, "b"))
     model = open_model(FeederSource(MODELS / "triplex.glm", added))
     assert [system.terminals for system in model.layout.systems[1:]] == [("12",), ("2",)]
-    assert flow_error_pu(model) < 1e-6
+    assert error_pu(model) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -148,7 +142,7 @@ def test_geometry_follows_closed_switches(primary):
 def test_buses_behind_an_open_switch_are_left_out(tmp_path):
     model = open_model(edited(tmp_path, "primary.glm", "status CLOSED", "status OPEN"))
     assert "no source reaches the buses spur, farm" in model.notices
-    assert flow_error_pu(model) < 1e-6
+    assert error_pu(model) < 1e-6
 
 
 def test_a_model_for_the_sweep_solver_needs_no_swing_bus(tmp_path, triplex):

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from glm_rig import flow_error_pu, position
 
 from voltpursuit.agent.scenario.simulators import open_plant
 from voltpursuit.federates.feeder import AddedPV, Event, FeederSource, PlantSettings
@@ -11,7 +12,6 @@ from voltpursuit.federates.inverters import volt_var_setpoints
 from voltpursuit.federates.series import Profile
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
-from voltpursuit.solver.flow import PowerFlow
 
 pytestmark = pytest.mark.usefixtures("gridlabd")
 
@@ -42,21 +42,8 @@ def start(path="primary.glm", added=(), **settings):
     return closing(open_plant(source, PlantSettings(start_s=NOON, **settings)))
 
 
-def flow_error_pu(plant, measured):
-    """How far the agent's model, told only what is published, lies from GridLAB-D."""
-    network = plant.model.network_at(measured.positions)
-    v = PowerFlow(network).solve(measured.demand_kva, measured.pv_kw + 1j * measured.pv_kvar)
-    live = network.live_rows(network.probes.rows)
-    assert np.array_equal(np.isnan(measured.voltage_pu), ~live)
-    return abs(abs(network.probes.rows @ v) - measured.voltage_pu)[live].max()
-
-
 def demand(plant, measured, name):
     return measured.demand_kva[plant.model.network.loads.names.index(name)]
-
-
-def position(plant, measured, name):
-    return measured.positions[plant.model.controls.names.index(name)]
 
 
 def voltage(plant, measured, name):
