@@ -16,9 +16,10 @@ def batteries(study: Study) -> Chart | None:
     table, source = study.run.table("storage"), "As the simulator measured."
     if not table.num_rows:
         table, source = study.run.table("battery_setpoints"), "As the agent commanded and counted."
-    if not (abs(table["p_kw"].to_numpy()) > 0.005).any():
-        return None
     names, sheet = table["battery"].unique().to_pylist(), Sheet(study.timeline)
+    stored_kwh = table["stored_kwh"].to_numpy()
+    if not (abs(stored_kwh[len(names) :] - stored_kwh[: -len(names)]) > 1e-6).any():
+        return None
     times_s, bins = table["time_s"].to_numpy()[:: len(names)], study.bins
     for column, title in ("p_kw", "Power (kW)"), ("stored_kwh", "Stored (kWh)"):
         values = table[column].to_numpy().reshape(-1, len(names))

@@ -42,7 +42,8 @@ def _limit(study: Study, alarms: list[Alarm]) -> Explanation:
     cause, cure = advice.cause_and_cure(limit)
     answers = {
         "When": _spells(study, alarm_bins(study), np.any([it.sizes > 0 for it in alarms], axis=0)),
-        "How far": f"At worst {advice.how_far(limit)}, at {study.timeline.text(worst.worst_s)}.",
+        "How far": f"At worst {advice.how_far(limit)}, at {study.timeline.text(worst.worst_s)},"
+        " by the agent's model.",
         "Where else": _others(alarms, others),
         "Why": cause,
         "What to do": cure,

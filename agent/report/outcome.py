@@ -58,15 +58,16 @@ def _measured(study: Study, uncontrolled: Columns | None, span: str) -> Outcome:
         return Outcome(f"{text}, as they would have been without control", "good")
     if not outside:
         return Outcome(f"{text}, where {before:,} would have been outside without control", "good")
-    if outside < before:
-        return Outcome(f"{text}, down from {before:,} without control", "warn")
-    if outside > before:
-        return Outcome(f"{text}, up from {before:,} without control", "bad")
-    text += ", as many as without control"
     now_pu, before_pu = (np.max(steps["violation_pu"]) for steps in (study.steps, uncontrolled))
-    if abs(now_pu - before_pu) > BAND_TOLERANCE_PU:
-        text += f", but by at most {now_pu:.3f} pu instead of {before_pu:.3f}"
-    return Outcome(text, "warn" if now_pu < before_pu - BAND_TOLERANCE_PU else "bad")
+    further, nearer = (sign * (now_pu - before_pu) > BAND_TOLERANCE_PU for sign in (1, -1))
+    change = "as many as"
+    if outside != before:
+        change = f"{'down' if outside < before else 'up'} from {before:,}"
+    text += f", {change} without control"
+    if further or (nearer and outside >= before):
+        text += f", and by up to {now_pu:.3f} pu instead of {before_pu:.3f}"
+    better = outside < before or (outside == before and nearer)
+    return Outcome(text, "warn" if better and not further else "bad")
 
 
 def _expected(study: Study, span: str) -> Outcome:

@@ -19,6 +19,7 @@ from .sheet import Chart, Sheet
 from .study import Study
 
 VECTORS = 1500  # more probes than this are drawn as an image, which stays small and opens fast
+MARKED = 200  # more inverters than this would hide the map, and so would more alarms
 _COLOURS = {"a": BLUE, "b": ORANGE, "c": GREEN}
 
 
@@ -65,7 +66,7 @@ def profile(study: Study) -> Chart | None:
             continue
         look: dict[str, Any] = {"color": _COLOURS.get(phase[:1], GREY), "rasterized": large}
         if among is split:
-            look |= {"color": LIGHT, "zorder": 1.8}
+            look |= {"color": "#9aa3af", "zorder": 1.8}
         dots: dict[str, Any] = dict(
             look, marker="o" if len(phase) < 2 else "s", ms=1.2 if large else 2.4
         )
@@ -127,16 +128,20 @@ def feeder_map(study: Study, alarms: list[Alarm]) -> Chart | None:
     distance = np.array(probes["distance_km"], float)
     source = [probes["bus"][np.nanargmin(distance)]] if np.isfinite(distance).any() else []
     alarmed = [alarm.element for alarm in alarms if alarm.constraint.startswith("voltage")]
+    inverters = set(feeder["inverters"]["bus"])
     for label, buses, look in (
         ("Source", source, {"marker": "s", "color": INK, "markersize": 6}),
-        ("Inverter", feeder["inverters"]["bus"], {"marker": "o", "color": INK, "mfc": PAPER}),
-        ("Voltage alarm", alarmed, {"marker": "x", "color": RED}),
+        (
+            "Inverter",
+            inverters if len(inverters) <= MARKED else [],
+            {"marker": "o", "color": INK, "mfc": PAPER},
+        ),
+        ("Voltage alarm", alarmed[:MARKED], {"marker": "x", "color": RED}),
     ):
         if points := sorted({index[bus] for bus in buses if bus in index}):
             size = {"markersize": 4.5 if len(points) < 100 else 2, "mew": 0.8} | look
             for axes in both:
-                many = len(points) > VECTORS
-                axes.plot(x[points], y[points], ls="", label=label, rasterized=many, **size)
+                axes.plot(x[points], y[points], ls="", label=label, **size)
     if alarmed and alarmed[0] in index:
         point = x[index[alarmed[0]]], y[index[alarmed[0]]]
         side, offset = ("right", -6) if point[0] > x.mean() else ("left", 6)
@@ -146,6 +151,7 @@ def feeder_map(study: Study, alarms: list[Alarm]) -> Chart | None:
     caption = "A bus with no coordinates is drawn at the nearest one that has them."
     if snapshots:
         caption = f"Colour is each bus's highest or lowest phase in pu, as titled. {caption}"
+    caption += f" Only the {MARKED} worst alarms are marked." * (len(alarmed) > MARKED)
     return sheet.chart("map", "Feeder map", caption)
 
 

@@ -11,6 +11,7 @@ from .study import Columns, Study
 from .totals import LEAST_KWH, share
 
 INVERTERS = 10
+GENERATED = 0.15  # of the load: more than its change with voltage can take off the balance
 ROUND_OFF = 1e-4  # of the peak available power: less is the simulator's, and not worth a panel
 
 
@@ -19,21 +20,23 @@ def _means(study: Study, steps: Columns, values: Floats) -> Floats:
 
 
 def _load(study: Study) -> tuple[Floats, str]:
-    """The load in each bin, and where it comes from."""
-    steps = study.steps
-    balanced = study.measured and np.isfinite(steps["source_kw"]).any()
-    if balanced and not study.run.summary["scenario"].get("generator"):
-        load_kw = _means(study, steps, steps["source_kw"] + steps["pv_kw"] - steps["losses_kw"])
-        if (stored := study.run.table("storage")).num_rows:
-            each_kw = study.bins.reduce(
-                stored["time_s"].to_numpy(), stored["p_kw"].to_numpy(), "mean"
-            )
-            load_kw += len(stored["battery"].unique()) * each_kw
-        return load_kw, "The load is net of any generator that is not solar."
-    told = study.metered
+    """The load in each bin, and where it comes from.
+
+    The simulator's balance of power is the truth, but generators hide in it, and are not recorded.
+    """
+    steps, told = study.steps, study.metered
     index = np.searchsorted(told["time_s"], steps["time_s"], "right")
-    load_kw = _means(study, steps, np.append(np.nan, told["load_kw"])[index])
-    return load_kw, "The load is what the agent was told or estimated, at rated voltage."
+    told_kw = _means(study, steps, np.append(np.nan, told["load_kw"])[index])
+    net_kw = np.full(len(told_kw), np.nan)
+    if study.measured:
+        net_kw = _means(study, steps, steps["source_kw"] + steps["pv_kw"] - steps["losses_kw"])
+    if (stored := study.run.table("storage")).num_rows:
+        each_kw = study.bins.reduce(stored["time_s"].to_numpy(), stored["p_kw"].to_numpy(), "mean")
+        net_kw += len(stored["battery"].unique()) * each_kw
+    hidden = np.nansum(told_kw - net_kw) > GENERATED * np.nansum(told_kw) > 0
+    if hidden or np.isnan(net_kw).all():
+        return told_kw, "The load is what the agent was told, at rated voltage."
+    return net_kw, "The load is the simulator's, less any generator that is not solar."
 
 
 def power(study: Study) -> Chart | None:

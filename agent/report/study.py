@@ -68,7 +68,8 @@ class Study:
                     pick.reduce(values, axis=1, initial=np.nan)
                     for pick, values in ((np.fmin, limited), (np.fmax, limited), (np.fmax, beyond))
                 )
-                parts.append(np.array([part["time_s"], *extremes, load_kw.sum(axis=1)]))
+                drawn_kw = load_kw.clip(min=0).sum(axis=1)  # a generator is a negative load
+                parts.append(np.array([part["time_s"], *extremes, drawn_kw]))
         return dict(zip(names, np.hstack(parts), strict=True))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..report import canvas, totals
 from ..report.page import save_page, template
-from .cases import as_text
+from .cases import CONTROLLER, as_text
 from .curves import MEASURES, charts, spread
 from .folder import Sweep
 from .results import Row, TextTable, grouped, hosting_definition, is_seed
@@ -30,16 +30,26 @@ def write_page(sweep: Sweep) -> Path:
         summary=summary,
         warnings=sweep.warnings(),
         most=TABLE_ROWS,
-        hosting=sweep.hosting_table(),
+        hosting=_named(sweep.hosting_table()),
         definition=hosting_definition(summary["max_curtailed_share"]),
         charts=figures,
         chart_count=figure_count,
-        cases=_cases(finished, [key for key in lists if not is_seed(key)]),
+        cases=_named(_cases(finished, [key for key in lists if not is_seed(key)])),
         failures=TextTable([*lists, "Error"], failed),
         notes=[totals.OUTSIDE, totals.BASELINE, *summary["notices"]],
         scenario=json.dumps(summary["scenario"], indent=2, ensure_ascii=False),
     )
     return save_page(sweep.folder, html)
+
+
+def _named(table: TextTable) -> TextTable:
+    """With the controllers called as the figures call them."""
+    if CONTROLLER in table.heading:
+        column = table.heading.index(CONTROLLER)
+        table.heading[column] = "Controller"
+        for row in table.rows:
+            row[column] = totals.label(row[column])
+    return table
 
 
 def _values(row: Row, keys: Any) -> list[str]:

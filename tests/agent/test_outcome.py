@@ -90,6 +90,19 @@ def test_the_load_is_the_scenario_s_from_the_simulator_or_from_the_agent(day, tm
         np.testing.assert_allclose(load_kw, [100] * 5 + [1000] * 5, rtol=1e-3)
 
 
+def test_a_generator_does_not_hide_the_load_and_an_idle_battery_is_not_drawn(tmp_path):
+    study = scenario(tmp_path, NOON, DUSK)
+    added = """new generator.mill bus1=end kv=4.16 kw=400 pf=1
+new storage.idle bus1=end kv=4.16 kwrated=100 kwhrated=200 state=idling
+set voltagebases"""
+    (tmp_path / "lateral.dss").write_text(lateral.MODEL.replace("set voltagebases", added))
+    done = run(study, tmp_path / "out", direct=True)
+    load_kw = _load(read_study(done))[0] - 1  # the battery idles on 1% of its rating
+    np.testing.assert_allclose(load_kw, [100] * 5 + [1000] * 5, rtol=1e-3)
+    assert done.table("storage").num_rows == 10
+    assert "batteries" not in figures(done.folder)
+
+
 def test_a_quiet_night_draws_no_empty_panel(tmp_path):
     done = run(scenario(tmp_path, NIGHT, NIGHT), tmp_path / "out", direct=True)
     assert sentence(done.folder) == (
@@ -166,7 +179,8 @@ def test_a_pilot_that_only_watched_claims_nothing(day, tmp_path):
         ([0.01, 0.01], [0.01, 0], {}, "at 2 of 2 steps, up from 1 without control", "bad"),
         ([np.nan, 0], [0, 0], {}, "at 1 of 2 steps, up from 0", "bad"),
         ([0.01, 0], [0.01, 0], {}, "as many as without control;", "bad"),
-        ([0.01, 0], [0.03, 0], {}, "but by at most 0.010 pu instead of 0.030", "warn"),
+        ([0.01, 0], [0.03, 0], {}, "by up to 0.010 pu instead of 0.030", "warn"),
+        ([0.04, 0], [0.03, 0.03], {}, "down from 2 without control, and by up to 0.040", "bad"),
         ([0.01, 0], None, {"controller": "none"}, "Without control, voltages were outside", "warn"),
         ([0, 0], None, {"state": "failed"}, "all 2 steps before the run failed", "warn"),
         ([0, 0], [0, 0], {"outage_steps": 1}, "had no supply for 1 step;", "warn"),
