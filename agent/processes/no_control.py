@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...solver.errors import VoltpursuitError
+from .imports import import_without_pandas
 from .sandbox import Sandbox
 
 if TYPE_CHECKING:
@@ -69,6 +70,11 @@ class _Writer:
         self._scenario, self._folder = scenario, folder
         self._played: NoControl | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """It has arrived in a process of its own."""
+        vars(self).update(state)
+        import_without_pandas()
+
     def __call__(self, until_s: float) -> str:
         from ..record.tables import Parts
 
@@ -79,8 +85,8 @@ class _Writer:
             for rows in self._played.rows(until_s):
                 self._parts.add(rows)
                 self._parts.write()
-        except (VoltpursuitError, OSError) as error:
-            return str(error)
+        except Exception as error:  # whatever it is, the run itself is sound
+            return str(error) or repr(error)
         finally:
             if self._played is not None and until_s == math.inf:
                 self._played.close()
@@ -151,10 +157,8 @@ def beside_run(
             nonlocal start_at
             start_at = min(start_at, (now := time.monotonic()) + delay_s)
             if now >= start_at:
-                try:
+                with contextlib.suppress(OSError):  # with no room for a process, it comes after
                     second.follow(time_s)
-                except OSError:  # no room for another process: it is played after the run
-                    start_at = math.inf
             progress(time_s)
 
         yield followed

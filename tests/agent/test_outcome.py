@@ -136,6 +136,15 @@ def test_a_stored_run_is_simulated_again_only_from_the_files_that_it_had(tmp_pat
     refused("They cannot be simulated now")
 
 
+def test_a_run_outlives_the_failure_of_its_run_without_control(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("voltpursuit.agent.processes.no_control.NoControl", lambda _: 1 / 0)
+    monkeypatch.setattr("voltpursuit.agent.commands.run.SHORT_S", 1e9)
+    done = run(scenario(tmp_path, NOON, NOON), tmp_path / "out", direct=True)
+    assert done.summary["state"] == "finished"
+    assert "without control: division by zero" in caplog.text
+    assert "without control are not shown" in page(done.folder)
+
+
 def test_a_run_with_no_end_keeps_its_voltages_without_control_when_it_is_interrupted(tmp_path):
     study = lateral.write_scenario(tmp_path, 'stop = "never"', [(0, *NOON), (86400, *NOON)])
     out = tmp_path / "out"

@@ -17,6 +17,7 @@ from voltpursuit.agent.record.folder import read_run
 from voltpursuit.agent.record.tables import Parts, make_table
 from voltpursuit.agent.report import write_report
 from voltpursuit.agent.report.alarms import read_alarms
+from voltpursuit.agent.report.explanations import explanations
 from voltpursuit.agent.report.study import read_study
 from voltpursuit.agent.report.timeline import Timeline
 from voltpursuit.agent.report.totals import comparison_table, share
@@ -169,6 +170,26 @@ def test_alarms_add_up_across_parts_and_no_kind_is_crowded_out(tmp_path, monkeyp
         ("b1", 0.02, 900, 2),
     ]
     assert list(alarms[0].sizes[:4]) == [0, 0.03, 0.04, 0]
+
+
+def test_faults_and_a_kind_that_the_summary_leaves_out_are_explained(tmp_path):
+    write_run(tmp_path, BUSES, days=2)
+    events = Parts(tmp_path, "events")
+    lines = [f"alarm=voltage_min value=1 cause={it}" for it in ("price", "no_sun", "source")]
+    events.add(make_table("events", time_s=[6e4, 7.2e4, 1.5e5], event=[""] * 3, detail=lines))
+    events.write()
+    study = read_study(read_run(tmp_path))
+    for column in ("hold", "stale_input"):
+        study.intervals[column][2:12:2] = 1.0
+    sag, held = explanations(study, read_alarms(study))
+    assert sag.answers["When"] == (
+        "From day 1, 18:15 to day 1, 20:00 and from day 2, 18:15 to day 2, 20:00."
+    )
+    assert sag.answers["Where else"] == "b1, source."
+    assert "too little sun" in sag.answers["Why"]
+    assert held.title == "Setpoints held in 5 intervals"
+    assert held.answers["When"] == "5 times between day 1, 00:30 and day 1, 02:45."
+    assert held.answers["Why"] == "The measurements were too old."
 
 
 def test_times_follow_the_scenario_s_clock():
