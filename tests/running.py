@@ -74,10 +74,10 @@ def fetch(url):
 class Command:
     """One command. On leaving the `with`, whatever it started and is still running is killed."""
 
-    def __init__(self, *arguments, cwd=None, python=("-m", "voltpursuit.agent")):
+    def __init__(self, *arguments, cwd=None, python=("-m", "voltpursuit.agent"), program=()):
         self._mark = uuid.uuid4().hex  # every descendant inherits it, also as an orphan
         self.process = subprocess.Popen(
-            [sys.executable, "-P", *python, *map(str, arguments)],
+            [*(program or (sys.executable, "-P", *python)), *map(str, arguments)],
             cwd=cwd,
             env=os.environ | {"TEST_MARK": self._mark},
             stdin=subprocess.DEVNULL,
