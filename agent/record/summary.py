@@ -98,14 +98,15 @@ def _storage(run: Run) -> str:
 
 
 def _alarms(run: Run) -> list[str]:
-    summary = run.summary
+    summary, warned = run.summary, run.summary.get("warned_intervals")
+    foreseen = [_count(warned, "interval", "with a broken limit foreseen")] if warned else []
     if not summary["infeasible_intervals"]:
-        return ["none on a limit; see the faults" if _faults(run) else "none"]
+        return foreseen or ["none on a limit; see the faults" if _faults(run) else "none"]
     lines = [_count(summary["infeasible_intervals"], "interval", "found infeasible; the worst:")]
     for alarm in summary["alarms"][:NAMED]:
         size = "" if alarm["value"] is None else f" by {_size(alarm['value'])} {alarm['unit']}"
         lines.append(f"{advice.broken(alarm)}{size} at {clock_time(alarm['time_s'])}")
-    return lines
+    return lines + foreseen
 
 
 def _size(value: float) -> str:
@@ -135,7 +136,6 @@ def _faults(run: Run) -> str:
         "device_trouble_intervals": ("interval", "with a device in trouble"),
         "stuck_intervals": ("interval", "with a tap or capacitor that does not move"),
         "exhausted_intervals": ("interval", "with a budget of operations used up"),
-        "warned_intervals": ("interval", "with a broken limit foreseen"),
         "safe_steps": ("plant step", "in the safe state"),
         "agent_rows_lost": ("row", "lost from the agent's record"),
         "plant_rows_lost": ("row", "lost from the plant's record"),

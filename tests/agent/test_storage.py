@@ -13,6 +13,7 @@ from opendss_judge import Judge
 from benchmarks.batteries import SAVING_BY_HAND, counted_charge, saving, tariff_scenario
 from benchmarks.studies import SCENARIOS, shared_scenario, study
 from voltpursuit.agent import load_scenario, run
+from voltpursuit.agent.record.summary import describe
 from voltpursuit.solver.errors import InputError
 
 NO_BATTERY = {"storage": False}
@@ -87,6 +88,9 @@ def test_too_little_energy_is_foreseen_and_spread_over_the_peak(tmp_path):
     assert from_s == pytest.approx(broken[0].time_s, abs=1800)
     assert worst_kw == pytest.approx(slack.value, rel=0.25)
     assert worst_kw < 300  # spent on the first of the peak, the energy would leave 490 kW
+    told = describe(run(scenario, tmp_path / "run", report=False, direct=True))
+    assert "with a broken limit foreseen" in told
+    assert "Faults" not in told
 
 
 def test_commanded_taps_enter_the_schedule(tmp_path):
