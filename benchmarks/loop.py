@@ -28,7 +28,7 @@ def help_s() -> float:
 
 def show(label: str, seen: Watched) -> None:
     peak_mb = max((mb for samples in seen.memory_mb.values() for _, mb in samples), default="")
-    cpu_s = ", ".join(f"{role} {seconds:.1f}" for role, seconds in seen.cpu_s.items())
+    cpu_s = ", ".join(f"{role} {seconds:.1f}" for role, seconds in seen.cpu_s.items() if seconds)
     row(label, seen.run.summary["intervals"], seen.wall_s, cpu_s, peak_mb, seen.stolen_s)
 
 

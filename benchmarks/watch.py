@@ -54,7 +54,7 @@ def watch(scenario: Path | dict, folder: Path, *flags: str) -> Watched:
             with contextlib.suppress(psutil.Error, OSError, IndexError, ValueError):
                 done = json.loads((out / "summary.json").read_bytes())["intervals"]
                 for process in (launcher, *launcher.children()):
-                    role = "launcher" if process is launcher else process.cmdline()[-1]
+                    role = "launcher" if process is launcher else Path(process.cmdline()[-1]).name
                     cpu_s[role] = sum(process.cpu_times()[:2])
                     memory_mb[role].append((done, process.memory_info().rss / 1e6))
     wall_s = time.monotonic() - began

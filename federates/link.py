@@ -3,17 +3,21 @@
 Times count from midnight of the first day. HELICS time 0 is `Terms.start_s`.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from ..solver.arrays import Bools, Floats
 from ..solver.errors import VoltpursuitError
-from .settings import Federation
-from .signals import Feeder, Measurement, Setpoints
+
+if TYPE_CHECKING:  # a broker needs none of these, nor scipy
+    from ..solver.arrays import Bools, Floats
+    from .settings import Federation
+    from .signals import Feeder, Measurement, Setpoints
 
 
 class FederationError(VoltpursuitError):

@@ -103,6 +103,8 @@ class _Supervisor:
 
 def _preload_report() -> None:
     """The launcher has little to do while the run goes on."""
+    from ..record.tables import SCHEMAS
     from ..report import preload
 
     preload()
+    SCHEMAS["plant"].empty_table()  # pyarrow looks for pandas as it makes its first table

@@ -84,10 +84,14 @@ def _option(argument: re.Match[str]) -> str:
 @contextlib.contextmanager
 def run_progress() -> Iterator[Callable[[float, float | None], None]]:
     """Gives a function to call with the simulated time and the share of the run that is done."""
-    from ...federates.link import clock_time
+
+    def at(time_s: float, share: float | None) -> None:
+        from ...federates.link import clock_time  # no sooner: a run's processes would start late
+
+        update(f"At {clock_time(time_s)}", share)
 
     with progress("Starting", time_left=True) as update:
-        yield lambda time_s, share: update(f"At {clock_time(time_s)}", share)
+        yield at
 
 
 @contextlib.contextmanager
