@@ -45,7 +45,7 @@ def write_scenario(model_path: str | os.PathLike[str]) -> Path:
     if path.suffix.lower() not in (*MODEL_SUFFIXES, ".txt", ""):
         problem = "this is not an OpenDSS or GridLAB-D model"
         raise InputError(path, "", problem, _MAIN_FILE)
-    with closing(open_model(FeederSource(path.absolute()))) as model:
+    with closing(open_model(FeederSource(path.absolute(), with_batteries=True))) as model:
         facts = _feeder(model) | _pv(model) | _controls(model) | _batteries(model)
     names = (Path(f"{path.stem}{f'-{number}' * (number > 1)}.toml") for number in count(1))
     name = next(one for one in names if not any(map(os.path.lexists, (one, day_file(one)))))

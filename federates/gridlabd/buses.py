@@ -22,6 +22,7 @@ from .staging import sources
 # A bus's nominal voltage is its base unless it is this far from what the transformers give.
 NOMINAL_TOLERANCE = 0.15
 KM_PER_FOOT = 0.0003048
+DELTA = {"A": "AB", "B": "BC", "C": "CA"}  # the terminal that a phase stands for on a delta bus
 _LEGS = {"1": "a", "2": "b"}
 
 

@@ -4,12 +4,11 @@ from dataclasses import dataclass, field
 
 from ..controls import OPEN_OR_CLOSED, Control
 from .bands import Band, central_control, find_band
-from .buses import Buses, Link, conductors
+from .buses import DELTA, Buses, Link, conductors
 from .classes import SWITCHES, driven, in_service
 from .glm import Document
 from .simulator import Change, Property, Simulator
 
-_DELTA = {"A": "AB", "B": "BC", "C": "CA"}
 _STATUS = ("OPEN", "CLOSED")
 
 
@@ -160,7 +159,7 @@ def _capacitors(document: Document, simulator: Simulator, buses: Buses) -> list[
         )
         for wire in conductors(connected):
             (var,) = simulator.reals(name, f"capacitor_{wire}")
-            terminal = _DELTA[wire] if "D" in connected else wire
+            terminal = DELTA[wire] if "D" in connected else wire
             if var and buses.has(bus, terminal):
                 path = Path(*buses.ends(bus, terminal), 1j * var / (volts or nominal) ** 2)
                 device = f"{name}.{wire.lower()}"

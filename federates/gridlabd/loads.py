@@ -11,7 +11,7 @@ import numpy as np
 from ...solver.arrays import Bools, Complexes
 from ...solver.law import CURRENT, IMPEDANCE, POWER, voltage_law
 from ...solver.network import Branches, Loads
-from .buses import Buses, conductors
+from .buses import DELTA, Buses, conductors
 from .classes import MACHINES, NODES, NOT_RUN, driven, in_service
 from .glm import Document, GlmObject
 from .simulator import Property, Simulator
@@ -21,7 +21,6 @@ _KEY = re.compile(
     r"(?:_real|_reac)?"
 )
 _WORTH_READING = re.compile(r"constant_|base_|power_|current_|impedance_|shunt_")
-_DELTA = {"A": "AB", "B": "BC", "C": "CA"}
 _ANGLE_DEG = {"A": 0, "B": -120, "C": 120, "AB": 30, "BC": -90, "CA": 150}
 _SUFFIX = {"power": "", "current": ".i", "impedance": ".z", "shunt": ".z", "metered": ".metered"}
 _LAWS = {"current": CURRENT, "impedance": IMPEDANCE, "shunt": IMPEDANCE}
@@ -102,7 +101,7 @@ def _parts_of(
         found = _KEY.fullmatch(knob)
         assert found
         _, prefix, kind, wires = found.groups()
-        terminal = _DELTA.get(wires, wires) if "D" in phases else wires
+        terminal = DELTA.get(wires, wires) if "D" in phases else wires
         terminal = terminal.removesuffix("N")
         if knob not in moving and simulator.numbers(item.name, knob) == [0]:
             continue

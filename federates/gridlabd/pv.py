@@ -12,7 +12,7 @@ from ...solver.network import Branches, Inverters
 from ..feeder import Added, AddedPV, FeederSource
 from ..text import did_you_mean
 from . import inverters
-from .buses import Buses, conductors
+from .buses import DELTA, Buses, conductors
 from .classes import NODES, bus_of
 from .glm import Document, GlmObject
 from .inverters import Rating, own_inverters
@@ -139,7 +139,7 @@ def _terminals(wires: str, delta: bool) -> tuple[str, ...]:
     if wires == "12":
         return ("12",)
     if delta and len(wires) > 1:
-        return tuple(pair for pair in ("AB", "BC", "CA") if set(pair) <= set(wires))
+        return tuple(pair for pair in DELTA.values() if set(pair) <= set(wires))
     return tuple(wires)
 
 
@@ -147,23 +147,33 @@ def _added_terminals(
     source: FeederSource, pv: AddedPV, buses: Buses, bus: str, ungrounded: Bools
 ) -> tuple[str, ...]:
     present = conductors(buses.phases[bus])
-    asked = pv.phases.upper().translate(str.maketrans("AB", "12") if present == "12" else {})
-    if not set(asked) <= set(present):
-        phases = "".join(buses.nodes.phase[node] for node in buses.at(bus, present))
-        problem = f"bus {pv.bus!r} has the phases {phases!r}, not {pv.phases!r}"
-        raise pv.refusal(source, problem, "Choose among them, or leave `phases` out.")
-    wires = "".join(wire for wire in present if wire in (asked or present))
+    wires = asked_wires(source, pv, present)
     floating = bool(ungrounded[buses.at(bus, wires)[0]]) and len(present) > 1
     delta = pv.connection == "delta" or (pv.connection == "auto" and floating)
-    if delta and len(wires) == 1:
-        problem = "a delta connection needs two or three phases"
-        raise pv.refusal(source, problem, 'Give a pair such as phases = "ab".')
+    if delta:
+        check_delta(source, pv, wires)
     return tuple(wires) if pv.connection == "wye" else _terminals(wires, delta)
+
+
+def asked_wires(source: FeederSource, added: Added, present: str) -> str:
+    """Those of a bus's conductors that an added device names; by default all of them."""
+    asked = added.phases.upper().translate(str.maketrans("AB", "12") if present == "12" else {})
+    if not set(asked) <= set(present):
+        phases = present.replace("12", "ab").lower()
+        problem = f"bus {added.bus!r} has the phases {phases!r}, not {added.phases!r}"
+        raise added.refusal(source, problem, "Choose among them, or leave `phases` out.")
+    return "".join(wire for wire in present if wire in (asked or present))
+
+
+def check_delta(source: FeederSource, added: Added, wires: str) -> None:
+    if len(wires) == 1:
+        problem = "a delta connection needs two or three phases"
+        raise added.refusal(source, problem, 'Give a pair such as phases = "ab".')
 
 
 def terminals_on(wires: str, host_phases: str) -> tuple[str, ...]:
     """An inverter's power follows its host's connection."""
-    delta = {"A": "AB", "B": "BC", "C": "CA"} if "D" in host_phases else {}
+    delta = DELTA if "D" in host_phases else {}
     return ("12",) if wires == "12" else tuple(delta.get(wire, wire) for wire in wires)
 
 

@@ -107,15 +107,10 @@ def _wiring(source: FeederSource, added: AddedBattery, phases: str, split: bool)
     present = conductors(phases)
     if split:
         return present, phases
-    wires = "".join(wire for wire in present if wire in (added.phases.upper() or present))
-    if len(wires) < len(added.phases):
-        problem = f"bus {added.bus!r} has the phases {present.lower()!r}, not {added.phases!r}"
-        raise added.refusal(source, problem, "Choose among them, or leave `phases` out.")
+    wires = pv.asked_wires(source, added, present)
     if added.connection == "wye" or (added.connection == "auto" and "D" not in phases):
         return wires, f"{wires}N"
-    if len(wires) == 1:
-        problem = "a delta connection needs two or three phases"
-        raise added.refusal(source, problem, 'Give a pair such as phases = "ab".')
+    pv.check_delta(source, added, wires)
     return {"AB": "A", "BC": "B", "AC": "C"}.get(wires, wires), f"{present}D"
 
 

@@ -7,6 +7,7 @@ import pytest
 from glm_rig import FEEDER, START_S
 
 from voltpursuit.agent.scenario.simulators import open_plant
+from voltpursuit.agent.scenario.template import write_scenario
 from voltpursuit.federates.feeder import AddedBattery, FeederSource, PlantSettings
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.errors import InputError
@@ -97,3 +98,11 @@ def test_the_charge_follows_the_power_and_stops_at_its_bounds(model, wiring):
 def test_a_battery_that_cannot_be_added_is_named(model, battery, problem):
     with pytest.raises(InputError, match=f"battery '{battery.name}'.*{problem}"):
         commanded(model, battery)
+
+
+@pytest.mark.usefixtures("gridlabd")
+def test_init_finds_a_glm_models_own_battery(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "site.glm").write_text(GLM)
+    text = write_scenario("site.glm").read_text()
+    assert ('The model has "unit".' in text, "[[battery]]" in text) == (True, False)
