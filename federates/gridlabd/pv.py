@@ -9,7 +9,7 @@ import numpy as np
 from ...solver.arrays import Bools, Floats
 from ...solver.law import voltage_law
 from ...solver.network import Branches, Inverters
-from ..feeder import Added, AddedPV, FeederSource
+from ..feeder import Added, AddedBattery, AddedPV, FeederSource
 from ..text import did_you_mean
 from . import inverters
 from .buses import DELTA, Buses, conductors
@@ -155,7 +155,7 @@ def _added_terminals(
     return tuple(wires) if pv.connection == "wye" else _terminals(wires, delta)
 
 
-def asked_wires(source: FeederSource, added: Added, present: str) -> str:
+def asked_wires(source: FeederSource, added: AddedPV | AddedBattery, present: str) -> str:
     """Those of a bus's conductors that an added device names; by default all of them."""
     asked = added.phases.upper().translate(str.maketrans("AB", "12") if present == "12" else {})
     if not set(asked) <= set(present):
