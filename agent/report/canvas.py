@@ -72,6 +72,8 @@ def style() -> Iterator[None]:
 
 def line(axes: Axes, bins: Bins, values: Floats, **look: Any) -> None:
     """A value for each bin. Few are drawn as stairs, so that even a single one shows."""
+    if bins.count > 1500:  # or weeks of days would run together
+        look.setdefault("linewidth", 0.6)
     if bins.count > 300:
         axes.plot(bins.edges_s[:-1], values, **look)
     else:

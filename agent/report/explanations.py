@@ -14,6 +14,10 @@ from .timeline import Bins
 from .totals import counted
 
 SPELLS = 3  # that are listed one by one
+_UNSERVED = (
+    "The load is more than the feeder can carry, so the model has no power flow.",
+    "Look at the units and the scale of the load profiles, and try voltpursuit check.",
+)
 _MEANINGS = {
     "hold": "There was no new decision, so the inverters kept their last setpoints.",
     "safe": "There was no new decision for too long, so the inverters went to the safe state.",
@@ -40,6 +44,8 @@ def _limit(study: Study, alarms: list[Alarm]) -> Explanation:
     worst, others = alarms[0], {alarm.element for alarm in alarms} - {alarms[0].element}
     limit = vars(worst) | {"value": worst.worst, "cause": _cause(study, worst)}
     cause, cure = advice.cause_and_cure(limit)
+    if "balance" in worst.constraint:
+        cause, cure = _UNSERVED
     answers = {
         "When": _spells(study, alarm_bins(study), np.any([it.sizes > 0 for it in alarms], axis=0)),
         "How far": f"At worst {advice.how_far(limit)}, at {study.timeline.text(worst.worst_s)},"
@@ -68,7 +74,8 @@ def _cause(study: Study, worst: Alarm) -> str:
 def _others(alarms: list[Alarm], others: set[str]) -> str:
     named = list(dict.fromkeys(it.element for it in alarms if it.element in others))[:SPELLS]
     rest = len(others) - len(named)
-    return ", ".join(named) + (f" and {rest:,} more." if rest else "." * bool(named))
+    text = ", ".join(named) + (f" and {rest:,} more" if rest else "")
+    return f"Also at {text}." if named else ""
 
 
 def _spells(study: Study, bins: Bins, active: Bools) -> str:

@@ -185,7 +185,7 @@ def test_faults_and_a_kind_that_the_summary_leaves_out_are_explained(tmp_path):
     assert sag.answers["When"] == (
         "From day 1, 18:15 to day 1, 20:00 and from day 2, 18:15 to day 2, 20:00."
     )
-    assert sag.answers["Where else"] == "b1, source."
+    assert sag.answers["Where else"] == "Also at b1, source."
     assert "too little sun" in sag.answers["Why"]
     assert held.title == "Setpoints held in 5 intervals"
     assert held.answers["When"] == "5 times between day 1, 00:30 and day 1, 02:45."
