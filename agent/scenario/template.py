@@ -132,15 +132,19 @@ def _batteries(model: FeederModel) -> dict[str, str]:
 
 
 def _main_line(model: FeederModel) -> list[str]:
-    """The live buses that have the most phases, at the voltage level that has most of them."""
+    """The live buses that have the most phases, at the voltage level with the longest such lines."""
     probes = model.network.probes
     live = np.flatnonzero(model.network.live_rows(probes.rows))
     phases = Counter((probes.bus[k], round(float(probes.base_kv[k]), 1)) for k in live)
     most = min(3, max(phases.values(), default=0))
-    widest = [place for place, number in phases.items() if number >= most]
-    levels = Counter(kv for _, kv in widest)
-    level = max(levels, key=lambda kv: (levels[kv], kv), default=0.0)
-    return [bus for bus, kv in widest if kv == level]
+    level = {bus: kv for (bus, kv), number in phases.items() if number >= most}
+    geometry, length_km = model.geometry(), dict.fromkeys(level.values(), 0.0)
+    for near, far in geometry.edges:
+        if near in level and level[near] == level.get(far):
+            ends_km = [geometry.distance_km.get(bus, 0.0) for bus in (near, far)]
+            length_km[level[near]] += float(np.ptp(ends_km))
+    main = max(length_km, key=lambda kv: (length_km[kv], kv), default=0.0)
+    return [bus for bus, kv in level.items() if kv == main]
 
 
 def _farthest(model: FeederModel, buses: list[str]) -> str:

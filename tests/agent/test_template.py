@@ -62,8 +62,8 @@ def test_the_example_battery_is_at_the_end_of_the_main_line(model):
     beyond = (
         "New Line.tap phases=1 bus1=end.1 bus2=farm.1 length=5 units=km\n"
         "New Transformer.t buses=[end shop] kvs=[12.47 0.48] kvas=[75 75]\n"
-        "New Line.drop bus1=shop bus2=yard length=0.1 units=km\n"
-        "Set VoltageBases=[12.47 0.48]"
+        + "".join(f"New Line.d{k} bus1=shop bus2=y{k} length=0.1 units=km\n" for k in range(5))
+        + "Set VoltageBases=[12.47 0.48]"
     )
     model.write_text(FEEDER.replace("Set VoltageBases=[12.47]", beyond))
     assert '# bus = "end"\n# kw = 40\n# kwh = 160\n' in write_scenario(model).read_text("utf-8")
