@@ -132,7 +132,7 @@ def _batteries(model: FeederModel) -> dict[str, str]:
 
 
 def _main_line(model: FeederModel) -> list[str]:
-    """The live buses that have the most phases, at the voltage level with the longest such lines."""
+    """The live buses with the most phases, at the voltage level with the longest such lines."""
     probes = model.network.probes
     live = np.flatnonzero(model.network.live_rows(probes.rows))
     phases = Counter((probes.bus[k], round(float(probes.base_kv[k]), 1)) for k in live)
