@@ -4,6 +4,7 @@ It has rectangular voltages with current balances, so the network's part is line
 and second derivatives; a primal and dual warm start; and softened switches.
 """
 
+import copy
 import time
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ from voltpursuit.solver.network import BASE_KVA, Branches
 from voltpursuit.solver.problem import Conditions, Problem
 
 STIFFEST_PU = 1e6
-PIVOT_TOLERANCES = 1e-6, 1e-2  # MUMPS's default, and a slower one without which ckt5 fails
+CAREFUL = {"mumps_pivtol": 1e-2}  # a slower pivoting than MUMPS's default, with which ckt5 fails
 COLD = {
     "print_level": 0,
     "sb": "yes",
@@ -53,15 +54,16 @@ def ipopt_for(problem: Problem, trial: Conditions) -> "Ipopt":
 
     Solving that is not enough: a pivoting that fails on most intervals may stumble through one.
     """
-    quick, slow = (Ipopt(problem, tolerance) for tolerance in PIVOT_TOLERANCES)
+    quick = Ipopt(problem)
+    slow = quick.but(CAREFUL)
     first, second = quick.solve(trial), slow.solve(trial)
     stumbles = second.solved and first.iterations > 2 * second.iterations
     return quick if first.solved and not stumbles else slow
 
 
 class Ipopt:
-    def __init__(self, problem: Problem, pivot_tolerance: float, converged: bool = False) -> None:
-        self._problem, self._pivot_tolerance, network = problem, pivot_tolerance, problem.network
+    def __init__(self, problem: Problem) -> None:
+        self._problem, network = problem, problem.network
         size, kva = network.size, network.inverters.kva
         e, f = ca.SX.sym("e", size), ca.SX.sym("f", size)
         p, q = ca.SX.sym("p", len(kva)), ca.SX.sym("q", len(kva))  # as shares of the rating
@@ -100,14 +102,27 @@ class Ipopt:
             "f": cost / self._scale,
             "g": ca.vertcat(*constraints),
         }
-        common = {"print_time": False, "calc_lam_p": False}
-        chosen = {"mumps_pivtol": pivot_tolerance} | (CONVERGED if converged else {})
-        self._cold = ca.nlpsol("cold", "ipopt", nlp, common | {"ipopt": COLD | chosen})
-        self._warm = ca.nlpsol("warm", "ipopt", nlp, common | {"ipopt": WARM | chosen})
-        self._last: dict[str, ca.DM] | None = None
+        common = {"print_time": False, "calc_lam_p": False, "no_nlp_grad": True}
+        first = ca.nlpsol("first", "ipopt", nlp, common)
+        # Deriving these takes longer than many solves, so every variant shares them.
+        derived = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
+        self._common = common | {key: first.get_function(name) for key, name in derived.items()}
+        self._nlp = first.oracle()
+        self._set_up({})
 
-    def converged(self) -> "Ipopt":
-        return Ipopt(self._problem, self._pivot_tolerance, converged=True)
+    def but(self, options: dict[str, float]) -> "Ipopt":
+        """Another solver of the same problem, with these options besides."""
+        other = copy.copy(self)
+        other._set_up(self._options | options)
+        return other
+
+    def _set_up(self, options: dict[str, float]) -> None:
+        self._options = options
+        self._cold, self._warm = (
+            ca.nlpsol("peer", "ipopt", self._nlp, self._common | {"ipopt": start | options})
+            for start in (COLD, WARM)
+        )
+        self._last: dict[str, ca.DM] | None = None
 
     def solve(self, conditions: Conditions, cold: bool = False) -> Answer:
         """A cold solve starts from the uncontrolled power flow, which is not timed."""

@@ -5,7 +5,6 @@ python -m benchmarks.speed [--feeders NAME ...] [--scale SHARE] [--only PART]
 
 import argparse
 import logging
-import resource
 import tempfile
 import time
 from collections.abc import Sequence
@@ -20,7 +19,7 @@ from voltpursuit.solver.opf.feeder import FeederSolver
 from voltpursuit.solver.problem import Problem
 from voltpursuit.solver.solution import Solution
 
-from .ipopt import Answer, Ipopt, ipopt_for
+from .ipopt import CONVERGED, Answer, Ipopt, ipopt_for
 from .speed_cases import (
     Interval,
     Judge,
@@ -38,6 +37,7 @@ INTERVALS = {"ieee13": 240, "ieee37": 240, "ieee123": 240, "ckt5": 100, "ieee850
 # and IPOPT the next stretch of it. Every time counts as it was measured.
 TURNS = 5
 COLD_TURNS = 3
+LARGE_CONVERGED = 3  # on a large feeder, the untimed IPOPT solves one interval in so many
 JUDGED = 8  # intervals of each sequence whose setpoints are applied in OpenDSS
 PERCENTILES = "Median | 99th percentile | 99th / median | IPOPT | IPOPT's 99th | Times faster"
 
@@ -125,8 +125,8 @@ def against_ipopt(
         row(label, f"0 of {len(binding)}")
         return ()
     ipopt_ms = np.array([1000 * theirs[k].seconds for k in counted])
-    judge = peer.converged()
-    best = {k: judge.solve(intervals[k].conditions) for k in counted}
+    judge, every = peer.but(CONVERGED), 1 if problem.network.size < 1000 else LARGE_CONVERGED
+    best = {k: judge.solve(intervals[k].conditions) for k in counted[::every]}
     broken_pu, flow_ms = in_opendss(path, [(intervals[k], ours[k]) for k in counted])
     row(
         label,
@@ -136,7 +136,7 @@ def against_ipopt(
         " / ".join(f"{ms:.1f}" for ms in cold_ms(problem, peer, intervals[counted[0]])),
         " / ".join(f"{np.median([s[k].iterations for k in counted]):g}" for s in (ours, theirs)),
         cost_gap([(ours[k], theirs[k]) for k in counted]),
-        cost_gap([(ours[k], best[k]) for k in counted]),
+        cost_gap([(ours[k], best[k]) for k in best]),
         f"{broken_pu:.0e}",
     )
     return percentiles(np.array(decisions_ms)[:, counted], ipopt_ms) if closed_loop else ()
@@ -176,42 +176,15 @@ def methods(paths: dict[str, Path], scale: float) -> None:
         row(name, *[*medians, "not run"][:3])
 
 
-def scaling(folder: Path, scale: float) -> None:
-    heading(
-        "Scaling, on the random sequence.",
-        "Feeder | Nodes | Inverters | Median ms | Cold ms | Violation in OpenDSS (pu) | Peak MB",
-    )
-    for name in ("ieee8500", "tenfold"):
-        path = feeder_file(name, folder)
-        noon = at_noon(path)
-        model = open_model(noon.feeder_source())
-        problem, intervals = noon.problem(model), random_intervals(model, max(4, round(60 * scale)))
-        solutions, spent = solve_all(FeederSolver(problem), intervals)
-        assert {solution.status for solution in solutions} == {"optimal"}
-        peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-        broken_pu = in_opendss(path, [(intervals[-1], solutions[-1])])[0]
-        sizes = problem.network.size, len(problem.network.inverters.kva)
-        row(
-            name,
-            *sizes,
-            float(np.median(spent[1:])),
-            f"{spent[0]:.0f}",
-            f"{broken_pu:.0e}",
-            peak_mb,
-        )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--feeders", nargs="+", choices=INTERVALS, default=list(INTERVALS))
     parser.add_argument("--scale", type=float, default=1.0, help="share of the intervals to run")
-    parser.add_argument("--only", choices=("scaling", "solvers", "methods"))
+    parser.add_argument("--only", choices=("solvers", "methods"))
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
         paths = {feeder: feeder_file(feeder, Path(name)) for feeder in options.feeders}
-        if options.only in (None, "scaling"):  # first, so that the peak memory is its own
-            scaling(Path(name), options.scale)
         if options.only in (None, "solvers"):
             solvers(paths, options.scale)
         if options.only in (None, "methods"):

@@ -1,6 +1,5 @@
 """The feeders and the sequences of intervals on which solvers are timed."""
 
-import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,11 +31,10 @@ class Interval:
 
 
 def feeder_file(name: str, folder: Path) -> Path:
-    makers = {"ckt5": _ckt5, "tenfold": _tenfold}
-    if name not in makers:
+    if name != "ckt5":
         return SCENARIOS / f"{name}_pv.dss"
     path = folder / f"{name}.dss"
-    path.write_text("\n".join(makers[name]()))
+    path.write_text("\n".join(_ckt5()))
     return path
 
 
@@ -91,36 +89,3 @@ def _ckt5() -> list[str]:
         size = "pmpp=40 kva=44"
         lines.append(f"new pvsystem.pv{k} bus1={bus} phases={phases} kv={kv} {size} {PV_LAW}")
     return [*lines, "solve"]
-
-
-def _tenfold() -> list[str]:
-    """Synthetic: ten copies of IEEE 8500 with its PV, fed from one source bus."""
-    import dss as engine
-
-    flags = engine.DSSSaveFlags
-    dss = Judge(SCENARIOS / "ieee8500_pv.dss").dss
-    text = dss.Circuit.Save("", flags.ToString | flags.SingleFile | flags.ExcludeMeterZones)
-    for bank in dss.Capacitors:  # saving leaves out the ones that controls have opened
-        text += f"\nedit capacitor.{bank.Name()} states={bank.States()}"
-    copied = ("line", "reactor", "transformer", "capacitor", "load", "pvsystem")
-    lines = []
-    for line in text.lower().splitlines():
-        kind = re.match(r'(?:new|edit) "?(\w+)\.', line)
-        if kind and kind[1] in copied:
-            lines += [_renamed(line, f"f{copy}_") for copy in range(10)]
-        elif kind and not kind[1].endswith(("control", "meter", "monitor")):
-            lines.append(line)
-    grouped = sorted(lines, key=lambda line: (re.findall(r"\.f(\d)_", line) or ["!"])[0])
-    bases = "set voltagebases=[115, 12.47, 0.48, 0.208]"
-    options = "set loadmult=0.4 maxiterations=200 controlmode=off"
-    return ["clear", *grouped, bases, "calcvoltagebases", options, "solve"]
-
-
-def _renamed(line: str, prefix: str) -> str:
-    def buses(match: re.Match[str]) -> str:
-        named = re.sub(r"(?<![\w.\-])(?!sourcebus\b)(?=\w)", prefix, match[2])
-        return match[1] + named
-
-    line = re.sub(r'^(\w+ "?\w+\.)', rf"\1{prefix}", line)
-    line = re.sub(r"\bbank=", f"bank={prefix}", line)
-    return re.sub(r"(\bbus(?:1|2|es)?=)(\[.*?\]|\S+)", buses, line)
