@@ -38,7 +38,7 @@ class Study:
 
     def settings(self) -> str:
         """A digest of all that a stored result depends on, but the files and its own values."""
-        tables = self._scenario.model_dump(exclude={"sweep", "hosting"})
+        tables = self._scenario.model_dump(exclude={"sweep", "hosting"}, exclude_defaults=True)
         return digest(tables, sorted(self._grid.lists), version("voltpursuit"))
 
     def still_to_run(self, journal: Journal) -> list[Case]:
