@@ -68,7 +68,10 @@ class FeederSolver:
         before, after = self.problem.network.nodes, problem.network.nodes
         if before is not after and not np.array_equal(before.energised, after.energised):
             self._state = None
-        self.problem, self._model, self._other = problem, self._model.moved(problem), None
+        last = self._model
+        self.problem, self._model, self._other = problem, last.moved(problem), None
+        if self._searches and last.areas is not self._model.areas:
+            self._searches.clear()  # a switch may have moved units to another area
         for search in self._searches.values():
             search.adopt(self._model)
 

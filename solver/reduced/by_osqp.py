@@ -18,6 +18,7 @@ def solve_by_osqp(step: Subproblem) -> Floats | None:
     regions, size = step.regions, len(step.centre)
     low, high = regions[:, [P_LOW, Q_LOW]].ravel(), regions[:, [P_HIGH, Q_HIGH]].ravel()
     scale = np.repeat(np.maximum((high - low).reshape(-1, 2).max(axis=1), 1e-3), 2)
+    assert isinstance(step.rows, np.ndarray)  # OSQP is given whole rows
     rows = step.rows[: len(step.y)]
     gradient = step.gradient - step.y @ rows
     near = np.flatnonzero(step.excess + np.abs(rows) @ (high - low) > 0)

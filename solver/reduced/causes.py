@@ -56,7 +56,7 @@ def charges(model: Evaluator, pool: Pool, point: Iterate) -> tuple[Charge, ...]:
     if (curtailed_kw := float((most - point.x[p]).sum())) <= 1e-6 * most.sum():
         return ()
     slots = np.flatnonzero(pool.y[: pool.size])
-    worth = np.maximum(pool.y[slots] * (pool.rows[slots] @ given_up), 0.0)
+    worth = np.maximum(pool.y[slots] * pool.forecast(slots, given_up)[0], 0.0)
     return tuple(
         Charge(*model.limits.name(pool.limits[slots[k]]), curtailed_kw * worth[k] / worth.sum())
         for k in np.argsort(-worth)[:MOST_CHARGES]

@@ -5,7 +5,6 @@ import numpy as np
 from ..arrays import Floats
 from .iterate import Evaluator, Iterate
 from .pool import Pool
-from .rows import make_rows
 
 LEAST = 1e-4  # of a typical price over a unit's rating; keeps linear costs strictly convex
 MOST_LINES = 16
@@ -71,7 +70,7 @@ class Curvature:
         pool = self._pool
         binding = pool.in_play(point.excess)
         slots = binding[model.limits.is_line(pool.limits[binding])]
-        make_rows(model, pool, point, slots)
+        pool.make(model, point, slots)
         slots = slots[pool.y[slots] > 0]
         first = pool.reserved - 2 * MOST_LINES
         pool.rows[first : pool.reserved], pool.spans[first : pool.reserved] = 0.0, 0

@@ -10,17 +10,18 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Floats, Index, Ints
+from ..arrays import Bools, Floats, Index, Ints
 from ..compiled import inner, kernel
 
 # Columns of a unit's region. The cone is |Q| <= Q_PER_P * P; a negative Q_PER_P means none.
 P_LOW, P_HIGH, Q_LOW, Q_HIGH, KVA, Q_PER_P = range(6)
 SOLVED, INFEASIBLE, STALLED = range(3)
 MAX_NEWTON_STEPS = 80
-WHOLE_GRAM_FROM = 150  # rows, beyond which one matrix product beats the few rows that are needed
 # The two halves of a `Subproblem`, as plain tuples, which numba types quickly:
 Rows: TypeAlias = tuple[Floats, Ints, Floats, Floats]  # rows, spans, excess, softness
 Model: TypeAlias = tuple[Floats, Floats, Floats, Floats]  # regions, centre, gradient, curvature
+# The Cholesky factor over the free multipliers, those in its order, and which ones are free:
+Factor: TypeAlias = tuple[Floats, Ints, Bools]
 
 
 @inner
@@ -123,24 +124,22 @@ def _add(target: Floats, scale: float, source: Floats, first: Index, last: Index
 
 
 @kernel
-def _nonnegative_newton(
-    roots: Floats, spans: Ints, ridge: Floats, slope: Floats, z: Floats, tolerance: float
+def nonnegative_newton(
+    gram: Floats, ridge: Floats, slope: Floats, z: Floats, tolerance: float, factor: Factor
 ) -> None:
-    """Move z >= 0 to the top of the quadratic with Hessian ``-(roots roots' + ridge)``.
+    """Move z >= 0 to the top of the quadratic with Hessian ``-gram``, which includes `ridge`.
 
     Lawson and Hanson's method. It admits one multiplier at a time, which copes with the nearly
-    equal rows of neighbouring buses. `slope` is the gradient at z.
+    equal rows of neighbouring buses. `slope` is the gradient at z, and `factor` is kept up to date.
     """
-    size, zero = len(z), np.int64(0)
-    whole = size > WHOLE_GRAM_FROM  # else a row of it is made when its multiplier is first free
-    gram = np.dot(roots, roots.T) if whole else np.empty((size, size))
-    chol = np.empty((size, size))
-    step, order, standing = np.empty(size), np.empty(size, np.int64), np.zeros(size, np.int64)
-    free = zero  # standing: 0 never free, 1 free, 2 free before
+    (chol, order, is_free), size, zero = factor, len(z), np.int64(0)
+    step, free = np.empty(size), zero
+    for i in range(size):
+        free += is_free[i]
     for _ in range(20 + 10 * size):
         best = -1
         for i in range(size):
-            if standing[i] != 1 and z[i] > 0.0:
+            if not is_free[i] and z[i] > 0.0:
                 best = i
         settling = best >= 0
         blocked = -1
@@ -157,7 +156,7 @@ def _nonnegative_newton(
                 z[order[a]] = max(z[order[a]] + length * step[a], 0.0)
                 _add(slope, -length * step[a], gram[order[a]], zero, size)
         if blocked >= 0:  # take its row out of the factor, and rotate the rest back into shape
-            z[order[blocked]], standing[order[blocked]] = 0.0, 2
+            z[order[blocked]], is_free[order[blocked]] = 0.0, False
             free -= 1
             for a in range(blocked, free):
                 order[a] = order[a + 1]
@@ -173,21 +172,15 @@ def _nonnegative_newton(
         if not settling:
             steepest = tolerance
             for i in range(size):
-                if standing[i] != 1 and slope[i] > steepest:
+                if not is_free[i] and slope[i] > steepest:
                     best, steepest = i, slope[i]
             if best < 0:
                 return
-        if standing[best] == 0:
-            for i in range(0 if whole else size):
-                first, last = max(spans[i, 0], spans[best, 0]), min(spans[i, 1], spans[best, 1])
-                known = standing[i] != 0
-                gram[best, i] = gram[i, best] if known else _dot(roots[i], roots[best], first, last)
-            gram[best, best] += ridge[best]
         row = chol[free]
         for a in range(free):
             row[a] = (gram[best, order[a]] - _dot(chol[a], row, zero, a)) / chol[a, a]
         row[free] = math.sqrt(max(gram[best, best] - _dot(row, row, zero, free), ridge[best]))
-        order[free], standing[best] = best, 1
+        order[free], is_free[best] = best, True
         free += 1
 
 
@@ -241,41 +234,28 @@ def _squared_norm(limits: Rows, i: Index, curvature: Floats) -> float:
 
 
 @kernel
-def _hessian_roots(
-    rows: Floats, spans: Ints, working: Ints, factors: Floats
-) -> tuple[Floats, Ints]:
-    """R and its rows' spans, where ``-R R'`` is the dual's Hessian over the working rows.
+def hessian_roots(rows: Floats, working: Ints, factors: Floats) -> Floats:
+    """R, where ``-R R'`` is the dual's Hessian over the working rows.
 
     R has a column for each direction in which a unit is still free to move.
     """
-    units, width = len(factors), np.int64(0)
-    before, columns = np.empty(units + 1, np.int64), np.empty(2 * units, np.int64)
-    for j in range(units):
-        before[j] = width
-        if factors[j, 0] != 0.0 or factors[j, 1] != 0.0:
-            columns[width] = 2 * j
-            width += 1
-        if factors[j, 2] != 0.0:
-            columns[width] = 2 * j + 1
-            width += 1
-    before[units] = width
-    roots, root_spans = np.zeros((len(working), width)), np.empty((len(working), 2), np.int64)
+    columns, width = np.empty(2 * len(factors), np.uint32), np.int64(0)
+    on_p, on_q = np.empty(2 * len(factors)), np.empty(2 * len(factors))
+    for j in range(len(factors)):
+        for p, q in ((factors[j, 0], factors[j, 1]), (0.0, factors[j, 2])):
+            if p != 0.0 or q != 0.0:
+                columns[width], on_p[width], on_q[width] = 2 * j, p, q
+                width += 1
+    roots = np.empty((len(working), width))
     for a in range(len(working)):
-        i = working[a]
-        root_spans[a, 0], root_spans[a, 1] = before[spans[i, 0] // 2], before[spans[i, 1] // 2]
-        for c in range(np.uint64(root_spans[a, 0]), np.uint64(root_spans[a, 1])):
-            at = np.uint64(columns[c])
-            unit = at >> np.uint64(1)
-            if at & np.uint64(1):
-                roots[a, c] = rows[i, at] * factors[unit, 2]
-            else:
-                reactive = rows[i, at + np.uint64(1)]
-                roots[a, c] = rows[i, at] * factors[unit, 0] + reactive * factors[unit, 1]
-    return roots, root_spans
+        row, root = rows[working[a]], roots[a]
+        for c in range(width):
+            root[c] = row[columns[c]] * on_p[c] + row[columns[c] + np.uint32(1)] * on_q[c]
+    return roots
 
 
 @kernel
-def _line_search(
+def line_search(
     units: Model,
     change: Floats,
     dual: tuple[float, float, float, float],
@@ -312,6 +292,12 @@ def _line_search(
 
 
 @kernel
+def next_damping(damping: float, t: float) -> float:
+    """The ridge, as a share of each row's squared norm, after a step of length t."""
+    return max(0.03 * damping, 1e-10) if t > 0.3 else min(0.3 * damping / t, 1e-2)
+
+
+@kernel
 def solve_dual(limits: Rows, y: Floats, units: Model, x: Floats, tolerance: float) -> int:
     """Solve the `Subproblem` to `tolerance` pu, updating `y`, the gradient and `x` in place."""
     (rows, spans, excess, softness), (regions, centre, gradient, curvature) = limits, units
@@ -334,12 +320,15 @@ def solve_dual(limits: Rows, y: Floats, units: Model, x: Floats, tolerance: floa
             if norms[i] == 0.0 and (y[i] > 0.0 or slope[i] > tolerance):
                 norms[i], working[picked] = _squared_norm(limits, i, curvature), i
                 picked += 1
-        roots, root_spans = _hessian_roots(rows, spans, working[:picked], factors)
+        roots = hessian_roots(rows, working[:picked], factors)
+        gram = np.dot(roots, roots.T)
         ridge, rise, step = np.empty(picked), np.empty(picked), np.empty(picked)
         for a in range(picked):
             i = working[a]
             ridge[a], rise[a], step[a] = softness[i] + damping * norms[i], slope[i], y[i]
-        _nonnegative_newton(roots, root_spans, ridge, rise, step, 0.25 * tolerance)
+            gram[a, a] += ridge[a]
+        factor = np.empty((picked, picked)), np.empty(picked, np.int64), np.zeros(picked, np.bool_)
+        nonnegative_newton(gram, ridge, rise, step, 0.25 * tolerance, factor)
 
         gain = fixed = bend = 0.0
         for a in range(picked):
@@ -352,8 +341,8 @@ def solve_dual(limits: Rows, y: Floats, units: Model, x: Floats, tolerance: floa
             bend += softness[i] * step[a] * step[a]
         if not gain > 0.0:
             return STALLED
-        t, value = _line_search(units, change, (value, gain, fixed, bend), x, factors)
+        t, value = line_search(units, change, (value, gain, fixed, bend), x, factors)
         for a in range(picked):
             y[working[a]] = max(y[working[a]] + t * step[a], 0.0)
-        damping = max(0.03 * damping, 1e-10) if t > 0.3 else min(0.3 * damping / t, 1e-2)
+        damping = next_damping(damping, t)
     return STALLED

@@ -2,12 +2,14 @@
 
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Complexes, Floats
 from ..flow import PowerFlow, Sensitivity
 from ..problem import Conditions, Cost, Problem
+from .areas import Areas, find_areas
 from .limits import Limits
 from .supply import SupplyCost
 from .units import Units
@@ -50,6 +52,10 @@ class Evaluator:
         self.supply_price = generation + 0.05 * cost.losses  # roughly, of one more kW from a unit
         self.relief_price = 0.1 / cost.relief_pu  # in shares of the available power per pu
         self.has_own_cost = bool(problem.generators) or cost != Cost(relief_pu=cost.relief_pu)
+
+    @cached_property
+    def areas(self) -> Areas | None:
+        return find_areas(self._problem.network, self.units.devices)
 
     def moved(self, problem: Problem) -> "Evaluator":
         """The evaluator at other positions. It is quick where only taps and capacitors moved."""

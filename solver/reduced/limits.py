@@ -120,6 +120,13 @@ class Limits:
             functional += self._source.supply_functional(self._state, phases)
         return functional
 
+    def largest_of(self, of_node: Ints) -> Ints:
+        """For each limit, the largest of these numbers among its nodes, or else -1."""
+        largest = np.full(self.count // 2, -1)
+        rows = np.repeat(np.arange(len(largest)), np.diff(self._starts))
+        np.maximum.at(largest, rows, of_node[self._columns])
+        return largest.repeat(2)
+
     def is_line(self, limits: Ints) -> Bools:
         return (limits >= 2 * self._lines_from) & ~self.is_source(limits)
 

@@ -4,6 +4,8 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..compiled import kernel
+from .area_rows import AreaRows
+from .iterate import Evaluator, Iterate
 
 NEGLIGIBLE = 1e-4  # of a row's largest entry
 MOST_BYTES = 400e6
@@ -15,15 +17,20 @@ class Pool:
     The first `reserved` slots belong to no limit: they hold the curvature of the cost.
     """
 
-    def __init__(self, limits: int, columns: int, reserved: int) -> None:
+    def __init__(self, limits: int, columns: int, reserved: int, variables: int = 0) -> None:
+        """A row stores `columns` entries, and stands for as many or else for `variables`."""
         self.reserved = self.size = reserved
-        wanted = min(limits, 64 + columns, max(64, int(MOST_BYTES / (8 * columns + 8))))
+        wanted = min(
+            limits, 64 + max(columns, variables), max(64, int(MOST_BYTES / (8 * columns + 8)))
+        )
         self.capacity = capacity = reserved + wanted
         self.rows = np.zeros((capacity, columns))  # the system maps pages only as they are used
         self.spans = np.zeros((capacity, 2), np.int64)
+        self.area = np.zeros(capacity, np.int64)
         self.limits = np.zeros(capacity, np.int64)
         self.y = np.zeros(capacity)
         self.softness = np.zeros(capacity)
+        self._nothing = np.zeros(capacity)
         self.holds = np.zeros(limits, bool)
 
     def claim(self, limits: Ints, excess: Floats) -> Ints:
@@ -59,6 +66,27 @@ class Pool:
         """``y . room``, in units of cost, for the pu left at each limit beyond `allowance`."""
         return _complementarity_gap(self.limits, self.y, self.size, excess, allowance)
 
+    def make(self, model: Evaluator, point: Iterate, slots: Ints) -> None:
+        """Each row is ``d excess / dx`` in pu per kW and kvar, from one adjoint solve."""
+        for slot in slots.tolist():
+            functional = model.limits.functional(point.phasors, self.limits[slot : slot + 1])
+            self.put(slot, model.gradient(point, functional))
+
+    def split(self, d: Floats) -> tuple[Floats, Floats]:
+        """A step as each area's rows see it, and what it does to each row through the hubs."""
+        return d[None], self._nothing
+
+    def matrix(self) -> Floats | AreaRows:
+        """The rows, as a subproblem takes them."""
+        return self.rows
+
+    def forecast(self, slots: Ints, d: Floats) -> tuple[Floats, Floats]:
+        """What a step does to these rows' limits in pu, and what it would if nothing cancelled."""
+        steps, through_hubs = self.split(d)
+        moved, size = through_hubs[slots], np.abs(through_hubs[slots])
+        _forecast(self.rows, self.area, slots, steps, moved, size)
+        return moved, size
+
     def put(self, slot: int, row: Floats) -> None:
         """Store a row, trimmed to the run of units that it depends on."""
         sizes = np.abs(row)
@@ -67,6 +95,17 @@ class Pool:
         self.rows[slot, self.spans[slot, 0] : self.spans[slot, 1]] = 0.0
         self.rows[slot, first:last] = row[first:last]
         self.spans[slot] = first, last
+
+
+@kernel
+def _forecast(
+    rows: Floats, area: Ints, slots: Ints, steps: Floats, moved: Floats, size: Floats
+) -> None:
+    for k in range(len(slots)):
+        row, d, total, sizes = rows[slots[k]], steps[area[slots[k]]], 0.0, 0.0
+        for j in range(len(d)):
+            total, sizes = total + row[j] * d[j], sizes + abs(row[j] * d[j])
+        moved[k], size[k] = moved[k] + total, size[k] + sizes
 
 
 @kernel

@@ -8,14 +8,16 @@ interval leaves undone, the next takes up from its warm start.
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..arrays import Floats, Ints
 from ..driver import Budget
+from .area_pool import pool_for
+from .area_rows import AreaRows
 from .conflict import CLASSES, Conflict
 from .dual import nearest
 from .iterate import ADJOINT_ERROR, Evaluator, Iterate
-from .pool import Pool
-from .rows import admit, make_rows, stale_rows, update_rows
+from .rows import admit, stale_rows, update_rows
 from .subproblem import Subproblem
 
 MOST_STEPS = 40
@@ -33,7 +35,7 @@ class Relief:
     conflict: Conflict  # the last one solved
 
     def __init__(self, model: Evaluator) -> None:
-        self.pool = Pool(model.limits.count, len(model.units.ratings), 0)
+        self.pool = pool_for(model)
         self._y = np.zeros((2, model.limits.count))  # of each limit's ceiling, and of its level
 
     def solve(self, model: Evaluator, start: Iterate, budget: Budget) -> Iterate:
@@ -63,7 +65,7 @@ class Relief:
                 return trial if values[0] < conflict.value(best) + gap else best
             before, after = self._against(point, levels), self._against(trial, levels)
             update_rows(pool, before, after)
-            make_rows(model, pool, trial, stale_rows(pool, before, after))
+            pool.make(model, trial, stale_rows(pool, before, after))
             held, unheld = pool.worst(after.excess)
             promised = conflict.merit(point) - predicted
             gained = conflict.merit(point) - conflict.merit(trial)
@@ -78,7 +80,7 @@ class Relief:
         """The subproblem's setpoints, levels and objective. `levels` are those last predicted."""
         model, pool, conflict, size = self._model, self.pool, self.conflict, len(point.x)
         is_level, slots = self._rows_wanted(levels)
-        limits, levelled = pool.limits[slots], np.flatnonzero(is_level)
+        limits = pool.limits[slots]
         y, classes = self._y[is_level, limits], conflict.classes[limits]
         binding, now = max(int(np.count_nonzero(y)), 1), conflict.levels(point)
         inside = min(INSIDE_PU * max(binding / FEW, 1.0), MOST_INSIDE_PU)
@@ -95,22 +97,23 @@ class Relief:
 
         # The last row is the norm of the slacks, which gives their squares some curvature.
         slacks = conflict.slacks(point)
-        norm, rows = float(np.linalg.norm(slacks)), np.zeros((len(y) + 1, size + CLASSES))
+        norm = float(np.linalg.norm(slacks))
         of_norm = self._gradient(point, conflict.broken, slacks / (norm + 1e-300))
-        rows[:-1, :size], rows[-1, :size] = pool.rows[slots], of_norm
-        rows[levelled, size + classes[levelled]] = -1.0
+        on_levels = -1.0 * (
+            np.append(np.where(is_level, classes, -1), -1)[:, None] == range(CLASSES)
+        )
         gradient = conflict.effort_gradient(point.x) + self._gradient(point, limits, y)
         y, room = np.append(y, norm / conflict.softness), np.append(room, inside)
         curvature = conflict.curvature(damping + DAMPING * max(binding - FEW, 0))
         step = Subproblem(
-            rows=rows / room[:, None],
+            rows=self._rows(slots, of_norm, on_levels, room),
             spans=np.tile([0, size + CLASSES], (len(y), 1)),
             excess=np.append(excess, norm) / room,
             softness=np.append(softness, conflict.softness) / room**2,
             y=y * room,
             regions=np.vstack([model.regions, _LEVELS]),
             centre=np.append(point.x, now),
-            gradient=np.append(gradient + y[-1] * of_norm, conflict.prices + y @ rows[:, size:]),
+            gradient=np.append(gradient + y[-1] * of_norm, conflict.prices + y @ on_levels),
             curvature=np.append(curvature, [conflict.price] * CLASSES),
         )
         found = step.solve(tolerance=0.6 if binding > FEW else 0.03)
@@ -120,6 +123,21 @@ class Relief:
         x, levels = found[:size].copy(), found[size:]
         norm = max(norm + float(of_norm @ (x - point.x)), 0.0)
         return x, levels, conflict.objective(x, np.maximum(levels - INSIDE_PU, 0.0), norm)
+
+    def _rows(
+        self, slots: Ints, of_norm: Floats, on_levels: Floats, room: Floats
+    ) -> Floats | AreaRows:
+        """The slots' rows and then the norm's, over the setpoints and the levels, per `room`."""
+        rows, scale = self.pool.matrix(), 1.0 / room[:, None]
+        if not isinstance(rows, AreaRows):
+            return np.asarray(np.hstack([np.vstack([rows[slots], of_norm]), on_levels]) * scale)
+        # The norm and the levels are felt in every area, as the hubs are.
+        own = np.zeros((len(room), rows.own.shape[1]))
+        np.multiply(rows.own[slots], scale[:-1], out=own[:-1])
+        shared = np.hstack([block_diag(rows.shared[slots], 1.0), on_levels]) * scale
+        hub_rows = block_diag(np.vstack([rows.hub_rows, of_norm]), np.eye(CLASSES))
+        area, used = np.append(rows.area[slots], 0), shared.any(axis=0)
+        return AreaRows(rows.areas, own, area, shared[:, used], hub_rows[used])
 
     def _rows_wanted(self, levels: Floats) -> tuple[Ints, Ints]:
         """For each row of the subproblem: whether it is for a level or a ceiling, and its slot."""

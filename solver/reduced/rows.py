@@ -1,7 +1,5 @@
 """Which limits get a sensitivity row, and when a row is made anew."""
 
-import math
-
 import numpy as np
 
 from ..arrays import Floats, Ints
@@ -11,13 +9,6 @@ from .pool import Pool
 
 STALE = 0.05  # a row that misses its forecast by this share is made anew
 UPDATED_FROM_PU, UPDATED_WITHIN_PU = 2e-5, 2e-3
-
-
-def make_rows(model: Evaluator, pool: Pool, point: Iterate, slots: Ints) -> None:
-    """Each row is ``d excess / dx`` in pu per kW and kvar, from one adjoint solve."""
-    for slot in slots.tolist():
-        functional = model.limits.functional(point.phasors, pool.limits[slot : slot + 1])
-        pool.put(slot, model.gradient(point, functional))
 
 
 def admit(
@@ -34,22 +25,22 @@ def admit(
         half = 3 + batch * (len(point.x) // 60)
         rest = broken[half:]
         chosen = np.concatenate([broken[:half], rest[:: max(1, len(rest) // half)][:half]])
-        make_rows(model, pool, point, pool.claim(chosen, excess))
+        pool.make(model, point, pool.claim(chosen, excess))
 
 
 def stale_rows(pool: Pool, before: Iterate, after: Iterate) -> Ints:
     """The binding or broken rows that did not predict what a step did to their limit."""
-    binding, d, moved = pool.in_play(after.excess), after.x - before.x, after.excess - before.excess
-    rows = pool.rows[binding]
-    missed = np.abs(moved[pool.limits[binding]] - rows @ d)
-    return np.asarray(binding[missed > STALE * (np.abs(rows) @ np.abs(d) + FEASIBLE_PU)])
+    binding = pool.in_play(after.excess)
+    limits, (forecast, size) = pool.limits[binding], pool.forecast(binding, after.x - before.x)
+    missed = np.abs(after.excess[limits] - before.excess[limits] - forecast)
+    return np.asarray(binding[missed > STALE * (size + FEASIBLE_PU)])
 
 
 def update_rows(pool: Pool, before: Iterate, after: Iterate) -> None:
     """A secant update: rescale each row's entries so that it would have predicted this step."""
     _secant_update(
-        pool.rows, pool.spans, pool.limits, pool.reserved, pool.size,
-        before.x, after.x, before.excess, after.excess,
+        pool.rows, pool.spans, pool.area, pool.limits, pool.reserved, pool.size,
+        *pool.split(after.x - before.x), before.excess, after.excess,
     )  # fmt: skip
 
 
@@ -57,24 +48,25 @@ def update_rows(pool: Pool, before: Iterate, after: Iterate) -> None:
 def _secant_update(
     rows: Floats,
     spans: Ints,
+    area: Ints,
     limits: Ints,
     first: int,
     last: int,
-    x: Floats,
-    x_after: Floats,
+    steps: Floats,
+    through_hubs: Floats,
     excess: Floats,
     excess_after: Floats,
 ) -> None:
     for slot in range(first, last):
-        row, limit = rows[slot], limits[slot]
+        row, d, limit = rows[slot], steps[area[slot]], limits[slot]
         if excess_after[limit] < -UPDATED_WITHIN_PU:
             continue
-        missed, size = excess_after[limit] - excess[limit], 0.0
+        missed, size = excess_after[limit] - excess[limit] - through_hubs[slot], 0.0
         for j in range(np.uint64(spans[slot, 0]), np.uint64(spans[slot, 1])):
-            change = row[j] * (x_after[j] - x[j])
-            missed, size = missed - change, size + abs(change)
+            missed, size = missed - row[j] * d[j], size + abs(row[j] * d[j])
         # A larger miss is a jump or a sharp bend, which only a new row can follow.
         if size > UPDATED_FROM_PU and abs(missed) < 0.2 * size:
+            share = missed / size
             for j in range(np.uint64(spans[slot, 0]), np.uint64(spans[slot, 1])):
-                change = row[j] * (x_after[j] - x[j])
-                row[j] *= 1.0 + math.copysign(1.0, change) * missed / size * (change != 0.0)
+                change = row[j] * d[j]
+                row[j] *= 1.0 + (share if change > 0.0 else -share if change < 0.0 else 0.0)

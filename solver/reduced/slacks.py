@@ -32,7 +32,7 @@ class SlackDescent:
         softness = np.full(pool.size, min(max(held.dot(held) / (squares + 1e-300), 1e-3), 1.0))
         softness[: pool.reserved] = 1e30
         x = Subproblem(
-            pool.rows, pool.spans, excess, softness, held / softness, model.regions,
+            pool.matrix(), pool.spans, excess, softness, held / softness, model.regions,
             point.x, self._slack_gradient.copy(), self._damping / model.units.ratings,
         ).solve()  # fmt: skip
         following = None if x is None else model.at(x, point.state)

@@ -7,7 +7,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .dual import INFEASIBLE, solve_dual
+from .area_rows import AreaRows
+from .coupled import solve_coupled
+from .dual import INFEASIBLE, SOLVED, solve_dual
 
 QP: TypeAlias = Literal["dual", "osqp"]  # who solves it
 ROW_TOLERANCE_PU = 1e-7
@@ -28,7 +30,7 @@ class Subproblem:
     kW and kvar, `excess` and s in pu, `rows` in pu per kW or kvar, and `y` in cost per pu.
     """
 
-    rows: Floats
+    rows: Floats | AreaRows
     spans: Ints  # per row, the columns outside which it is zero
     excess: Floats
     softness: Floats
@@ -41,17 +43,24 @@ class Subproblem:
     def solve(self, tolerance: float = ROW_TOLERANCE_PU) -> Floats | None:
         """The best x, or None if the rows cannot all be met to `tolerance` pu."""
         x = np.empty(len(self.centre))
-        way = self._in_groups if len(x) > GROUPED_FROM else self._whole
-        return x if way(x, tolerance) else None
-
-    def _whole(self, x: Floats, tolerance: float) -> bool:
-        limits = self.rows, self.spans, self.excess, self.softness
-        units = self.regions, self.centre, self.gradient, self.curvature
-        status = solve_dual(limits, self.y, units, x, tolerance)
+        if isinstance(self.rows, AreaRows):
+            units = self.regions, self.centre, self.gradient, self.curvature
+            limits = self.excess, self.softness[: len(self.y)]
+            status = solve_coupled(self.rows, limits, self.y, units, x, tolerance)
+        elif len(x) > GROUPED_FROM:
+            status = self._in_groups(self.rows, x, tolerance)
+        else:
+            status = self._whole(self.rows, x, tolerance)
         # A stalled answer is still a point of the regions, and the power flow will judge it.
-        return status != INFEASIBLE
+        return None if status == INFEASIBLE else x
 
-    def _in_groups(self, x: Floats, tolerance: float) -> bool:
+    def _whole(self, rows: Floats, x: Floats, tolerance: float) -> int:
+        units = self.regions, self.centre, self.gradient, self.curvature
+        return solve_dual(
+            (rows, self.spans, self.excess, self.softness), self.y, units, x, tolerance
+        )
+
+    def _in_groups(self, rows: Floats, x: Floats, tolerance: float) -> int:
         """Feeders on a stiff bus share no row, so each is a subproblem of its own."""
         spans = self.spans[: len(self.y)]
         covered = np.zeros(len(x) + 1, int)
@@ -60,15 +69,16 @@ class Subproblem:
         starts = np.unique(spans[:, 0])
         cuts = np.unique([0, *starts[np.cumsum(covered)[starts] == 0], len(x)])
         if len(cuts) == 2:
-            return self._whole(x, tolerance)
+            return self._whole(rows, x, tolerance)
         for first, last in pairwise(cuts):
             own, units = (spans[:, 0] >= first) & (spans[:, 0] < last), slice(first, last)
+            part = rows[np.flatnonzero(own), units]
             group = Subproblem(
-                self.rows[np.flatnonzero(own), units], spans[own] - first, self.excess[own],
+                part, spans[own] - first, self.excess[own],
                 self.softness[: len(own)][own], self.y[own], self.regions[first // 2 : last // 2],
                 self.centre[units], self.gradient[units], self.curvature[units],
             )  # fmt: skip
-            if not group._whole(x[units], tolerance):
-                return False
+            if group._whole(part, x[units], tolerance) == INFEASIBLE:
+                return INFEASIBLE
             self.y[own] = group.y
-        return True
+        return SOLVED

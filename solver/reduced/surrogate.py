@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..arrays import Floats, Ints
+from .area_pool import pool_for
 from .by_osqp import solve_by_osqp
 from .curvature import Curvature, reserved_slots
 from .dual import least_value
 from .iterate import ADJOINT_ERROR, FEASIBLE_PU, Evaluator, Iterate
-from .pool import Pool
-from .rows import admit, make_rows, stale_rows, update_rows
+from .rows import admit, stale_rows, update_rows
 from .slacks import SlackDescent
 from .subproblem import QP, ROW_TOLERANCE_PU, Subproblem
 
@@ -25,7 +25,7 @@ class ReducedSurrogate:
 
     def __init__(self, evaluator: Evaluator, qp: QP) -> None:
         self._qp, size = qp, len(evaluator.units.ratings)
-        self.pool = Pool(evaluator.limits.count, size, reserved_slots(evaluator))
+        self.pool = pool_for(evaluator, reserved_slots(evaluator), whole=qp == "osqp")
         self._network_gradient = np.zeros(size)
         self._gap = 0.0
         self._curvature = Curvature(evaluator, self.pool)
@@ -62,7 +62,7 @@ class ReducedSurrogate:
         if self._resumed is not None:
             slots = pool.claim(self._resumed[0], point.excess)
             pool.y[slots], self._resumed = self._resumed[1][: len(slots)], None
-            make_rows(model, pool, point, slots)
+            pool.make(model, point, slots)
             self._lagrangian_gradient(point)
         if not model.can_move:  # as at night
             point.settled = True
@@ -119,7 +119,7 @@ class ReducedSurrogate:
         if self._steps == 1:
             self._curvature.follow_supply(model, point)
         if self._stale is not None:
-            make_rows(model, pool, point, self._stale)
+            pool.make(model, point, self._stale)
             self._stale = None
         if model.limits.has_lines:
             self._curvature.follow_lines(model, point)
@@ -134,8 +134,8 @@ class ReducedSurrogate:
         pool, gradient = self.pool, point.lagrangian_gradient
         gradient = self._lagrangian_gradient(point) if gradient is None else gradient
         step = Subproblem(
-            pool.rows, pool.spans, self._excess(point), pool.softness, pool.y[: pool.size].copy(),
-            self._model.regions, point.x, gradient.copy(),
+            pool.matrix(), pool.spans, self._excess(point), pool.softness,
+            pool.y[: pool.size].copy(), self._model.regions, point.x, gradient.copy(),
             self._curvature.diagonal(self._steps - PATIENCE + 1),
         )  # fmt: skip
         # A step that is to cure a large violation need be no more exact than its rows.

@@ -1,0 +1,219 @@
+"""Newton's method on the dual, as in `dual`, for rows that are an area's own plus a shared part.
+
+The Hessian is then a dense block for each area, plus a term of low rank that joins them. Only the
+blocks are ever formed.
+"""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrs, dtrtrs
+
+from ..arrays import Bools, Floats, Ints
+from .area_rows import AreaRows
+from .dual import (
+    INFEASIBLE,
+    MAX_NEWTON_STEPS,
+    SOLVED,
+    STALLED,
+    Model,
+    hessian_roots,
+    line_search,
+    next_damping,
+    nonnegative_newton,
+    respond,
+)
+
+MOST_ROUNDS = 12  # over the blocks, in one Newton step
+MOST_DROPS = 20  # of multipliers, one at a time, in one round
+ROUND_ERROR = 0.02  # the share of the dual's slope that a Newton step may leave
+
+
+class _Block:
+    """One area's working rows. Its Hessian with another's is ``ties @ other.swapped.T``."""
+
+    def __init__(
+        self, rows: Ints, roots: Floats, mixed: Floats, shared: Floats, ridge: Floats
+    ) -> None:
+        self.rows, self.ridge, size = rows, ridge, len(rows)
+        self.ties, self.swapped = np.hstack([mixed, shared]), np.hstack([shared, mixed])
+        self.gram = roots @ roots.T
+        self.gram += self.ties @ self.swapped.T
+        self.gram.flat[:: size + 1] += ridge
+        self._factor = np.empty((size, size)), np.empty(size, np.int64), np.zeros(size, np.bool_)
+
+    def best(self, z: Floats, slope: Floats, pull: Floats, tolerance: float) -> Floats:
+        """The best step of its own multipliers, if the others' steps come to `pull`."""
+        found, slope = z[self.rows], slope[self.rows] - self.ties @ pull
+        nonnegative_newton(self.gram, self.ridge, slope, found, tolerance, self._factor)
+        return found - z[self.rows]
+
+    def keep_free(self, z: Floats) -> None:
+        """Let just the positive multipliers be free."""
+        own, is_free = z[self.rows], self._factor[2]
+        if (is_free != (own > 0.0)).any():
+            is_free[:] = False
+            nonnegative_newton(self.gram, self.ridge, 0.0 * own, own, np.inf, self._factor)
+
+    def unbounded(self, slope: Floats, pull: Floats) -> Floats:
+        """Like `best`, if the free multipliers could be negative and no other could move."""
+        cholesky, order, is_free = self._factor
+        free, step = order[: np.count_nonzero(is_free)], np.zeros(len(self.rows))
+        if len(free):
+            left = slope[self.rows[free]] - self.ties[free] @ pull
+            step[free] = dpotrs(cholesky[: len(free), : len(free)].T, left)[0]
+        return step
+
+    def response(self, slope: Floats) -> Floats:
+        """``[B, a]``, where ``swapped.T @ best`` is ``a - B pull`` if the same rows stay free."""
+        cholesky, order, is_free = self._factor
+        free, half = order[: np.count_nonzero(is_free)], self.ties.shape[1] // 2
+        solved = np.column_stack([self.ties[free], slope[self.rows[free]]])
+        if len(free):
+            solved = dtrtrs(cholesky[: len(free), : len(free)].T, solved, trans=1)[0]
+        products = solved[:, :-1].T @ solved
+        return np.vstack([products[half:], products[:half]])
+
+
+def solve_coupled(
+    matrix: AreaRows,
+    limits: tuple[Floats, Floats],
+    y: Floats,
+    units: Model,
+    x: Floats,
+    tolerance: float,
+) -> int:
+    """Like `solve_dual`. `limits` are the rows' excess and softness."""
+    (excess, softness), (regions, centre, gradient, curvature) = limits, units
+    ceiling, factors = _cost_ceiling(matrix, limits, y, units), np.empty((len(regions), 3))
+    value = respond(regions, centre, gradient, curvature, x, factors)
+    damping, norms = 1e-9, np.zeros(len(y))  # a row has its norm once it is in the working set
+    for _ in range(MAX_NEWTON_STEPS):
+        slope = excess + matrix.times(x - centre) - softness * y
+        if (residual := _residual(y, slope)) <= tolerance:
+            return SOLVED
+        if not value + y @ (excess - 0.5 * softness * y) <= ceiling:
+            return INFEASIBLE
+        joining = np.flatnonzero((norms == 0.0) & ((y > 0.0) | (slope > tolerance)))
+        norms[joining] = matrix.squared_norms(joining, curvature)
+        blocks = _blocks(matrix, norms > 0.0, factors, softness + damping * norms)
+        rise = np.where(norms > 0.0, slope, 0.0)
+        step = _newton_step(blocks, y, rise, 0.25 * tolerance, ROUND_ERROR * residual)
+        if not (gain := float(step @ slope)) > 0.0:
+            return STALLED
+        dual = value, gain, float(step @ (excess - softness * y)), float(softness @ step**2)
+        t, value = line_search(units, matrix.transposed_times(step), dual, x, factors)
+        y[:], damping = np.maximum(y + t * step, 0.0), next_damping(damping, t)
+    return STALLED
+
+
+def _residual(y: Floats, slope: Floats) -> float:
+    return float(np.where(y > 0.0, np.abs(slope), slope).max(initial=0.0))
+
+
+def _cost_ceiling(
+    matrix: AreaRows, limits: tuple[Floats, Floats], y: Floats, units: Model
+) -> float:
+    """More than any point of the regions can cost, or infinity if no row is hard."""
+    (excess, softness), (regions, centre, gradient, curvature) = limits, units
+    if (soft := softness > 0.0).all():
+        return np.inf
+    span = np.abs(regions[:, :4].reshape(-1, 2) - centre[:, None]).max(axis=1)
+    ceiling = span @ (np.abs(gradient - matrix.transposed_times(y)) + curvature * span)
+    if soft.any():
+        ceiling += ((np.abs(excess) + matrix.reach(span))[soft] ** 2 / softness[soft]).sum()
+    return float(ceiling)
+
+
+def _blocks(matrix: AreaRows, working: Bools, factors: Floats, ridge: Floats) -> list[_Block]:
+    """With L, H and C the roots of the own rows, of the hubs' and the shared part, the Hessian is
+
+    (L + C H)(L + C H)' = L L' + E C' + C E',  where  E = L H' + C H H' / 2
+    """
+    every = np.arange(len(matrix.hub_rows))
+    hubs = hessian_roots(matrix.hub_rows, every, factors)
+    of_hubs, blocks = hubs @ hubs.T, []
+    for area, columns in enumerate(matrix.areas.columns):
+        if len(rows := np.flatnonzero(working & (matrix.area == area))):
+            local, shared = factors[columns[::2] // 2], matrix.shared[rows]
+            roots = hessian_roots(matrix.own, rows, local)
+            hubs = hessian_roots(matrix.hub_rows.take(columns, axis=1), every, local)
+            mixed = roots @ hubs.T + 0.5 * shared @ of_hubs
+            blocks.append(_Block(rows, roots, mixed, shared, ridge[rows]))
+    return blocks
+
+
+def _newton_step(
+    blocks: list[_Block], y: Floats, slope: Floats, tolerance: float, enough: float
+) -> Floats:
+    """The step to the top of the dual's quadratic model, with the multipliers kept positive.
+
+    The blocks move in turn, which always gains but is slow where they are tied closely. So they
+    then move together, and where that overshoots, multipliers are dropped one at a time.
+    """
+    z, enough = y, max(tolerance, enough)
+    for _ in range(MOST_ROUNDS):
+        z, slope = _moved(blocks, z, slope, _in_turn(blocks, z, slope, tolerance))
+        if _residual(z, slope) <= enough:
+            break
+        step = _together(blocks, z, slope, tolerance)
+        if step @ slope > 0.6 * step @ _hessian_times(blocks, step):
+            z, slope = _moved(blocks, z, slope, step)
+        else:
+            z, slope = _dropping(blocks, z, slope)
+        if _residual(z, slope) <= enough:
+            break
+    return z - y
+
+
+def _moved(blocks: list[_Block], z: Floats, slope: Floats, step: Floats) -> tuple[Floats, Floats]:
+    return np.maximum(z + step, 0.0), slope - _hessian_times(blocks, step)
+
+
+def _in_turn(blocks: list[_Block], z: Floats, slope: Floats, tolerance: float) -> Floats:
+    step, pull = np.zeros(len(z)), np.zeros(blocks[0].ties.shape[1])
+    for block in blocks:
+        step[block.rows] = block.best(z, slope, pull, tolerance)
+        pull += step[block.rows] @ block.swapped
+    return step
+
+
+def _together(blocks: list[_Block], z: Floats, slope: Floats, tolerance: float) -> Floats:
+    step = np.zeros(len(z))
+    for block, pull in zip(blocks, _expected_pulls(blocks, slope), strict=True):
+        step[block.rows] = block.best(z, slope, pull, tolerance)
+    return step
+
+
+def _dropping(blocks: list[_Block], z: Floats, slope: Floats) -> tuple[Floats, Floats]:
+    """Lawson and Hanson's inner loop: head for the top, and drop the first to reach zero."""
+    for _ in range(MOST_DROPS):
+        step = np.zeros(len(z))
+        for block in blocks:
+            block.keep_free(z)
+        for block, pull in zip(blocks, _expected_pulls(blocks, slope), strict=True):
+            step[block.rows] = block.unbounded(slope, pull)
+        if len(falling := np.flatnonzero(z + step < 0.0)) == 0:
+            return _moved(blocks, z, slope, step)
+        first = falling[np.argmax(z[falling] / step[falling])]
+        z, slope = _moved(blocks, z, slope, step * (z[first] / -step[first]))
+        z[first] = 0.0
+    return z, slope
+
+
+def _hessian_times(blocks: list[_Block], step: Floats) -> Floats:
+    pulls = np.array([step[block.rows] @ block.swapped for block in blocks])
+    product = np.zeros(len(step))
+    for block, others in zip(blocks, pulls.sum(axis=0) - pulls, strict=True):
+        product[block.rows] = block.gram @ step[block.rows] + block.ties @ others
+    return product
+
+
+def _expected_pulls(blocks: list[_Block], slope: Floats) -> Floats:
+    """For each block, the sum of the others' ``p = a - B w``, where w is that sum for each."""
+    responses = np.array([block.response(slope) for block in blocks])
+    a, b = responses[:, :, -1], responses[:, :, :-1]
+    others = 1.0 - np.eye(len(blocks))
+    system = np.eye(a.size) + (others[:, None, :, None] * b[:, :, None, :]).reshape(a.size, a.size)
+    try:
+        return np.asarray(others @ np.linalg.solve(system, a.ravel()).reshape(a.shape))
+    except np.linalg.LinAlgError:
+        return np.zeros(a.shape)
