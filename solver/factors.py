@@ -20,9 +20,8 @@ PIVOT_SHARE = 0.01  # of its column's largest entry, below which a diagonal entr
 MOST_MULTIPLIER = 10.0 / PIVOT_SHARE  # beyond which an old pivot no longer suits a new matrix
 ROUND_OFF = 1e-14  # of a row's largest entry
 
-# L and U without their diagonals, row by row: where each row starts, its columns in ascending
-# order, and the step that holds each entry.
-Pattern: TypeAlias = tuple[Indices, Indices, Indices]
+# L and U without their diagonals: where each row starts, and its columns in ascending order.
+Pattern: TypeAlias = tuple[Indices, Indices]
 
 
 class Factorisation:
@@ -60,9 +59,8 @@ class Factorisation:
         sequence, cuts = _schedule(row, column.astype(np.int64), size, core)
         steps = np.column_stack([row, column])[sequence].astype(np.uint32, order="C")
         self.factors: Factors = (nodes, ports, steps, both.data[sequence], pivots, (core, *cuts))
-        step_of = np.argsort(sequence).astype(np.uint32)
-        self._pattern: Pattern = (both.indptr.astype(np.uint32), column.astype(np.uint32), step_of)
-        self._places = places
+        self._pattern: Pattern = (both.indptr.astype(np.uint32), column.astype(np.uint32))
+        self._places, self._sequence = places, sequence
 
     def of(self, matrix: Sparse) -> "Factorisation | None":
         """The factors of another matrix on the same pivots, or None if those do not suit it."""
@@ -73,7 +71,7 @@ class Factorisation:
         if not _refactor(rows, nodes, self._places, self._pattern, values, pivots):
             return None
         other = copy(self)
-        other.factors = (nodes, ports, steps, values, pivots, cuts)
+        other.factors = (nodes, ports, steps, values.take(self._sequence), pivots, cuts)
         return other
 
     def solve(self, currents: Complexes) -> Complexes:
@@ -114,7 +112,7 @@ def _refactor(
     pivots: Complexes,
 ) -> bool:
     """Doolittle's elimination, row by row. False if it leaves the pattern or meets a poor pivot."""
-    (matrix_starts, matrix_columns, entries), (starts, columns, step_of) = matrix, pattern
+    (matrix_starts, matrix_columns, entries), (starts, columns) = matrix, pattern
     size = len(pivots)
     work, right = np.zeros(size, np.complex128), np.empty(size, np.uint32)
     for row in range(size):
@@ -126,18 +124,18 @@ def _refactor(
         while right[row] < starts[row + 1] and columns[right[row]] < row:
             earlier = columns[right[row]]
             entry, work[earlier] = work[earlier], 0.0
-            values[step_of[right[row]]] = multiplier = entry * pivots[earlier]
+            values[right[row]] = multiplier = entry * pivots[earlier]
             if not _size(multiplier) < MOST_MULTIPLIER:
                 return False
             for k in range(right[earlier], starts[earlier + 1]):
-                work[columns[k]] -= entry * values[step_of[k]]
+                work[columns[k]] -= entry * values[k]
             right[row] += 1
         pivot = work[row]
         if not _size(pivot) > 0.0:
             return False
         pivots[row], work[row] = pivot.conjugate() * (1.0 / (pivot.real**2 + pivot.imag**2)), 0.0
         for k in range(right[row], starts[row + 1]):
-            values[step_of[k]], work[columns[k]] = work[columns[k]] * pivots[row], 0.0
+            values[k], work[columns[k]] = work[columns[k]] * pivots[row], 0.0
 
         stray = 0.0  # what is left has no place in the pattern
         for k in range(matrix_starts[node], matrix_starts[node + 1]):

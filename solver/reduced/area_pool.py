@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Complexes, Floats, Ints
+from ..flow import PowerFlow
 from .area_rows import AreaRows
 from .areas import Areas
 from .iterate import ADJOINT_ERROR, ROW_ERROR, Evaluator, Iterate
@@ -25,6 +26,7 @@ class AreaPool(Pool):
         self.shared = np.zeros((self.capacity, 2 * len(areas.hubs)))
         self._hub_rows = np.zeros((2 * len(areas.hubs), len(model.units.ratings)))
         self._made_at: Complexes | None = None
+        self._flow: PowerFlow | None = None  # the one from which `_held` was made
 
     def make(self, model: Evaluator, point: Iterate, slots: Ints) -> None:
         if len(slots) == 0:
@@ -44,6 +46,10 @@ class AreaPool(Pool):
             gradient = held.gradient(functional, across, ROW_ERROR)[model.units.devices]
             self.rows[batch] = areas.split(gradient.view(float))[self.area[batch]]
 
+    def by_area(self, limits: Ints) -> list[Ints]:
+        area = np.maximum(self._area_of_limit[limits], 0)
+        return [limits[area == k] for k in range(len(self._areas.columns))]
+
     def split(self, d: Floats) -> tuple[Floats, Floats]:
         return self._areas.split(d), self.shared[: self.size] @ (self._hub_rows @ d)
 
@@ -57,8 +63,12 @@ class AreaPool(Pool):
         """h holds the real and the imaginary part of each hub node's voltage."""
         network, hubs, state = model.flow.network, self._areas.hubs, point.state
         holding = HOLDING_PU * np.isin(np.arange(network.size), hubs)
-        admittance = network.admittance + sp.diags_array(holding)
-        self._held = model.flow.at(replace(network, admittance=admittance))
+        if self._flow is not model.flow:
+            admittance = network.admittance + sp.diags_array(holding)
+            self._flow, self._held = (
+                model.flow,
+                model.flow.at(replace(network, admittance=admittance)),
+            )
         excess, self._made_at = model.limits.measure(state)[1], state
         self._by_hub = np.zeros((2 * len(hubs), len(excess)))
         for k, by_hub in enumerate(self._by_hub):

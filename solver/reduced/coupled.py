@@ -23,7 +23,7 @@ from .dual import (
 )
 
 MOST_ROUNDS = 12  # over the blocks, in one Newton step
-MOST_DROPS = 20  # of multipliers, one at a time, in one round
+MOST_DROPS = 8  # times that negative multipliers are dropped in one round
 ROUND_ERROR = 0.02  # the share of the dual's slope that a Newton step may leave
 
 
@@ -147,25 +147,29 @@ def _newton_step(
     """The step to the top of the dual's quadratic model, with the multipliers kept positive.
 
     The blocks move in turn, which always gains but is slow where they are tied closely. So they
-    then move together, and where that overshoots, multipliers are dropped one at a time.
+    then move together, in one way and, if that overshoots, in another.
     """
     z, enough = y, max(tolerance, enough)
     for _ in range(MOST_ROUNDS):
-        z, slope = _moved(blocks, z, slope, _in_turn(blocks, z, slope, tolerance))
+        z, slope, t = _along(blocks, z, slope, _in_turn(blocks, z, slope, tolerance), whole=True)
         if _residual(z, slope) <= enough:
             break
-        step = _together(blocks, z, slope, tolerance)
-        if step @ slope > 0.6 * step @ _hessian_times(blocks, step):
-            z, slope = _moved(blocks, z, slope, step)
-        else:
-            z, slope = _dropping(blocks, z, slope)
+        z, slope, t = _along(blocks, z, slope, _together(blocks, z, slope, tolerance))
+        if t < 1.0:
+            z, slope, t = _along(blocks, z, slope, _by_dropping(blocks, z, slope))
         if _residual(z, slope) <= enough:
             break
     return z - y
 
 
-def _moved(blocks: list[_Block], z: Floats, slope: Floats, step: Floats) -> tuple[Floats, Floats]:
-    return np.maximum(z + step, 0.0), slope - _hessian_times(blocks, step)
+def _along(
+    blocks: list[_Block], z: Floats, slope: Floats, step: Floats, whole: bool = False
+) -> tuple[Floats, Floats, float]:
+    """The best multipliers on the way, their slope, and the share of the step that they take."""
+    bent = _hessian_times(blocks, step)
+    t = max(float(step @ slope), 0.0) / (abs(float(step @ bent)) + 1e-300)
+    t = 1.0 if whole or t > 0.6 else t  # a whole step still gains, and lets multipliers reach zero
+    return np.maximum(z + t * step, 0.0), slope - t * bent, t
 
 
 def _in_turn(blocks: list[_Block], z: Floats, slope: Floats, tolerance: float) -> Floats:
@@ -177,26 +181,26 @@ def _in_turn(blocks: list[_Block], z: Floats, slope: Floats, tolerance: float) -
 
 
 def _together(blocks: list[_Block], z: Floats, slope: Floats, tolerance: float) -> Floats:
+    """Each block takes its best step against what the others would do with their free rows."""
     step = np.zeros(len(z))
     for block, pull in zip(blocks, _expected_pulls(blocks, slope), strict=True):
         step[block.rows] = block.best(z, slope, pull, tolerance)
     return step
 
 
-def _dropping(blocks: list[_Block], z: Floats, slope: Floats) -> tuple[Floats, Floats]:
-    """Lawson and Hanson's inner loop: head for the top, and drop the first to reach zero."""
+def _by_dropping(blocks: list[_Block], z: Floats, slope: Floats) -> Floats:
+    """The step to the exact top over the free multipliers, less those that it makes negative."""
+    kept, step = z.copy(), np.zeros(len(z))
     for _ in range(MOST_DROPS):
-        step = np.zeros(len(z))
+        left = slope - _hessian_times(blocks, kept - z)
         for block in blocks:
-            block.keep_free(z)
-        for block, pull in zip(blocks, _expected_pulls(blocks, slope), strict=True):
-            step[block.rows] = block.unbounded(slope, pull)
-        if len(falling := np.flatnonzero(z + step < 0.0)) == 0:
-            return _moved(blocks, z, slope, step)
-        first = falling[np.argmax(z[falling] / step[falling])]
-        z, slope = _moved(blocks, z, slope, step * (z[first] / -step[first]))
-        z[first] = 0.0
-    return z, slope
+            block.keep_free(kept)
+        for block, pull in zip(blocks, _expected_pulls(blocks, left), strict=True):
+            step[block.rows] = block.unbounded(left, pull)
+        if not (negative := kept + step < 0.0).any():
+            break
+        kept[negative] = 0.0
+    return np.maximum(kept + step, 0.0) - z
 
 
 def _hessian_times(blocks: list[_Block], step: Floats) -> Floats:

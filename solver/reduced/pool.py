@@ -72,6 +72,9 @@ class Pool:
             functional = model.limits.functional(point.phasors, self.limits[slot : slot + 1])
             self.put(slot, model.gradient(point, functional))
 
+    def by_area(self, limits: Ints) -> list[Ints]:
+        return [limits]
+
     def split(self, d: Floats) -> tuple[Floats, Floats]:
         """A step as each area's rows see it, and what it does to each row through the hubs."""
         return d[None], self._nothing

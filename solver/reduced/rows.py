@@ -14,7 +14,7 @@ UPDATED_FROM_PU, UPDATED_WITHIN_PU = 2e-5, 2e-3
 def admit(
     model: Evaluator, pool: Pool, point: Iterate, first_step: bool = False, batch: int = 1
 ) -> None:
-    """Give rows to the worst broken limits that have none, and to a sample of the rest."""
+    """Give rows to the worst broken limits that have none, and to a sample of the rest, by area."""
     excess = point.excess
     held, unheld = pool.worst(excess)
     # The first step mostly cures those that are less broken than the ones in hand.
@@ -22,10 +22,12 @@ def admit(
     if unheld > floor:
         broken = np.flatnonzero((excess > floor) & ~pool.holds)
         broken = broken[np.argsort(-excess[broken], kind="stable")]
-        half = 3 + batch * (len(point.x) // 60)
-        rest = broken[half:]
-        chosen = np.concatenate([broken[:half], rest[:: max(1, len(rest) // half)][:half]])
-        pool.make(model, point, pool.claim(chosen, excess))
+        areas, chosen = pool.by_area(broken), []
+        half = 3 + batch * (len(point.x) // (60 * len(areas)))
+        for own in areas:
+            rest = own[half:]
+            chosen += [own[:half], rest[:: max(1, len(rest) // half)][:half]]
+        pool.make(model, point, pool.claim(np.concatenate(chosen), excess))
 
 
 def stale_rows(pool: Pool, before: Iterate, after: Iterate) -> Ints:
