@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -150,9 +149,9 @@ class AgentLoop:
         self._positions = reply.setpoints.positions
         late = sent > min(deadline, following)
         limit = budget.iterations if budget.exhausted else NO_LIMIT
-        rejected: Counter[str] = Counter()
-        for rejection in rejections:
-            rejected[rejection.signal] += rejection.elements
+        rejected: dict[str, int] = {}
+        for signal, _, elements, _ in rejections:
+            rejected[signal] = rejected.get(signal, 0) + elements
         self._journal.rejections(rejections)
         self._journal.troubles(reading.troubles)
         self._journal.receipts(self._model.network.inverters.names, accepted)
@@ -172,7 +171,7 @@ class AgentLoop:
         latency_s = sent - min(due, began)
         troubled = any(trouble.kind != "asleep" for trouble in reading.troubles)
         entry = Interval(
-            measurement, skipped, limit, reply, rejected.total(), late, latency_s, troubled
+            measurement, skipped, limit, reply, sum(rejected.values()), late, latency_s, troubled
         )
         self.recorder.add(entry)
         if self._on_interval is not None:

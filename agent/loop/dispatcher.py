@@ -9,6 +9,7 @@ from ...federates.feeder import FeederModel
 from ...federates.inverters import delivered
 from ...federates.signals import Measurement, Setpoints
 from ...solver.driver import Budget
+from ...solver.network import Inverters
 from ..control.controller import Controller
 from ..control.decision import Decision
 from ..record.entries import Reply
@@ -27,6 +28,7 @@ class Dispatcher:
         settings = scenario.control_settings(model)
         self.controller = Controller(model, self.problem, settings)
         self._inverters = model.network.inverters
+        self._exact, self._rounded = (_Ratings(self._inverters, x) for x in (1e-9, ROUND_OFF))
         self._full_sun = np.full(len(self._inverters.kva), np.inf)
         self.fallback = Fallback(
             scenario.safety,
@@ -65,22 +67,27 @@ class Dispatcher:
                 LOG.error("The solver failed: %s: %s", type(error).__name__, error)
                 LOG.debug("Its traceback:", exc_info=True)
             return None
-        if decision.status == "failed" or self._within(decision.setpoints, 1e-9):
+        if decision.status == "failed" or self._exact.hold(decision.setpoints):
             return decision
-        if not self._within(decision.setpoints, ROUND_OFF):
+        if not self._rounded.hold(decision.setpoints):
             return replace(decision, status="failed", slacks=())
         setpoints = decision.setpoints
         p_kw, q_kvar = delivered(self._inverters, setpoints.p_kw, setpoints.q_kvar, self._full_sun)
         return replace(decision, setpoints=replace(setpoints, p_kw=p_kw, q_kvar=q_kvar))
 
-    def _within(self, setpoints: Setpoints, tolerance: float) -> bool:
-        """Whether each setpoint is a number within its inverter's ratings."""
-        ratings, margin = self._inverters, tolerance * (1 + self._inverters.kva)
-        p_kw, q_kvar = setpoints.p_kw, setpoints.q_kvar
-        within = (
-            (p_kw >= -margin)
-            & (np.hypot(p_kw, q_kvar) <= ratings.kva + margin)
-            & (q_kvar <= ratings.inject_kvar + margin)
-            & (-q_kvar <= ratings.absorb_kvar + margin)
-        )
-        return bool(within.all() and np.isfinite(setpoints.generator_kva).all())
+
+class _Ratings:
+    """The inverters' ratings, each widened by a share of its kVA."""
+
+    def __init__(self, inverters: Inverters, tolerance: float) -> None:
+        margin = tolerance * (1 + inverters.kva)
+        self._least_kw, self._most_kva = -margin, inverters.kva + margin
+        self._least_kvar = -inverters.absorb_kvar - margin
+        self._most_kvar = inverters.inject_kvar + margin
+
+    def hold(self, setpoints: Setpoints) -> bool:
+        """Whether each setpoint is a number within them."""
+        p_kw, q_kvar, units_kva = setpoints.p_kw, setpoints.q_kvar, setpoints.generator_kva
+        within = (p_kw >= self._least_kw) & (np.hypot(p_kw, q_kvar) <= self._most_kva)
+        within &= (q_kvar >= self._least_kvar) & (q_kvar <= self._most_kvar)
+        return bool(within.all() and (not len(units_kva) or np.isfinite(units_kva).all()))

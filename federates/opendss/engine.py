@@ -1,5 +1,6 @@
 """The few ways in which an OpenDSS engine is solved and read."""
 
+import cmath
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -77,7 +78,7 @@ def solve_afresh(dss: Engine) -> float | None:
 
 
 def converged(dss: Engine) -> bool:
-    return bool(dss.Solution.Converged() and np.isfinite(volts(dss).sum()))
+    return bool(dss.Solution.Converged()) and cmath.isfinite(np.add.reduce(volts(dss)))
 
 
 def restart(dss: Engine) -> None:
@@ -96,8 +97,8 @@ def rebuild(dss: Engine) -> None:
 
 def volts(dss: Engine) -> Complexes:
     """The node voltages, as a view that is valid until the next call to the engine."""
-    size = 16 * (dss.Circuit.NumNodes() + 1)
-    return np.frombuffer(dss.dss_ffi.buffer(dss.YMatrix.VVector(), size), complex)[1:]
+    size = 16 * (dss.dss_lib.Circuit_Get_NumNodes() + 1)
+    return np.frombuffer(dss.dss_ffi.buffer(dss.YMatrix.VVector(), size), complex, offset=16)
 
 
 def each(collection: Any) -> Iterator[str]:

@@ -41,18 +41,20 @@ class Fleet:
         self._per_pmpp = 1 / np.where(inverters.pmpp_kw > 0, inverters.pmpp_kw, np.inf)
         self._kw, self._kvar = np.full(count, np.nan), np.zeros(count)  # as written
         self._tripped, self._deaf = np.zeros(count, bool), np.zeros(count, bool)
+        self._faulty = False  # whether any is tripped or deaf
         self._factor: Floats | None = None  # None while it is 1 for all
         self._base_v = model.network.nodes.base_v
         self._least_v, self._most_v = (
             branches.law[:, [V_MIN, V_MAX]].T * branches.rated_pu * self._base_v[branches.start]
         )
-        self._has_end = branches.end >= 0
+        self._has_end = (branches.end >= 0).astype(complex)
         self._plain = is_constant_power(branches.law).all() and np.allclose(
             np.bincount(branches.device, branches.share, count), 1.0
         )
 
     def happen(self, action: str, index: int) -> None:
         self._tripped[index], self._deaf[index] = action == "trip", action == "ignore"
+        self._faulty = bool((self._tripped | self._deaf).any())
         if self._settings.volt_var:
             follow_curves(self._model.dss, index, action == "restore")
 
@@ -82,17 +84,22 @@ class Fleet:
         """Find the factor at the solved voltages. True if it is, or just was, other than 1."""
         volts, branches = engine.volts(self._model.dss), self._inverters.branches
         across = np.abs(volts[branches.start] - volts[branches.end] * self._has_end)
+        within = np.count_nonzero((across > self._least_v) & (across <= self._most_v))
         before, self._factor = self._factor, None
-        if not (self._plain and ((across > self._least_v) & (across <= self._most_v)).all()):
+        if not (self._plain and within == len(across)):
             self._factor = voltage_factor(self._inverters, volts / self._base_v)
         return before is not None or self._factor is not None
 
     def _at_rated_voltage(self) -> tuple[Floats, Floats]:
-        available = np.where(self._tripped, 0.0, self._available_kw)
+        available = self._available_kw
+        if self._faulty:
+            available = np.where(self._tripped, 0.0, available)
         if self._setpoints is None or self._settings.volt_var:
             return available, np.zeros(len(available))
-        limit = np.where(self._deaf, np.inf, self._setpoints.p_kw)
-        asked = np.where(self._deaf | self._tripped, 0.0, self._setpoints.q_kvar)
+        limit, asked = self._setpoints.p_kw, self._setpoints.q_kvar
+        if self._faulty:
+            limit = np.where(self._deaf, np.inf, limit)
+            asked = np.where(self._deaf | self._tripped, 0.0, asked)
         power_factor = self._settings.min_power_factor
         if self._factor is None:
             return delivered(self._inverters, limit, asked, available, power_factor)

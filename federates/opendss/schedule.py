@@ -25,6 +25,11 @@ class Schedule:
         self._loads = assign(settings.loads, network.loads.names, blame)
         self._suns = assign(settings.inverters, network.inverters.names, blame)
         self._load_shapes = None if settings.load else read_shapes(dss, dss.Loads)
+        # With no shapes, the demand is a straight line in the multiplier.
+        self._line: tuple[Complexes, Complexes] | None = None
+        if not (self._load_shapes and self._load_shapes.blocks):
+            still, full = (shaped_demand(model.demands, None, 0, m, self._yearly) for m in (0, 1))
+            self._line = still, full - still
         self._sun_shapes = None if settings.irradiance else read_shapes(dss, dss.PVsystems)
         self._heat = read_shapes(dss, dss.PVsystems, temperature=True)
         self._running = np.ones(len(network.inverters.names), bool)
@@ -68,7 +73,11 @@ class Schedule:
 
     def demand_kva(self, time_s: float, multiplier: float) -> Complexes:
         """Of the true loads."""
-        demand = shaped_demand(self._demands, self._load_shapes, time_s, multiplier, self._yearly)
+        if self._line:
+            demand = self._line[0] + multiplier * self._line[1]
+        else:
+            shapes = self._load_shapes
+            demand = shaped_demand(self._demands, shapes, time_s, multiplier, self._yearly)
         if not self._loads.profiles:
             return demand
         factor = self._loads.at(time_s)[: self._count]
