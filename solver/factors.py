@@ -1,7 +1,7 @@
 """The LU factors of an admittance matrix, laid out for the sweeps.
 
 SuperLU chooses the pivots once. A tap or a capacitor changes values but no pattern, so the factors
-of the new matrix are computed on the same pivots, which takes about as long as a few sweeps.
+of the new matrix are computed on the same pivots, and only in the rows that the change reaches.
 """
 
 from copy import copy
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .arrays import Complexes, Ints, Sparse
+from .arrays import Bools, Complexes, Ints, Sparse
 from .compiled import inner, kernel
 from .errors import VoltpursuitError
 from .sweeps import Factors, Indices, solve_factored
@@ -61,22 +61,32 @@ class Factorisation:
         self.factors: Factors = (nodes, ports, steps, both.data[sequence], pivots, (core, *cuts))
         self._pattern: Pattern = (both.indptr.astype(np.uint32), column.astype(np.uint32))
         self._places, self._sequence = places, sequence
+        self._matrix, self._by_row = matrix.tocsr(), both.data
 
     def of(self, matrix: Sparse) -> "Factorisation | None":
         """The factors of another matrix on the same pivots, or None if those do not suit it."""
-        nodes, ports, steps, values, pivots, cuts = self.factors
-        values, pivots, matrix = np.empty_like(values), np.empty_like(pivots), matrix.tocsr()
+        nodes, ports, steps, _, pivots, cuts = self.factors
+        other, matrix, pivots = copy(self), matrix.tocsr(), pivots.copy()
+        other._matrix, other._by_row = matrix, self._by_row.copy()
         starts, columns = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
         rows = starts, columns, np.asarray(matrix.data, complex)
-        if not _refactor(rows, nodes, self._places, self._pattern, values, pivots):
+        stale = _changed_rows(self._matrix, matrix)[nodes[:-1, 0]]
+        if not _refactor(rows, nodes, self._places, self._pattern, stale, other._by_row, pivots):
             return None
-        other = copy(self)
-        other.factors = (nodes, ports, steps, values.take(self._sequence), pivots, cuts)
+        other.factors = (nodes, ports, steps, other._by_row.take(self._sequence), pivots, cuts)
         return other
 
     def solve(self, currents: Complexes) -> Complexes:
         """The state that these currents into the nodes give."""
         return solve_factored(self.factors, np.asarray(currents, complex))
+
+
+def _changed_rows(old: Sparse, new: Sparse) -> Bools:
+    alike = np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)
+    changed = np.full(len(new.indptr) - 1, not alike)
+    if alike:
+        changed[new.indptr.searchsorted((old.data != new.data).nonzero()[0], "right") - 1] = True
+    return changed
 
 
 def _schedule(row: Ints, column: Ints, size: int, core: int) -> tuple[Ints, tuple[int, int, int]]:
@@ -108,28 +118,36 @@ def _refactor(
     nodes: Indices,
     places: Indices,
     pattern: Pattern,
+    stale: Bools,
     values: Complexes,
     pivots: Complexes,
 ) -> bool:
-    """Doolittle's elimination, row by row. False if it leaves the pattern or meets a poor pivot."""
+    """Doolittle's elimination of the stale rows, and of those that they reach.
+
+    False if it leaves the pattern or meets a poor pivot.
+    """
     (matrix_starts, matrix_columns, entries), (starts, columns) = matrix, pattern
     size = len(pivots)
     work, right = np.zeros(size, np.complex128), np.empty(size, np.uint32)
     for row in range(size):
+        right[row] = starts[row]  # where its part of U begins
+        while right[row] < starts[row + 1] and columns[right[row]] < row:
+            stale[row] |= stale[columns[right[row]]]
+            right[row] += 1
+        if not stale[row]:
+            continue
         node, largest = nodes[row, 0], 0.0
         for k in range(matrix_starts[node], matrix_starts[node + 1]):
             work[places[matrix_columns[k], 1]] += entries[k]
             largest = max(largest, _size(entries[k]))
-        right[row] = starts[row]  # where its part of U begins
-        while right[row] < starts[row + 1] and columns[right[row]] < row:
-            earlier = columns[right[row]]
+        for lower in range(starts[row], right[row]):
+            earlier = columns[lower]
             entry, work[earlier] = work[earlier], 0.0
-            values[right[row]] = multiplier = entry * pivots[earlier]
+            values[lower] = multiplier = entry * pivots[earlier]
             if not _size(multiplier) < MOST_MULTIPLIER:
                 return False
             for k in range(right[earlier], starts[earlier + 1]):
                 work[columns[k]] -= entry * values[k]
-            right[row] += 1
         pivot = work[row]
         if not _size(pivot) > 0.0:
             return False

@@ -128,6 +128,8 @@ class FeederSolver:
             least_value(model.regions, point.x, point.x, model.units.ratings)
             surrogate.pool.complementarity_gap(point.excess, 0.0)
             model.flow.at(network)
+            model.units.curtailment(point.x, model.ideal, point.cost_gradient)
+            surrogate.pool.forecast(np.zeros(0, np.int64), point.x)
             model.flow.other_guesses(point.state)
             model.flow.jumps_between(point.state, point.state)
 

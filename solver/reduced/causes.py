@@ -50,12 +50,11 @@ def _cause(model: Evaluator, point: Iterate, limit: Ints) -> Cause:
 
 def charges(model: Evaluator, pool: Pool, point: Iterate) -> tuple[Charge, ...]:
     """The curtailment, shared among the binding limits by ``multiplier * relief in pu``."""
-    given_up = model.uncontrolled() - point.x
-    p = slice(0, 2 * model.units.inverters, 2)
-    most = np.minimum(model.ideal, model.units.ratings)[p]
-    if (curtailed_kw := float((most - point.x[p]).sum())) <= 1e-6 * most.sum():
+    most = np.minimum(model.ideal, model.units.ratings)
+    available_kw, curtailed_kw, _ = model.units.curtailment(point.x, most, point.cost_gradient)
+    if curtailed_kw <= 1e-6 * available_kw:
         return ()
-    slots = np.flatnonzero(pool.y[: pool.size])
+    slots, given_up = pool.y[: pool.size].nonzero()[0], model.uncontrolled() - point.x
     worth = np.maximum(pool.y[slots] * pool.forecast(slots, given_up)[0], 0.0)
     return tuple(
         Charge(*model.limits.name(pool.limits[slots[k]]), curtailed_kw * worth[k] / worth.sum())

@@ -17,6 +17,7 @@ from ..compiled import inner, kernel
 P_LOW, P_HIGH, Q_LOW, Q_HIGH, KVA, Q_PER_P = range(6)
 SOLVED, INFEASIBLE, STALLED = range(3)
 MAX_NEWTON_STEPS = 80
+TILED_UP_TO = 400  # rows, beyond which they leave the cache and BLAS is quicker
 # The two halves of a `Subproblem`, as plain tuples, which numba types quickly:
 Rows: TypeAlias = tuple[Floats, Ints, Floats, Floats]  # rows, spans, excess, softness
 Model: TypeAlias = tuple[Floats, Floats, Floats, Floats]  # regions, centre, gradient, curvature
@@ -255,6 +256,29 @@ def hessian_roots(rows: Floats, working: Ints, factors: Floats) -> Floats:
 
 
 @kernel
+def _gram(roots: Floats) -> Floats:
+    """``roots @ roots.T``. Only one triangle is computed, in tiles of two rows by four."""
+    size, last = len(roots), len(roots) - 1
+    if size > TILED_UP_TO:
+        return np.dot(roots, roots.T)  # type: ignore[no-any-return]
+    gram = np.empty((size, size))
+    for j in range(0, size, 4):
+        k0, k1, k2, k3 = j, min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        r0, r1, r2, r3 = roots[k0], roots[k1], roots[k2], roots[k3]
+        for i in range(j, size, 2):
+            one, other = roots[i], roots[min(i + 1, last)]
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+            for c in range(len(one)):
+                a, b = one[c], other[c]
+                a0, a1, a2, a3 = a0 + a * r0[c], a1 + a * r1[c], a2 + a * r2[c], a3 + a * r3[c]
+                b0, b1, b2, b3 = b0 + b * r0[c], b1 + b * r1[c], b2 + b * r2[c], b3 + b * r3[c]
+            for k, a, b in ((k0, a0, b0), (k1, a1, b1), (k2, a2, b2), (k3, a3, b3)):
+                gram[i, k] = gram[k, i] = a
+                gram[min(i + 1, last), k] = gram[k, min(i + 1, last)] = b
+    return gram
+
+
+@kernel
 def line_search(
     units: Model,
     change: Floats,
@@ -321,7 +345,7 @@ def solve_dual(limits: Rows, y: Floats, units: Model, x: Floats, tolerance: floa
                 norms[i], working[picked] = _squared_norm(limits, i, curvature), i
                 picked += 1
         roots = hessian_roots(rows, working[:picked], factors)
-        gram = np.dot(roots, roots.T)
+        gram = _gram(roots)
         ridge, rise, step = np.empty(picked), np.empty(picked), np.empty(picked)
         for a in range(picked):
             i = working[a]

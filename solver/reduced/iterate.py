@@ -80,7 +80,9 @@ class Evaluator:
         """That share of the sun and no vars, with generators as measured and batteries idle."""
         x, count = sun * self.ideal, self.units.inverters
         x[1::2] = 0.0
-        x.view(complex)[count:] = -self._demand_kva[self.units.devices[count:]] * ~self.units.stores
+        if len(x) > 2 * count:
+            measured = self._demand_kva[self.units.devices[count:]]
+            x.view(complex)[count:] = -measured * ~self.units.stores
         return x
 
     def at(self, x: Floats, guess: Complexes | None, tolerance: float = FLOW_PU) -> Iterate | None:

@@ -48,6 +48,7 @@ class Limits:
         self._standing[2 * self._lines_from :: 2] = LINE_WEIGHT
         if self._source is not None:
             self._standing[-2:] = self._per_kw * problem.import_kw, self._per_kw * problem.export_kw
+        self._standing = np.clip(self._standing, self._ceiling, NO_LIMIT)
         self._standing = self._with(problem.v_min, problem.v_max)
         self.bounds = self._standing  # per limit, what its side's signed magnitude may reach
         self._tap_response: Floats | None = None
@@ -164,12 +165,25 @@ class Limits:
         return broken[order], found
 
     def _with(self, v_min: Floats | None, v_max: Floats | None) -> Floats:
-        bounds, end = self._standing.copy(), 2 * self.probes
-        if v_max is not None:
-            bounds[:end:2] = v_max
-        if v_min is not None:
-            bounds[1:end:2] = -v_min
-        return np.minimum(np.maximum(bounds, self._ceiling, out=bounds), NO_LIMIT, out=bounds)
+        bounds = self._standing.copy()
+        for side, limits in enumerate((v_max, v_min)):
+            if limits is not None:
+                _set_side(side, _each(limits, self.probes), self._ceiling, bounds)
+        return bounds
+
+
+def _each(limits: Floats, probes: int) -> Floats:
+    """One limit for each probe. A kernel would not notice that it has been given another number."""
+    limits = np.ascontiguousarray(limits, float)
+    return limits if limits.shape == (probes,) else np.broadcast_to(limits, probes).copy()
+
+
+@kernel
+def _set_side(side: int, limits: Floats, ceiling: Floats, bounds: Floats) -> None:
+    """The probes' upper (0) or lower (1) bounds. `ceiling` lifts those of dead nodes."""
+    for probe in range(len(limits)):
+        k = 2 * probe + side
+        bounds[k] = min(max((1 - 2 * side) * limits[probe], ceiling[k]), NO_LIMIT)
 
 
 @inner

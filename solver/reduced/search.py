@@ -50,11 +50,13 @@ class Search:
 
     def _dear(self, point: Iterate) -> bool:
         """Whether the last pu at the binding limits took more curtailment than relief may."""
-        model, p = self._model, slice(0, 2 * self._model.units.inverters, 2)
-        curtailed, available = (model.ideal - point.x)[p], model.ideal[p].sum()
-        if (total := curtailed.sum()) <= 1e-3 * available:
+        model = self._model
+        available, curtailed, weighted = model.units.curtailment(
+            point.x, model.ideal, point.cost_gradient
+        )
+        if curtailed <= 1e-3 * available:
             return False
-        per_kw = model.supply_price - point.cost_gradient[p].dot(curtailed) / total
+        per_kw = model.supply_price - weighted / curtailed
         return bool(self.surrogate.pool.y.sum() > model.relief_price * available * per_kw)
 
     def _relieved(self, start: Iterate, gap: float, budget: Budget) -> Outcome[Iterate]:

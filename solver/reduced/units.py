@@ -69,12 +69,13 @@ class Units:
         gradient = np.empty(len(x))
         return _cost(x, ideal, self.quadratic, self.linear, gradient), gradient
 
+    def curtailment(self, x: Floats, ideal: Floats, gradient: Floats) -> tuple[float, float, float]:
+        """The inverters' available kW, the kW curtailed, and those times their cost's gradient."""
+        return _curtailment(self.inverters, x, ideal, gradient)
+
     def drawn_kva(self, demand_kva: Complexes, x: Floats) -> Complexes:
         """What every load and inverter draws at these setpoints."""
-        power = np.empty(len(demand_kva) + self.inverters, complex)
-        power[: len(demand_kva)] = demand_kva
-        _draw(x, self.devices, power)
-        return power
+        return _drawn(np.ascontiguousarray(demand_kva, complex), self.inverters, x, self.devices)
 
     def regions(self, ideal: Floats, conditions: Conditions) -> tuple[Floats, bool]:
         """Each unit's region, with its box drawn tight around it, and whether any can move."""
@@ -121,9 +122,24 @@ def _cost(x: Floats, ideal: Floats, quadratic: Floats, linear: Floats, gradient:
 
 
 @kernel
-def _draw(x: Floats, devices: Ints, power: Complexes) -> None:
+def _curtailment(
+    inverters: int, x: Floats, ideal: Floats, gradient: Floats
+) -> tuple[float, float, float]:
+    available = curtailed = weighted = 0.0
+    for k in range(0, 2 * inverters, 2):
+        available, curtailed = available + ideal[k], curtailed + (ideal[k] - x[k])
+        weighted += gradient[k] * (ideal[k] - x[k])
+    return available, curtailed, weighted
+
+
+@kernel
+def _drawn(demand_kva: Complexes, inverters: int, x: Floats, devices: Ints) -> Complexes:
+    power = np.empty(len(demand_kva) + inverters, np.complex128)
+    for k in range(len(demand_kva)):
+        power[k] = demand_kva[k]
     for j in range(len(devices)):
         power[devices[j]] = -complex(x[2 * j], x[2 * j + 1])
+    return power
 
 
 @kernel
