@@ -62,7 +62,7 @@ def test_a_signal_ends_every_process_and_leaves_a_record(tmp_path, target, numbe
     out = tmp_path / "out"
     with Command("run", write_scenario(tmp_path, **ENDLESS), "--out", out) as run:
         run.sees(lambda: recorded(out) >= 3 and recorded(out, "steps") >= 3)
-        assert len(run.family()) == 4
+        run.sees(lambda: len(run.family()) == 5)  # with the plant that runs without control
         if target == "terminal":
             os.killpg(run.process.pid, number)
         else:
