@@ -3,14 +3,13 @@
 import logging
 import math
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ...federates.feeder import FeederModel, PlantSettings
+from ...federates.feeder import FeederModel
 from ...federates.link import Answer, Tick, clock_time
 from ...federates.mailbox import Instructions
 from ...federates.sensors import Telemetry
@@ -18,7 +17,7 @@ from ...federates.signals import Measurement, Setpoints
 from ..record.plant_ledger import PlantLedger, Step
 from ..record.recorder import Recorder
 from ..scenario import Scenario
-from ..scenario.simulators import open_model, open_plant
+from ..scenario.simulators import open_plant
 from .clock import ticks
 from .fallback import Fallback
 from .repeats import Log, log_line
@@ -38,10 +37,12 @@ class PlantLoop:
         log: Log = log_line,
         model: FeederModel | None = None,
     ) -> None:
-        settings = replace(_settings(scenario, model), volt_var=controller == "volt_var")
+        settings = scenario.plant_settings(model if scenario.plant.model is None else None)
         # Only the agent schedules batteries. Under any other control they keep their own dispatch.
         dispatched = slice(None if controller == "agent" else len(scenario.generator))
-        settings = replace(settings, generators=settings.generators[dispatched])
+        settings = replace(
+            settings, volt_var=controller == "volt_var", generators=settings.generators[dispatched]
+        )
         plant = self._plant = open_plant(scenario.plant_source(), settings)
         self.model, self.ticks = plant.model, ticks(scenario.time)
         self._warn = partial(log, "voltpursuit.plant", logging.WARNING)
@@ -132,14 +133,3 @@ class PlantLoop:
 def _record_failing(warn: Callable[[str], None], trouble: str | None) -> None:
     state = "is being written again" if trouble is None else f"cannot be written: {trouble}"
     warn(f"The plant's record {state}.")
-
-
-def _settings(scenario: Scenario, model: FeederModel | None) -> PlantSettings:
-    """Names in the scenario are checked against the plant's model before the plant starts."""
-    if model is not None and scenario.plant.model is None:
-        return scenario.plant_settings(model)
-    profiles = scenario.profiles
-    if profiles.loads or profiles.inverters or scenario.event or scenario.generator:
-        with closing(open_model(scenario.plant_source())) as own:
-            return scenario.plant_settings(own)
-    return scenario.plant_settings()

@@ -76,8 +76,8 @@ class Profiles(Section):
 
     @property
     def needs_model(self) -> bool:
-        """Whether `play` must know the model's loads."""
-        return self.meters is not None
+        """Whether `play` must know the model's loads and inverters."""
+        return bool(self.meters is not None or self.loads or self.inverters)
 
     def tariff(self, document: Document, time: Time) -> Profile | None:
         if self.price is None:

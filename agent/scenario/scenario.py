@@ -126,8 +126,12 @@ class Scenario(Tables):
         )
 
     def plant_settings(self, model: FeederModel | None = None) -> PlantSettings:
-        """How the plant is driven. This reads the profiles; given a model, it checks names too."""
-        if model is None and (self.profiles.needs_model or self.control.storage):
+        """How the plant is driven. This reads the profiles, and the plant's model if it must.
+
+        Names are checked against that model. Give it, if it is open, to spare reading it again.
+        """
+        named = self.event or self.generator or self.control.storage
+        if model is None and (named or self.profiles.needs_model):
             with closing(open_model(self.plant_source())) as own:
                 return self.plant_settings(own)
         generators = tuple(unit.name for unit in self.generator)
