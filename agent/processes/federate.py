@@ -10,11 +10,11 @@ from pathlib import Path
 
 from ...federates.feeder import FeederModel
 from ...federates.link import FederatedLink, FederationError, PeerLeft, Terms
-from ...federates.sensors import withheld
 from ...federates.signals import Setpoints
 from ..loop.clock import Clock
 from ..scenario import Scenario
 from ..scenario.simulators import open_model
+from ..scenario.terms import agent_terms, federation_terms
 from .session import is_the_end, lasting, recorded
 
 LOG = logging.getLogger("voltpursuit.agent")
@@ -43,8 +43,7 @@ def run_agent(scenario: Scenario, folder: Path, host: Host, warm: bool | Path = 
         agent = AgentLoop(scenario, model, folder, alone=host.alone)
         with recorded(agent.recorder, scenario, agent.leave):
             agent.start(warm)
-            terms = _terms(scenario, scenario.generator_names(model), host)
-            terms = replace(terms, commanded=scenario.commanded(model).controls)
+            terms = agent_terms(scenario, _broker(host), model)
             link = _agent_link(scenario, replace(terms, idle_stop_s=idle_stop_s), model)
             with _released(link, agent.safe_state, scenario):
                 agent.run(link, host.progress)
@@ -60,7 +59,8 @@ def run_plant(scenario: Scenario, folder: Path, host: Host) -> None:
     with closing(PlantLoop(scenario, folder)) as plant:
         link = PlantLink(plant.model, plant.instructions, patience_s)
         with recorded(plant.recorder, scenario, lambda error: link.leave()):
-            plant.recorder.give_notice(link.join(_terms(scenario, plant.generators, host)))
+            terms = federation_terms(scenario, _broker(host), plant.generators)
+            plant.recorder.give_notice(link.join(terms))
             clock = Clock(realtime, scenario.time.start_s)
             for tick in plant.ticks:
                 clock.wait(tick.time_s)
@@ -96,26 +96,11 @@ def _released(link: FederatedLink, safe: Setpoints, scenario: Scenario) -> Itera
             LOG.warning("The safe state could not be sent: the peer may keep the last setpoints.")
 
 
-def _terms(scenario: Scenario, generators: tuple[str, ...], host: Host) -> Terms:
-    federation, realtime, time = scenario.federation, scenario.realtime, scenario.time
-    if realtime.enabled:  # a peer that waits for the wall clock is not stuck
-        timeout_s = federation.timeout_s + time.interval_s / realtime.speed
-        federation = federation.model_copy(update={"timeout_s": timeout_s})
+def _broker(host: Host) -> str:
     # What was loaded so far stays for good; without this a full collection would walk it all,
     # in the middle of some interval.
     gc.freeze()
-    return Terms(
-        scenario.name,
-        host.broker(),
-        federation,
-        time.start_s,
-        time.interval_s,
-        generators,
-        scenario.limits.min_power_factor,
-        withheld(scenario.sensors),
-        forecast_topic=scenario.forecast.topic,
-        schedules_batteries=bool(scenario.control.storage),
-    )
+    return host.broker()
 
 
 def _agent_link(scenario: Scenario, terms: Terms, model: FeederModel) -> FederatedLink:

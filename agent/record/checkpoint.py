@@ -16,7 +16,8 @@ from ..scenario import Scenario
 from .files import read_json
 
 LATEST, AT_START = "checkpoint.npz", "start.npz"
-_KEY = "_fingerprint"
+_KEY, _FORMAT_KEY = "_fingerprint", "_format"
+FORMAT = 1  # also that of a checkpoint with no number
 # Format 1 hashed these keys whatever their values. Any other counts only when it departs from its
 # default, so that adding a key orphans no stored checkpoint.
 _ALWAYS_HASHED = frozenset(
@@ -51,19 +52,20 @@ def _hashed_keys(table: Section) -> dict[str, Any]:
 
 def pack(state: Mapping[str, Any], mark: str) -> bytes:
     buffer = io.BytesIO()
-    arrays: dict[str, Any] = {**state, _KEY: np.array(mark)}
+    arrays: dict[str, Any] = {**state, _KEY: np.array(mark), _FORMAT_KEY: np.array(FORMAT)}
     np.savez(buffer, **arrays)
     return buffer.getvalue()
 
 
 def unpack(path: Path, mark: str) -> State | None:
-    """The state in a file; None if there is none, or if it belongs to another feeder."""
+    """The state in a file; None if there is none, or it is of another feeder or format."""
     try:
         with np.load(path, allow_pickle=False) as file:
             state = dict(file)
     except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile):
         return None
-    return state if str(state.pop(_KEY, "")) == mark else None
+    fits = str(state.pop(_KEY, "")), str(state.pop(_FORMAT_KEY, FORMAT))
+    return state if fits == (mark, str(FORMAT)) else None
 
 
 def predecessor(folder: Path, mark: str) -> tuple[Path, State] | None:

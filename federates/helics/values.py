@@ -54,20 +54,11 @@ class Subscription:
         return bool(lib.helicsInputIsUpdated(self._handle))
 
     @property
-    def updated_s(self) -> float:
-        """The HELICS time at which the last value was taken in."""
-        return float(lib.helicsInputLastUpdateTime(self._handle))
-
-    @property
     def published_type(self) -> str:
         """The type that the publisher declared; empty if there is none. Known once initialized."""
         if not helics.helicsInputGetOption(self._topic, helics.HELICS_HANDLE_OPTION_CONNECTIONS):
             return ""  # HELICS would say "any"
         return str(helics.helicsInputGetPublicationType(self._topic)) or "any"
-
-    @property
-    def published_unit(self) -> str:
-        return str(helics.helicsInputGetInjectionUnits(self._topic))
 
     def announce(self, wanted: bool) -> None:
         """Whether a value that waits here counts towards the federate's next value time."""

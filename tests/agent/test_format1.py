@@ -63,6 +63,16 @@ def test_a_stored_checkpoint_still_fits_its_scenario(source, name):
     assert state["p_kw"] == pytest.approx([400.0, 843.5], abs=2.0)
 
 
+def test_a_checkpoint_of_a_later_format_is_passed_over(tmp_path, monkeypatch):
+    file = tmp_path / checkpoint.LATEST
+    file.write_bytes(checkpoint.pack({"p_kw": 1.0}, "mark"))
+    assert checkpoint.unpack(file, "mark") == {"p_kw": 1.0}
+    with monkeypatch.context() as later:
+        later.setattr(checkpoint, "FORMAT", 2)
+        file.write_bytes(checkpoint.pack({"p_kw": 1.0}, "mark"))
+    assert checkpoint.unpack(file, "mark") is None
+
+
 def test_a_warm_started_run_replays_only_from_its_stored_start(tmp_path):
     assert replay(WARM).same
     cold = shutil.copytree(WARM, tmp_path / "cold", ignore=shutil.ignore_patterns("start.npz"))
