@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...federates.text import aligned
 from ..processes.session import Progress, claimed, share_done
 from ..record.files import to_json, write_file
 from ..record.folder import FORMAT_VERSION, SUMMARY, Run, read_run
@@ -28,7 +29,7 @@ class Comparison:
 
     def to_text(self) -> str:
         summaries = {name: one.summary for name, one in self.runs.items()}
-        lines = totals.aligned(totals.comparison_table(summaries))
+        lines = aligned(totals.comparison_table(summaries))
         report = f"Report: {self.folder / 'report.html'}"
         lines += ["", *totals.comparison_warnings(summaries)]
         return "\n".join([*lines, totals.OUTSIDE, totals.BASELINE, report])

@@ -20,14 +20,6 @@ def label(controller: str) -> str:
     return CONTROLLERS.get(controller, controller)
 
 
-def aligned(table: list[list[str]]) -> list[str]:
-    """A table as lines of text."""
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
-    ]
-
-
 def share(part: float, whole: float) -> str:
     """A percentage that reads as none or all only when it is."""
     if not part or not whole:
