@@ -38,7 +38,6 @@ MODEL_DEVIATIONS = 2.5  # root-mean-square residuals: 99% of Gaussian noise
 WEAK_PU, WEAK_SHARE = 0.025, 0.1  # a bus is weak if the fleet moves it less: in pu, and of the most
 
 # Regulators
-TAP_STEP = 0.00625  # pu: the usual 32 steps over 20%
 STUCK_PU = 0.005  # a regulator that rests this far outside its band is at its stop
 TRIM_SHARES = (1.0, 0.5, 0.2)  # of the margin at the present taps: Q alone may not reach it all
 RESTING = 0.95  # of the half band: nearer to its edge, a regulator may move

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...federates.controls import TAP_STEP
 from ...federates.feeder import FeederModel
 from ...solver.arrays import Complexes, Floats
 from ...solver.flow import PowerFlow
 from ...solver.network import Network
-from .constants import RESTING, STUCK_PU, TAP_STEP
+from .constants import RESTING, STUCK_PU
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...federates.feeder import AddedBattery, FeederModel
+from ...federates.profiles.clock import DAY_S
 from ...federates.profiles.settings import ProfileSource, Quantity
 from ...federates.section import Section
 from ...federates.settings import Share
 from ...solver.batteries import Batteries
 from ...solver.problem import Cost, Generator, Price
-from ..control.storage.settings import DAY_S, FIRST_DAY_RESERVE, StorageSettings
+from ..control.storage.settings import FIRST_DAY_RESERVE, StorageSettings
 from .document import Document, Key
 from .names import Names
 from .profiles import Irradiance, Load, read_sources

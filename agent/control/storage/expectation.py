@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....federates.feeder import FeederModel
+from ....federates.profiles.clock import DAY_S
 from ....federates.series import Profile
 from ....solver.arrays import Bools, Complexes, Floats
-from .settings import DAY_S
 
 BIN_S = 900.0  # of the memory of yesterday
 BINS = round(DAY_S / BIN_S)

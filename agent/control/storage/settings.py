@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ....federates.profiles.clock import DAY_S
 from ....federates.series import Profile
 from ....solver.arrays import Floats, Ints
 from ....solver.horizon.outlook import Shortfall
 from ....solver.problem import Problem
 
-DAY_S = 86400.0
 FIRST_DAY_RESERVE = 0.5
 
 

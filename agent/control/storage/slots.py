@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from ....federates.profiles.clock import DAY_S
 from ....federates.series import Profile
 from ....solver.arrays import Floats
 from .expectation import known_at, within
-from .settings import DAY_S
 
 # Up to each lead time, the length of a slot. A mean hides the peaks that ask for most power.
 SLOTS_S = ((3600.0, 300.0), (4 * 3600.0, 900.0), (DAY_S, 3600.0), (math.inf, 7200.0))
