@@ -44,7 +44,7 @@ class Branches:
         """The matrix C for which ``C @ v`` is the voltage across each branch."""
         return difference_rows(self.start, self.end, np.ones(len(self.start)), nodes)
 
-    def take(self, chosen: Ints) -> "Branches":
+    def take(self, chosen: Ints | Bools) -> "Branches":
         return Branches(*(getattr(self, part.name)[chosen] for part in fields(self)))
 
     def at_constant_power(self) -> "Branches":

@@ -9,6 +9,7 @@ from .arrays import Complexes, Floats
 from .problem import Problem
 
 Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "failed"]
+SOLVED = ("optimal", "feasible")  # those of a point that is within every limit
 Constraint: TypeAlias = Literal[
     "voltage_min",
     "voltage_max",

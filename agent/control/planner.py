@@ -12,7 +12,7 @@ from ...solver.driver import Budget
 from ...solver.opf.fair import solve_fairly
 from ...solver.opf.feeder import Assessment, FeederSolver
 from ...solver.problem import Conditions, Window
-from ...solver.solution import HARM_PU, Slack, Solution, Status
+from ...solver.solution import HARM_PU, SOLVED, Slack, Solution, Status
 from .constants import HEADROOMS, NUDGE, PREDICTION_PU, REPLAN_PU, ROUGH_PU, STEADY_PU, TRIM_SHARES
 from .forecast import Forecast
 from .margins import Margins, narrowed
@@ -128,7 +128,7 @@ class Planner:
             margins = share * self.margins.at(forecast, present=True)
             v_min, v_max, _ = narrowed(forecast, margins)
             trim = self.solver.solve(replace(near, v_min=v_min, v_max=v_max), self.budget)
-            if trim.status in ("optimal", "feasible"):
+            if trim.status in SOLVED:
                 q_kvar = np.where(
                     np.abs(trim.q_kvar - output.q_kvar) > 1e-6, trim.q_kvar, ahead.q_kvar
                 )

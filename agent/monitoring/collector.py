@@ -14,6 +14,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.samples import Sample
 
 from ...federates.signals import MEASUREMENTS
+from ...solver.solution import SOLVED
 from . import advice
 from .state import SOLVE_BUCKETS_S, State
 from .storage import storage_gauges
@@ -119,7 +120,7 @@ class _Collector(Collector):
         yield metric("last_solve_timestamp_seconds", "When a solve last ended.", state.solved_at_s)
         yield metric("stall_limit_seconds", "The longest normal wait for a solve.", state.stall_s)
         if last:
-            feasible = last.status in ("optimal", "feasible")
+            feasible = last.status in SOLVED
             yield metric("feasible", "1 if the last interval met every limit, else 0.", feasible)
             yield metric(
                 "simulation_time_seconds",

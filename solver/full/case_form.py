@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..arrays import Bools, Complexes, Floats
 from ..case import Case, Curve, Piecewise
-from ..solution import Solution, Status
+from ..solution import SOLVED, Solution, Status
 from .qcqp import QCQP, Builder, Forms, Label
 
 # An angle limit is held as a half-plane, which would cut off usable angles beyond this one.
@@ -84,7 +84,7 @@ def case_solution(
         generator_kva=qcqp.dispatch(x) * case.base_mva * 1000,
         voltages=voltages,
         node_voltages=voltages,
-        slacks=() if status in ("optimal", "feasible") else qcqp.slacks(x),
+        slacks=() if status in SOLVED else qcqp.slacks(x),
         stopped_early=stopped_early,
     )
 

@@ -5,17 +5,17 @@ Kirchhoff's law is then linear, and each branch has a balance ``u * conj(i) = po
 """
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..arrays import Bools, Complexes, Floats, Ints, Sparse
+from ..arrays import Complexes, Floats, Ints, Sparse
 from ..flow import branch_power
 from ..network import BASE_KVA, GROUND, Branches, Network
 from ..problem import Conditions, Problem
-from ..solution import Solution, Status
+from ..solution import SOLVED, Solution, Status
 from .qcqp import QCQP, Builder, Forms, Label
 
 LAW_STEP_PU = 1e-6
@@ -25,14 +25,14 @@ def feeder_qcqp(problem: Problem, conditions: Conditions) -> QCQP:
     """Rows: the active, then the reactive balances of `drawing_branches`, then all others."""
     builder, network = Builder(), problem.network
     loads = drawing_branches(problem)
-    inverters = _kept(network.inverters.branches, network.live_branches(network.inverters.branches))
+    inverters = network.inverters.branches.take(network.live_branches(network.inverters.branches))
     index = np.array([generator.load for generator in problem.generators], np.int64)
     unit = np.full(len(network.loads.names), -1)
     unit[index] = np.arange(len(index))
     dispatched = (unit[network.loads.branches.device] >= 0) & network.live_branches(
         network.loads.branches
     )
-    generators = _kept(network.loads.branches, dispatched)
+    generators = network.loads.branches.take(dispatched)
     generators = replace(generators, device=unit[generators.device])
 
     parts = loads, inverters, generators
@@ -79,7 +79,7 @@ def feeder_solution(
         generator_kva=dispatch[count:],
         voltages=problem.network.probes.rows @ voltages,
         node_voltages=voltages,
-        slacks=() if status in ("optimal", "feasible") else qcqp.slacks(x),
+        slacks=() if status in SOLVED else qcqp.slacks(x),
         stopped_early=stopped_early,
     )
 
@@ -90,11 +90,7 @@ def drawing_branches(problem: Problem) -> Branches:
     drawing = np.ones(len(network.loads.names), bool)
     drawing[[generator.load for generator in problem.generators]] = False
     branches = network.loads.branches
-    return _kept(branches, drawing[branches.device] & network.live_branches(branches))
-
-
-def _kept(branches: Branches, kept: Bools) -> Branches:
-    return Branches(*(getattr(branches, field.name)[kept] for field in fields(Branches)))
+    return branches.take(drawing[branches.device] & network.live_branches(branches))
 
 
 def _voltages(

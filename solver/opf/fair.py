@@ -10,12 +10,11 @@ import numpy as np
 from ..driver import FAIR_ITERATIONS, Budget
 from ..problem import Conditions, Window
 from ..reduced.iterate import FEASIBLE_PU
-from ..solution import Solution, failed_solution
+from ..solution import SOLVED, Solution, failed_solution
 from .feeder import FeederSolver
 
 SHARE_STEP = 2e-4  # how finely the common share is found
 TIE_PU = 1e-4  # by which equal shares may enlarge a slack of the plain optimum
-_MET = ("optimal", "feasible")
 
 
 def solve_fairly(
@@ -84,7 +83,7 @@ def _cheapest_share(at: Callable[[float], Solution]) -> float | None:
 
     def cost(share: float) -> float:
         solution = at(share)
-        return 1e30 * (2.0 - share) if solution.status not in _MET else solution.cost
+        return 1e30 * (2.0 - share) if solution.status not in SOLVED else solution.cost
 
     edge = cost(largest)
     if largest < 10 * SHARE_STEP or cost(largest - 10 * SHARE_STEP) >= edge:
@@ -97,11 +96,11 @@ def _largest_share(at: Callable[[float], Solution]) -> float | None:
     """Walk down from the whole until the limits hold, then bisect."""
     broken, met = 1.0, None
     for share in (1.0, 0.97, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.1, 0.0):
-        if at(share).status in _MET:
+        if at(share).status in SOLVED:
             met = share
             break
         broken = share
     while met is not None and broken - met > SHARE_STEP:
         share = 0.5 * (met + broken)
-        met, broken = (met, share) if at(share).status not in _MET else (share, broken)
+        met, broken = (met, share) if at(share).status not in SOLVED else (share, broken)
     return met

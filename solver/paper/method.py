@@ -15,7 +15,7 @@ from ..full.feeder_form import feeder_qcqp, feeder_solution
 from ..full.qcqp import QCQP
 from ..network import BASE_KVA
 from ..problem import Conditions, Problem
-from ..solution import Solution
+from ..solution import SOLVED, Solution
 from .socp import Subproblem
 from .surrogate import Iterate, PaperSurrogate
 
@@ -62,7 +62,7 @@ class PaperFeederSolver:
             high = np.where(true > v_max, np.minimum(high, v_max + plan - true - MARGIN_PU), high)
             tightened = feeder_qcqp(problem, replace(conditions, v_min=low, v_max=high))
             planned, trial = self._attempt(conditions, tightened, qcqp, budget)
-            if trial.status in ("optimal", "feasible"):
+            if trial.status in SOLVED:
                 solution = replace(trial, status="feasible")
         seconds = time.perf_counter() - started
         return replace(solution, iterations=budget.iterations - spent, seconds=seconds)

@@ -17,7 +17,7 @@ from ....federates.text import find_file
 from ....solver.errors import InputError
 from ....solver.network import Network
 from ....solver.problem import Conditions, Problem
-from ....solver.solution import Solution, Status
+from ....solver.solution import SOLVED, Solution, Status
 from .diagnosis import Relaxation, diagnose
 from .text import curing_positions, describe
 
@@ -206,7 +206,7 @@ def _bound_data(lower: "Bound | None", solution: Solution) -> dict[str, Any]:
         return {}
     if lower.note:
         log.warning(lower.note)
-    solved = solution.status in ("optimal", "feasible") and solution.cost != 0
+    solved = solution.status in SOLVED and solution.cost != 0
     gap = (solution.cost - lower.value) / abs(solution.cost) if solved else math.nan
     return {"lower_bound": lower.value, "gap": gap, "infeasibility_proved": lower.infeasible}
 

@@ -11,6 +11,7 @@ from ....solver.arrays import Floats
 from ....solver.opf.feeder import FeederSolver
 from ....solver.positions.search import Case, search_positions
 from ....solver.problem import Conditions, Problem
+from ....solver.solution import SOLVED
 from ...control.positions.terms import Commanded
 from ...control.positions.wear import Wear
 
@@ -56,4 +57,4 @@ def cure(
     solution = FeederSolver(placed.problem).solve(conditions)
     rows = zip(placed.rows, model.state.positions[list(every)], strict=True)
     moves = [row | {"from": before} for row, before in rows if abs(row["position"] - before) > 1e-9]
-    return {"curing_positions": moves if solution.status in ("optimal", "feasible") else []}
+    return {"curing_positions": moves if solution.status in SOLVED else []}

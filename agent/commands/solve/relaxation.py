@@ -11,10 +11,9 @@ from ....solver.arrays import Complexes, Floats, Ints
 from ....solver.case import Case
 from ....solver.driver import Budget
 from ....solver.problem import Conditions, Problem
-from ....solver.solution import Solution
+from ....solver.solution import SOLVED, Solution
 from .diagnosis import Change, Relaxation
 
-SOLVED = ("optimal", "feasible")
 MARGINS = (1.01, 1.5, 4.0)  # times the least change, tried in turn
 CONFIRMING_SUBPROBLEMS = 80
 VOLTAGE_STEP_PU = 0.001
