@@ -7,7 +7,6 @@ own dispatch, so no estimate from the controlled run could stand in for it.
 import contextlib
 import logging
 import math
-import os
 import pickle
 import tempfile
 import threading
@@ -70,7 +69,6 @@ class _Writer:
     def __init__(self, scenario: "Scenario", folder: Path) -> None:
         self._scenario, self._folder = scenario, folder
         self._played: NoControl | None = None
-        self._made_in = os.getpid()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """It has arrived in a process of its own."""
@@ -78,8 +76,6 @@ class _Writer:
         import_without_pandas()
 
     def __call__(self, until_s: float) -> str:
-        if self._played is None and os.getpid() != self._made_in:
-            import_without_pandas()
         from ..record.tables import Parts
 
         try:
