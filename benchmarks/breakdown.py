@@ -15,8 +15,8 @@ from voltpursuit.agent.control.controller import Controller
 from voltpursuit.agent.scenario.simulators import open_model, open_plant
 from voltpursuit.solver.opf.feeder import FeederSolver
 
-from .speed import heading, row
 from .speed_cases import feeder_file, profile_intervals, under_cloud
+from .tables import heading, row
 
 MINUTES, PASSES = 240, 7
 KERNELS = {
@@ -60,7 +60,10 @@ def main() -> None:
         measurements.append(plant.advance(span.start_s + 60 * minute))
         plant.apply(controller.decide(measurements[-1]).setpoints)
     conditions = [interval.conditions for interval in profile_intervals(cloud)]
-    heading("Mean µs.", f"Call, Power flows solved, Whole, {', '.join(KERNELS)}, Python and numpy")
+    heading(
+        "Mean µs.",
+        " | ".join(["Call", "Power flows solved", "Whole", *KERNELS, "Python and numpy"]),
+    )
     with threadpool_limits(1):
         split("Solve", lambda: FeederSolver(problem).solve, conditions)
         split("Decision", lambda: Controller(model, problem, settings).decide, measurements)

@@ -27,7 +27,7 @@ class ReducedSurrogate:
         self._qp, size = qp, len(evaluator.units.ratings)
         self.pool = pool_for(evaluator, reserved_slots(evaluator), whole=qp == "osqp")
         self._network_gradient = np.zeros(size)
-        self._gap = 0.0
+        self._gap, self._adjoint = 0.0, np.zeros(0, complex)
         self._curvature = Curvature(evaluator, self.pool)
         self._resumed: tuple[Ints, Floats] | None = None
         self.adopt(evaluator)
@@ -44,7 +44,9 @@ class ReducedSurrogate:
 
     def adopt(self, evaluator: Evaluator) -> None:
         """Go on with the same feeder at other positions. Its old rows are still near enough."""
-        self._model, self._adjoint = evaluator, np.zeros(evaluator.flow.branch_count, complex)
+        self._model = evaluator
+        if len(self._adjoint) != evaluator.flow.branch_count:
+            self._adjoint = np.zeros(evaluator.flow.branch_count, complex)
 
     def resume(self, limits: Ints, y: Floats) -> None:
         """Start the next solve from these binding limits and their multipliers."""
