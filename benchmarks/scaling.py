@@ -10,6 +10,7 @@ import resource
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -46,18 +47,19 @@ class Times(NamedTuple):
     conflict: float
 
 
-def timed(calls: Sequence[Callable[[], Solution]]) -> tuple[list[Solution], Floats]:
-    solutions, spent = [], []
+def timed(calls: Sequence[Callable[[], Solution]]) -> tuple[list[str], Floats]:
+    """The status and the ms of each. The solutions would fill the memory that is being measured."""
+    statuses, spent = [], []
     for call in calls:
         began = time.process_time()
-        solutions.append(call())
+        statuses.append(call().status)
         spent.append(1000 * (time.process_time() - began))
-    return solutions, np.array(spent)
+    return statuses, np.array(spent)
 
 
 def in_sequence(solver: FeederSolver, given: Sequence[Conditions], status: str) -> Floats:
-    solutions, spent = timed([partial(solver.solve, conditions) for conditions in given])
-    assert {solution.status for solution in solutions} == {status}
+    statuses, spent = timed([partial(solver.solve, conditions) for conditions in given])
+    assert set(statuses) == {status}
     return spent
 
 
@@ -100,6 +102,7 @@ def coupling(solver: FeederSolver, now: Conditions, optimum: Solution) -> str:
 
 def measure(name: str, path: Path, scale: float) -> tuple[Times, str]:
     """Print one row. Returns its times and, for the large feeder, how it is coupled."""
+    threadpool_limits(1)
     noon = at_noon(path)
     model = open_model(noon.feeder_source())
     problem, intervals = (
@@ -110,6 +113,8 @@ def measure(name: str, path: Path, scale: float) -> tuple[Times, str]:
     solver.warm_up()
     warm = in_sequence(solver, given, "optimal")[1:]
     last = solver.solve(given[-1])
+    coupled = coupling(solver, given[-1], last) if name == "large" else ""
+    del solver
     cold = timed([lambda: FeederSolver(problem).solve(given[0])] * COLD_STARTS)[1]
     v_min, v_max = (np.full(len(problem.v_max), pu) for pu in NARROW_BAND)
     narrow = replace(under_cloud(path, 1).problem(model), v_min=v_min, v_max=v_max)
@@ -119,7 +124,6 @@ def measure(name: str, path: Path, scale: float) -> tuple[Times, str]:
     )
     move = tap_move(model, problem, given)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    coupled = coupling(solver, given[-1], last) if name == "large" else ""
     model.close()
     broken_pu = in_opendss(path, [(intervals[-1], last)])[0]
     sizes = problem.network.size, len(problem.network.inverters.kva)
@@ -136,11 +140,14 @@ def main() -> None:
         "Feeder | Nodes | Inverters | Cold | Warm median | 99th percentile | In conflict, first"
         " | In conflict, median | Tap move, in warm solves | Peak MB | Violation in OpenDSS (pu)",
     )
-    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
-        folder = Path(name)
-        measure("ieee123", feeder_file("ieee123", folder), scale)
-        one, _ = measure("ieee8500", feeder_file("ieee8500", folder), scale)
-        many, coupled = measure("large", write_large_feeder(folder), scale)
+    # Each call has a process of its own, and so its own peak of memory.
+    with (
+        tempfile.TemporaryDirectory() as name,
+        ProcessPoolExecutor(1, max_tasks_per_child=1) as own,
+    ):
+        paths = {feeder: feeder_file(feeder, Path(name)) for feeder in ("ieee123", "ieee8500")}
+        paths["large"] = own.submit(write_large_feeder, Path(name)).result()
+        _, (one, _), (many, coupled) = own.map(partial(measure, scale=scale), paths, paths.values())
     row("large / ieee8500", COPIES, COPIES, *(f"{x:.1f}" for x in np.divide(many, one)), "", "", "")
     print(f"\n{coupled}")
 

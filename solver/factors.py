@@ -82,10 +82,12 @@ class Factorisation:
 
 
 def _changed_rows(old: Sparse, new: Sparse) -> Bools:
-    alike = np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)
+    patterns = (old.indptr, new.indptr), (old.indices, new.indices)
+    alike = all(one is other or np.array_equal(one, other) for one, other in patterns)
     changed = np.full(len(new.indptr) - 1, not alike)
     if alike:
-        changed[new.indptr.searchsorted((old.data != new.data).nonzero()[0], "right") - 1] = True
+        entries = (old.data != new.data).nonzero()[0]
+        changed[new.indptr.searchsorted(entries, "right") - 1] = True
     return changed
 
 

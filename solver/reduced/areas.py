@@ -19,7 +19,7 @@ from ..arrays import Bools, Floats, Ints, Sparse
 from ..network import Network
 from ..ordering import bus_graph
 
-LEAST_UNITS = 500  # with fewer, whole rows are as quick
+LEAST_UNITS = 1000  # with fewer, whole rows are quicker as a rule
 AREA_UNITS = 320  # a larger part is split if it can be, and smaller ones are joined up to this
 MOST_HUBS = 4
 LARGEST_SHARE = 0.7  # of the units: an area with more leaves too little to gain
