@@ -231,10 +231,7 @@ class Controller:
             follows = settings.margins and settings.method == "fast"
             self._tap_response = tap_response(self._model, self._positions) if follows else None
             self._margins = Margins(self._solver, self._tap_response)
-        off = np.zeros(len(network.inverters.names))
-        units = Setpoints(off, off, np.zeros(len(problem.generators), complex))
-        idle = self._solver.voltages(np.zeros(len(network.loads.names), complex), units)
-        if idle is None:
+        if (idle := self._solver.unloaded()) is None:
             raise VoltpursuitError("The feeder has no power flow even with every load off.")
         self._feedback.rebase(network, idle.state[:-1], idle.magnitudes[: self._probes])
 

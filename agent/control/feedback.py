@@ -22,14 +22,15 @@ class Feedback:
         self.sums = np.zeros(2)  # of the regression for the gain
         self.residuals = np.zeros(2)  # their mean square, and the samples in it
         self._last = np.full((2, probes), np.nan)
+        self._network: Network | None = None
         self._interpolation: Interpolation | None = None
         self._unmetered: Floats | float = 0.0
-        self._on_the_way = 0.0  # the gain's part of the error at the meters
 
     def rebase(self, network: Network, unloaded: Complexes, unloaded_pu: Floats) -> None:
         """Take the network as it now stands, and its node and probe voltages with no device on."""
+        if self._network is None or network.nodes is not self._network.nodes:
+            self._live = network.live_rows(network.probes.rows)
         self._network, self._nodes, self._unloaded = network, unloaded, unloaded_pu
-        self._live = network.live_rows(network.probes.rows)
 
     @property
     def active(self) -> bool:
@@ -63,9 +64,7 @@ class Feedback:
 
         Near the source, chasing a meter's noise would take the whole sun and then raise an alarm.
         """
-        upstream = self._interpolation.upstream if self._interpolation else 0.0
-        # The meters cannot tell an offset of the source from a part of the error on the way.
-        uncertainty = self.uncertainty_pu() + upstream * self._on_the_way + 1e-12
+        uncertainty = self.uncertainty_pu() + 1e-12
         self._applied = self.bias * np.clip(
             np.abs(self.bias) / uncertainty - 1.0, controllability, 1.0
         )
@@ -105,9 +104,11 @@ class Feedback:
         self.bias += (before - self.gain) * rise
         left = errors - self.gain * rises
         if self._interpolation is None or not self._interpolation.fits(metered, self._live):
+            assert self._network is not None
             self._interpolation = Interpolation(self._network, self._nodes, metered, self._live)
-        self.bias += (1.0 if first else c.SMOOTHING) * (
-            self._interpolation.interpolate(left) - self.bias
-        )
+        spread = self._interpolation.interpolate(left)
+        # Wrong impedances leave an error on the way to the first meters, and none at the source.
+        on_the_way = abs(self.gain) * math.sqrt(rises.dot(rises) / len(rises))
+        spread -= self._interpolation.upstream * spread.clip(-on_the_way, on_the_way)
+        self.bias += (1.0 if first else c.SMOOTHING) * (spread - self.bias)
         self._unmetered = np.where(metered, 0.0, float(left.std()))
-        self._on_the_way = abs(self.gain) * math.sqrt(rises.dot(rises) / len(rises))

@@ -13,12 +13,11 @@ from ...solver.opf.fair import solve_fairly
 from ...solver.opf.feeder import Assessment, FeederSolver
 from ...solver.problem import Conditions, Window
 from ...solver.solution import HARM_PU, SOLVED, Slack, Solution, Status
-from .constants import HEADROOMS, NUDGE, PREDICTION_PU, REPLAN_PU, ROUGH_PU, STEADY_PU, TRIM_SHARES
+from . import constants as c
 from .forecast import Forecast
 from .margins import Margins, narrowed
 from .positions.history import Prospect
-from .preview import Preview, leg
-from .regulators import Taps
+from .preview import Preview
 
 
 class Plan(NamedTuple):
@@ -48,7 +47,7 @@ class Planner:
         for candidate in self._candidates():
             plan = candidate()
             if plan and (point := self.preview.now(self.forecast, plan.solution)):
-                if (shortfall := self._shortfall(point)) < least:
+                if (shortfall := self._shortfall(plan.solution, point)) < least:
                     best, least = (plan, point), shortfall
                 if shortfall <= 0.0:
                     break
@@ -67,27 +66,41 @@ class Planner:
         return self.preview.dimmest_pu(self.forecast, plan)
 
     def _candidates(self) -> list[Callable[[], Plan | None]]:
-        guarded = [self._within_margins, self._for_the_brightest]
+        guarded = [self._within_margins, lambda: self._trimmed(self._optimum)]
         exact = [lambda: self._optimum, self._with_taps_at_rest]
         ordered = exact + guarded if self.forecast.certain else guarded + exact
         return [*ordered, lambda: self._uncontrolled]
 
-    def _shortfall(self, point: Assessment) -> float:
+    def _shortfall(self, plan: Solution, point: Assessment) -> float:
         """By how many pu a plan breaks a limit more than the optimum must, now or once the taps
-        have answered. It is infinite for a plan that does harm."""
+        have answered. It is infinite for a plan that does harm, to a voltage or to the harvest."""
         now, later = point.excess, self.forecast.answered(point)
-        if point.feasible and (later is now or later.max() <= PREDICTION_PU):
+        if self._curtails_needlessly(plan):
+            return np.inf
+        if point.feasible and (later is now or later.max() <= c.PREDICTION_PU):
             return 0.0
-        if free := self._uncontrolled and self.preview.now(self.forecast, self._uncontrolled[0]):
+        if free := self._free:
             allowed = np.maximum(self.forecast.answered(free), 0.0)
             harm = np.maximum(later - allowed, now - np.maximum(allowed, free.excess))
             if harm.max() > HARM_PU:
                 return np.inf
         optimum = self.preview.now(self.forecast, self._optimum.solution)
-        if optimum is None or optimum.excess.max() < STEADY_PU:  # then a margin may raise no alarm
-            return float(np.max(np.maximum(now * (not point.feasible), later - PREDICTION_PU)))
+        if (
+            optimum is None or optimum.excess.max() < c.STEADY_PU
+        ):  # then a margin may raise no alarm
+            return float(np.max(np.maximum(now * (not point.feasible), later - c.PREDICTION_PU)))
         slacks = np.maximum(optimum.excess, 0.0)
-        return float(np.max(np.maximum(now, later) - slacks)) - PREDICTION_PU
+        return float(np.max(np.maximum(now, later) - slacks)) - c.PREDICTION_PU
+
+    def _curtails_needlessly(self, plan: Solution) -> bool:
+        """Whether it gives up more sun than the optimum, while no control would hold the limits."""
+        sun_kw = self.forecast.now.available_kw
+        least_kw = c.NEEDLESS * sun_kw.sum()
+        if np.maximum(sun_kw - plan.p_kw, 0.0).sum() <= least_kw or self._free is None:
+            return False
+        if self.forecast.answered(self._free).max() > c.PREDICTION_PU:
+            return False
+        return bool((self._optimum.solution.p_kw - np.minimum(plan.p_kw, sun_kw)).sum() > least_kw)
 
     def _within_margins(self) -> Plan:
         """For the brightest sun and the margins, made again if its own shade widens them."""
@@ -102,44 +115,41 @@ class Planner:
             v_min, v_max, widest = narrowed(forecast, self.margins.at(forecast))
             if plan.solution.slacks:  # its margins are already cut short
                 return plan
-            if np.maximum(sunny - v_max, v_min - sunny).max() < REPLAN_PU:
+            if np.maximum(sunny - v_max, v_min - sunny).max() < c.REPLAN_PU:
                 break
-        return self._trimmed(plan, forecast.taps) if forecast.taps else plan
+        return self._trimmed(plan) if forecast.taps else plan
 
     def _damping(self, brightest: Conditions) -> Conditions:
         """Prefer to absorb Q, which the power-factor limit cuts in shade: that spares the taps."""
-        forecast, problem = self.forecast, self.solver.problem
-        if not (forecast.taps and problem.min_power_factor):
+        forecast = self.forecast
+        if not (forecast.taps and self.solver.problem.min_power_factor):
             return brightest
-        room_kvar = leg(problem.network.inverters.kva, forecast.high_kw)
+        room_kvar = self.preview.room(forecast.high_kw)
         swing_kw = 0.5 * (forecast.high_kw - forecast.low_kw)
         return replace(brightest, preferred_kvar=-np.minimum(room_kvar, swing_kw))
 
-    def _trimmed(self, plan: Plan, taps: Taps) -> Plan:
+    def _trimmed(self, plan: Plan) -> Plan:
         """The nearest Q that keeps a margin at the present taps too, and calls for no higher."""
-        ahead, forecast = plan.solution, self.forecast
+        ahead, forecast, taps = plan.solution, self.forecast, self.forecast.taps
+        if ahead.status == "failed":
+            return plan
         now, output = forecast.now, self.preview.output(ahead, forecast.now.available_kw)
         window = now.window or Window.open(len(output.p_kw))
         near = replace(
             now, window=replace(window, p_min_kw=output.p_kw, p_max_kw=output.p_kw), optional=True,
-            sensed_band=np.maximum(taps.resting, [-np.inf, np.inf]), preferred_kvar=output.q_kvar,
+            sensed_band=np.maximum(taps.resting, [-np.inf, np.inf]) if taps else None,
+            preferred_kvar=output.q_kvar,
         )  # fmt: skip
-        for share in TRIM_SHARES:
+        for share in c.TRIM_SHARES:
             margins = share * self.margins.at(forecast, present=True)
             v_min, v_max, _ = narrowed(forecast, margins)
             trim = self.solver.solve(replace(near, v_min=v_min, v_max=v_max), self.budget)
             if trim.status in SOLVED:
-                q_kvar = np.where(
-                    np.abs(trim.q_kvar - output.q_kvar) > 1e-6, trim.q_kvar, ahead.q_kvar
-                )
-                p_kw = np.minimum(
-                    ahead.p_kw, leg(self.solver.problem.network.inverters.kva, q_kvar)
-                )
+                moved = np.abs(trim.q_kvar - output.q_kvar) > 1e-6
+                q_kvar = np.where(moved, trim.q_kvar, ahead.q_kvar)
+                p_kw = np.minimum(ahead.p_kw, self.preview.room(q_kvar))
                 return plan._replace(solution=replace(ahead, p_kw=p_kw, q_kvar=q_kvar))
         return plan
-
-    def _for_the_brightest(self) -> Plan:
-        return self._solve(self.forecast.brightest)
 
     @cached_property
     def _optimum(self) -> Plan:
@@ -155,6 +165,11 @@ class Planner:
         solution = self.solver.uncontrolled(self.forecast.now)
         return None if solution is None else Plan(solution)
 
+    @cached_property
+    def _free(self) -> Assessment | None:
+        """The feeder without control."""
+        return self._uncontrolled and self.preview.now(self.forecast, self._uncontrolled.solution)
+
     def _solve(self, conditions: Conditions) -> Plan:
         if not self.fair:
             return Plan(self.solver.solve(conditions, self.budget))
@@ -167,7 +182,7 @@ class Planner:
         unsettled = solution.status == "feasible" or solution.stopped_early
         status: Status = "feasible" if unsettled else "optimal"
         slacks: tuple[Slack, ...] = ()
-        if not point.feasible and (solution.slacks or point.excess.max() > STEADY_PU):
+        if not point.feasible and (solution.slacks or point.excess.max() > c.STEADY_PU):
             output = self.preview.output(solution, now.available_kw)
             status, slacks = "infeasible", self.solver.slacks(now, output, point.state)
         voltages = point.phasors[: len(solution.voltages)]
@@ -185,10 +200,10 @@ class Planner:
             wanted.real.clip(0.0) * np.isfinite(most_kw),
             self.preview.now(self.forecast, planned),
         )
-        for share in *HEADROOMS, NUDGE:
+        for share in *c.HEADROOMS, c.NUDGE:
             asking = replace(planned, generator_kva=planned.generator_kva + share * more_kw)
             after = self.preview.now(self.forecast, asking)
-            if before and after and (after.excess <= before.excess.clip(0.0) + ROUGH_PU).all():
+            if before and after and (after.excess <= before.excess.clip(0.0) + c.ROUGH_PU).all():
                 break
         return plan._replace(solution=asking)
 

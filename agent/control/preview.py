@@ -14,11 +14,6 @@ from .forecast import Forecast
 from .response import Response
 
 
-def leg(kva: Floats, used: Floats) -> Floats:
-    """The kW that a rating leaves beside these kvar, or the reverse."""
-    return np.sqrt(np.maximum(kva**2 - used**2, 0.0))
-
-
 class Preview:
     def __init__(self, solver: FeederSolver, response: Response) -> None:
         self._solver, self._response = solver, response
@@ -27,6 +22,10 @@ class Preview:
     def output(self, plan: Solution, available_kw: Floats) -> Setpoints:
         """What the units give under a plan's setpoints."""
         return Setpoints(*self._response.output(plan, available_kw), plan.generator_kva)
+
+    def room(self, used: Floats) -> Floats:
+        """The kW that each rating leaves beside these kvar, or the reverse."""
+        return np.sqrt(np.maximum(self._solver.problem.network.inverters.kva**2 - used**2, 0.0))
 
     def now(self, forecast: Forecast, plan: Solution) -> Assessment | None:
         return self._under(forecast.now, plan, "now")
@@ -70,8 +69,8 @@ class Preview:
         """Let those that may give `full_kw` follow the first of `suns` that worsens no limit."""
         if (before := self.now(forecast, plan)) is None:
             return plan
-        kva, window = self._solver.problem.network.inverters.kva, forecast.now.window
-        room_kw = leg(kva, plan.q_kvar) * (plan.p_kw >= full_kw - 1e-6)
+        window = forecast.now.window
+        room_kw = self.room(plan.q_kvar) * (plan.p_kw >= full_kw - 1e-6)
         room_kw = room_kw if window is None else np.minimum(room_kw, window.p_max_kw)
         for sun_kw in suns:
             lifted = replace(plan, p_kw=np.maximum(plan.p_kw, np.minimum(sun_kw, room_kw)))
