@@ -119,6 +119,10 @@ class Regulators:
     half_band: Floats  # as a share of the set value
     taps: tuple[str, ...]  # the control that each one moves
     stops: Floats  # (regulators, 2): that tap's least and greatest ratio
+    # If any turns round under reverse power: the current into the side that it senses, and the band
+    # in which it then holds its other side, over the set value. NaN for those that do not.
+    currents: Sparse | None = None
+    reverse_band: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,6 +53,9 @@ class Controller:
         )
         self._preview = Preview(self._solver, self._response)
         self._positions = model.state.positions
+        self._regulated = [
+            model.controls.names.index(tap) for tap in problem.network.regulators.taps
+        ]
         self._generators = Generators(problem.generators, lag)
         self._demand_kva: Complexes | None = None
         self._state: Complexes | None = None
@@ -193,7 +196,8 @@ class Controller:
             now = replace(now, v_min=v_min, v_max=v_max)
             margin_pu = margin_pu + self._settings.margins * feedback.uncertainty_pu()
         if self._tap_response is not None and self._state is not None:
-            taps = working_taps(problem.network, self._tap_response, self._state)
+            ratios = self._positions[self._regulated]
+            taps = working_taps(problem.network, self._tap_response, self._state, ratios)
         return Forecast(now, v_min, v_max, *sun, margin_pu, taps)
 
     def _with_batteries(self, storage: Storage, forecast: Forecast) -> Forecast:

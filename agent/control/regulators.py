@@ -22,6 +22,9 @@ class Taps:
 
     response: Floats  # as `tap_response` gives it
     resting: Floats  # per regulator, the least and the most that it may sense without moving
+    runaway: Floats | None = (
+        None  # (2, probes, regulators): the rise as a reversed one runs down, up
+    )
 
     def settled(self, magnitudes: Floats) -> Floats:
         """The voltages once each regulator has brought what it senses to its set value."""
@@ -31,20 +34,39 @@ class Taps:
     def answer(self, magnitudes: Floats) -> Floats:
         """The rise of each voltage when those regulators do so that are outside their band."""
         sensed = magnitudes[len(self.response) :][: len(self.resting)]
-        moving = (sensed < self.resting[:, 0]) | (sensed > self.resting[:, 1])
-        return np.asarray(self.response @ ((1.0 - sensed) * moving))
+        low, high = sensed < self.resting[:, 0], sensed > self.resting[:, 1]
+        rise: Floats = self.response @ ((1.0 - sensed) * (low | high))
+        if self.runaway is None:
+            return rise
+        return np.asarray(rise + self.runaway[0] @ low + self.runaway[1] @ high)
 
 
-def working_taps(network: Network, response: Floats, state: Complexes) -> Taps | None:
-    """The regulators that will follow a plan, which those at their stop will not."""
-    regulators = network.regulators
-    off = np.abs(np.abs(regulators.rows @ state[:-1]) - 1.0)
-    working = off < regulators.half_band + STUCK_PU
+def working_taps(
+    network: Network, response: Floats, state: Complexes, ratios: Floats
+) -> Taps | None:
+    """The regulators that will follow a plan, which those at their stop will not.
+
+    One that reverse power has turned round regulates its source, which it hardly moves. Once that
+    leaves its band, the tap runs from `ratios` to a stop.
+    """
+    regulators, v = network.regulators, state[:-1]
+    phasors, turned = regulators.rows @ v, np.zeros(len(ratios), bool)
+    middle, half_band = np.ones(len(ratios)), regulators.half_band
+    if regulators.currents is not None and regulators.reverse_band is not None:
+        low, high = ratios * regulators.reverse_band.T
+        turned = np.isfinite(low) & ((phasors * (regulators.currents @ v).conj()).real > 0.0)
+        middle, half_band = np.where(
+            turned, [(high + low) / 2, (high - low) / 2], [middle, half_band]
+        )
+    working = np.abs(np.abs(phasors) - middle) < half_band + STUCK_PU
     if not working.any():
         return None
-    response = response * working
-    half_band = np.where(response.any(axis=0), RESTING * regulators.half_band, np.inf)
-    return Taps(response, 1.0 + np.outer(half_band, [-1.0, 1.0]))
+    response, runaway = response * working, None
+    half_band = np.where(response.any(axis=0), RESTING * half_band, np.inf)
+    if turned.any():
+        runaway = response * (turned * (regulators.stops.T / ratios - 1.0))[:, None]
+        response = response * ~turned
+    return Taps(response, middle[:, None] + np.outer(half_band, [-1.0, 1.0]), runaway)
 
 
 def tap_response(model: FeederModel, positions: Floats) -> Floats | None:

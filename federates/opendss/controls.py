@@ -1,5 +1,6 @@
 """The taps, capacitors and switches of a circuit, and what its regulators sense."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 from ...solver.arrays import Complexes, Floats, Ints
 from ...solver.network import GROUND, Nodes, Regulators
 from ..controls import OPEN_OR_CLOSED, Control, Kind
-from .engine import CONTROLS_OFF, Engine, each, enabled, number, volts
+from .engine import CONTROLS_OFF, Engine, each, enabled, flag, number, volts
 from .grid import PHASES, Element, Grid, sparse_rows
 
 
@@ -133,6 +134,7 @@ class Sensing:
     compensation: complex
     half_band: float
     stops: tuple[float, float]
+    reverse_band: tuple[float, float]  # NaN unless it regulates its source under reverse power
 
 
 def read_sensing(dss: Engine, grid: Grid) -> tuple[Sensing, ...]:
@@ -160,7 +162,11 @@ def read_sensing(dss: Engine, grid: Grid) -> tuple[Sensing, ...]:
         conductor = winding * element.nodes.shape[1] + phase
         Actuator("tap", name, key, control.TapWinding()).read(dss)  # selects the tapped winding
         stops = number(dss, "mintap"), number(dss, "maxtap")
-        settings = compensation / set_v, half_band / set_v, stops
+        control.Name(name)
+        turns = control.IsReversible() and not (flag(dss, "cogen") or flag(dss, "revneutral"))
+        middle, half = control.ReverseVreg() if turns else np.nan, control.ReverseBand() / 2
+        reverse_band = (middle - half) / set_v, (middle + half) / set_v
+        settings = compensation / set_v, half_band / set_v, stops, reverse_band
         found.append(Sensing(name, key, ends[phase], weights, conductor, *settings))
     return tuple(found)
 
@@ -187,9 +193,11 @@ def _winding_ends(dss: Engine, element: Element, winding: int, remote: str, node
 def regulators(
     sensing: tuple[Sensing, ...], elements: Mapping[str, Element], base_v: Floats
 ) -> Regulators:
-    rows = []
+    rows, currents = [], []
+    reversible = any(math.isfinite(sensor.reverse_band[0]) for sensor in sensing)
     for sensor in sensing:
         element = elements[sensor.element]
+        currents.append((element.nodes.ravel(), element.admittance[sensor.conductor]))
         drop = sensor.compensation * element.admittance[sensor.conductor]
         rows.append((np.append(sensor.nodes, element.nodes), np.append(sensor.weights, drop)))
     return Regulators(
@@ -198,4 +206,6 @@ def regulators(
         np.array([sensor.half_band for sensor in sensing]),
         tuple(f"tap.{sensor.element.partition('.')[2]}" for sensor in sensing),
         np.array([sensor.stops for sensor in sensing]).reshape(-1, 2),
+        sparse_rows(currents, base_v) if reversible else None,
+        np.array([sensor.reverse_band for sensor in sensing]) if reversible else None,
     )

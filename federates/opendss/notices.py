@@ -77,11 +77,11 @@ def review(dss: Engine, network: Network, state: Measurement, misrated: Bools) -
         "Without npts before its values a shape has no points, and plays as a constant": [
             f"{kind}.{name}" for kind in ("loadshape", "tshape") for name in _pointless(dss, kind)
         ],
-        "The agent does not foresee reverse or LDC_Z settings of the regulators": [
+        "The agent does not foresee the cogen, revneutral or LDC_Z settings of the regulators": [
             name
             for name in each(dss.RegControls)
             if name in network.regulators.names
-            and (flag(dss, "reversible") or number(dss, "ldc_z"))
+            and (flag(dss, "cogen") or flag(dss, "revneutral") or number(dss, "ldc_z"))
         ],
         "Setpoints take the place of the inverter controls": pv_controls(dss),
     }

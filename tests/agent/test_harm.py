@@ -282,3 +282,19 @@ def test_no_decision_harms_any_voltage_of_a_random_feeder(tmp_path):
 def test_no_solve_outlasts_the_federation_s_timeout(scenario):
     hurried = study(scenario(1.056, YARDS + FARM, 1, federation={"timeout_s": 1e-6}))
     assert [(d.stopped_early, d.iterations) for d in hurried.decisions] == [(True, 0)]
+
+
+def test_a_regulator_under_reverse_power_is_not_sent_to_its_stop(scenario):
+    """It holds its source side, which absorbed Q would take out of its band."""
+    reversible = [
+        line("sub", "mid", 1, 6),
+        REGULATOR[0].replace("[sub out]", "[mid out]"),
+        REGULATOR[1] + " reversible=yes revvreg=123 revband=2 revthreshold=10",
+    ]
+    farm = [line("out", "farm", 9, 1), load("farm", 100), pv("farm", 2000, "kva=2600")]
+    turned = scenario(1.02, reversible + farm, profiles={"irradiance": 1000})
+    free, held = study(turned, "none"), study(turned)
+    assert free.highest_pu.max() > 1.055
+    assert held.highest_pu.max() < 1.051
+    assert held.lowest_pu.min() > 0.99
+    assert held.tap_operations <= 1

@@ -34,5 +34,7 @@ class TakenOver:
             every.half_band[free],
             tuple(compress(every.taps, free)),
             every.stops[free],
+            None if every.currents is None else every.currents[np.flatnonzero(free)],
+            None if every.reverse_band is None else every.reverse_band[free],
         )
         return replace(network, regulators=regulators)
