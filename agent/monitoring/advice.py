@@ -35,9 +35,11 @@ _WHY = {
         "Move its voltage, or give the buses next to it a wider [[limits.band]].",
     ),
     "no_load": (
-        "It is out of band even with no load and no sun.",
-        "Look upstream for a transformer's ratio or tap, a capacitor, the charging of cables, or a"
-        " source at the limit.",
+        "At the present taps and capacitors, it is out of band even with no load and no sun.",
+        "If the agent commands them, they serve another bus or may not move yet: widen the band, or"
+        " ease limits.dwell_s or limits.operations_per_day. Otherwise look upstream for a"
+        " transformer's ratio or tap, a capacitor, the charging of cables, or a source at the"
+        " limit.",
     ),
     "no_inverter": ("The feeder has no inverter to act with.", "Add some with [[pv]] tables."),
     "no_sun": (
