@@ -2,6 +2,9 @@
 
 Positions are ranked as setpoints are. They must harm nobody, then relieve the limits, then be
 cheap, with the price of their steps added.
+
+While a lower limit is broken, they must also keep the upper ones with every unit idle. The interval
+solver judges harm against that state, so it would take their overvoltage as given and trade it.
 """
 
 import importlib
@@ -11,17 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..driver import Budget
 from ..errors import VoltpursuitError
 from ..opf.feeder import FeederSolver
 from ..problem import Conditions, Problem
 from ..reduced.dual import nearest
-from ..reduced.iterate import Iterate
+from ..reduced.iterate import FEASIBLE_PU, Iterate
 from ..reduced.units import interleaved
 from .moves import Moves
 from .program import LinearCase, Proposal, Range, propose, wear_of, worst_by_zone
-from .sensitivity import StepSensitivity, fleet_sensitivity, step_sensitivity, zones
+from .sensitivity import fleet_sensitivity, limit_zones, step_sensitivity, unit_groups
 from .stamps import moved
 
 TRIALS = 12  # positions in one search
@@ -30,10 +33,9 @@ FAR_PU = 0.03  # a move that shifts a voltage further than this only finds the n
 HARM_PU = 3e-4  # by which a limit may seem to get worse, within the error of a trial
 STEP_RELIEF_PU = 5e-4  # what each step must buy at a limit that stays broken
 STAKE_SHARE = 0.1  # of the price of the violations that may come: what a step must win
+IDLE_RISK = 20.0  # times the price, for an overvoltage that the positions make by themselves
 GAP = 2e-4  # of the cost: twice what a warm solve leaves unsettled
 NEGLIGIBLE = 2e-6  # of the feeder's rating: a saving that is not worth a search
-ZONE_PU = 0.004  # limits are of one zone if no step moves them apart by more than this
-MOST_ZONES, MOST_GROUPS = 24, 6  # of limits, and of units; with more the program only slows
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class Case:
     weight: float = 1.0  # the share of the time that it stands for
     margin_pu: Floats | None = None  # per probe: the room to keep inside both limits
     risk: float = 1.0  # the price of breaking a limit here, as a share of the full one
+    idle: bool = False  # no sun, no vars and no battery power; only the upper limits count
 
 
 class Choice(NamedTuple):
@@ -65,14 +68,16 @@ def search_positions(
     cases: Sequence[Case],
     budget: Budget | None = None,
     cold: bool = False,
+    held: Bools | None = None,
 ) -> Choice:
     """The best positions found. The problem's network has the controls at `moves.present`.
 
     `cold` says that they may be far off, where the interval solver would labour to no purpose.
-    Each trial takes one iteration of the budget.
+    `held` is for positions that must last: the probes that have been under their upper limits since
+    the controls were taken over. Each trial takes one iteration of the budget.
     """
     search = _Search(problem, moves, cases)
-    steps = search.run(budget or Budget(), cold)
+    steps = search.run(budget or Budget(), cold, held)
     return Choice(moves.positions(steps), steps, search.trials)
 
 
@@ -93,7 +98,7 @@ def price_of_curtailment(problem: Problem) -> float:
 
 class _Search:
     def __init__(self, problem: Problem, moves: Moves, cases: Sequence[Case]) -> None:
-        self._problem, self._moves, self._cases = problem, moves, cases
+        self._problem, self._moves, self._cases = problem, moves, list(cases)
         self._conditions = [_narrowed(problem, case) for case in cases]
         self._solver = FeederSolver(problem)
         self._at = moves.present  # the positions that the solver has
@@ -107,7 +112,7 @@ class _Search:
         self._price = np.maximum(self._price, 0.005 * self._tolerance)  # no step without a reason
         self.trials = 0
 
-    def run(self, budget: Budget, cold: bool) -> Ints:
+    def run(self, budget: Budget, cold: bool, held: Bools | None) -> Ints:
         stay = np.zeros(len(self._moves.present), np.int64)
         if (start := self._try(stay, None, solve=not cold)) is None:
             return stay
@@ -115,12 +120,14 @@ class _Search:
         self._tolerance = max(self._tolerance, GAP * abs(self._cost(start)))
         self._zone = np.zeros(len(self._ceiling), int)  # until the first sensitivities are known
         self._groups: Ints | None = None
-        self._rows = [np.zeros(len(self._ceiling), bool) for _ in self._cases]
         # Where no positions serve every case, the best are a compromise that shifts with each
         # cloud. A step must then win a share of what is at stake, or the taps would chase it.
         at_risk = zip(self._penalties[1:], start.points[1:], strict=True)
         stake = sum(penalty * max(point.excess.max(), 0.0) for penalty, point in at_risk)
         self._price = self._price + STAKE_SHARE * stake * (not cold)
+        if held is not None:
+            self._guard_upper_limits(start, held)
+        self._rows = [np.zeros(len(self._ceiling), bool) for _ in self._cases]
         best = self._descend(start, budget)
         if best.points[0].feasible or not best.steps.any():
             return best.steps
@@ -130,6 +137,24 @@ class _Search:
         self._move_to(best.steps)
         fewer, self._price = self._descend(best, budget), price
         return min(best, fewer, key=self._cost).steps
+
+    def _guard_upper_limits(self, start: _Trial, held: Bools) -> None:
+        """If a lower limit is broken, add the idle case to the search and to its start."""
+        model, now = self._solver.evaluator, self._cases[0]
+        upper, lower = (slice(side, 2 * len(held), 2) for side in (0, 1))
+        excess, margin = start.points[0].excess, 0.0 if now.margin_pu is None else now.margin_pu
+        if (excess[lower] - margin).max() <= FEASIBLE_PU:
+            return
+        model.enter(now.conditions)
+        if (idle := model.at(model.uncontrolled(0.0), start.points[0].state)) is None:
+            return
+        self._cases.append(Case(now.conditions, 0.0, idle=True))
+        self._conditions.append(now.conditions)
+        self._penalties.append(IDLE_RISK * self._penalty)
+        start.points.append(idle)
+        # To take back such an overvoltage is no harm to the buses that it has lifted.
+        if (held & (np.minimum(excess[upper] - margin, idle.excess[upper]) > HARM_PU)).any():
+            self._ceiling[lower] = np.inf
 
     def _descend(self, start: _Trial, budget: Budget) -> _Trial:
         """Go from trial to trial. One that disappoints halves the length of the next move."""
@@ -173,19 +198,22 @@ class _Search:
             model.enter(conditions)
             guess = near.points[k].state if near else None
             x = nearest(model.regions, model.ideal if setpoints is None else setpoints[k])
+            if idle := self._cases[k].idle:
+                x = model.uncontrolled(0.0)
             try:
                 point = model.at(x, guess) or model.at(nearest(model.regions, 0.0 * x), guess)
             except VoltpursuitError:  # as where a bank's star point is left hanging
                 return None
             if point is None:
                 return None
-            if solve and model.can_move and not _is_ideal(point):
+            if solve and model.can_move and not (idle or _is_ideal(point)):
                 found = self._solver.solve(conditions, Budget(TRIAL_ITERATIONS))
                 model.enter(conditions)
                 x = interleaved(found.p_kw, found.q_kvar, found.generator_kva)
                 point = model.at(x, np.append(found.node_voltages, 0.0)) or point
             points.append(point)
-        return _Trial(steps, points, solve or all(map(_is_ideal, points)))
+        ideal = (c.idle or _is_ideal(point) for c, point in zip(self._cases, points, strict=True))
+        return _Trial(steps, points, solve or all(ideal))
 
     def _move_to(self, steps: Ints) -> None:
         moves = self._moves
@@ -210,34 +238,15 @@ class _Search:
             model.enter(self._conditions[k])
             by_step = step_sensitivity(model, point, self._moves, trial.steps)
             if self._groups is None:
-                self._groups = self._divide(point, by_step)
+                self._zone = limit_zones(point, by_step)
+                self._groups = unit_groups(self._problem, point, by_step)
             ceiling = np.full(len(point.excess), np.inf) if k else self._ceiling
+            model.can_move &= not self._cases[k].idle
             by_fleet = fleet_sensitivity(model, point, self._groups)
             prices = self._cases[k].weight, self._penalties[k]
-            linear.append(
-                LinearCase(point.excess, ceiling, by_step, by_fleet, *prices, self._rows[k])
-            )
+            excess = self._counted(k, point)
+            linear.append(LinearCase(excess, ceiling, by_step, by_fleet, *prices, self._rows[k]))
         return linear
-
-    def _divide(self, point: Iterate, by_step: StepSensitivity) -> Ints:
-        """Put the limits in zones, by how the steps move them. Returns like groups of the units."""
-        self._zone = zone = np.full(len(point.excess), -1)
-        for side in (0, 1):
-            limits = 2 * np.flatnonzero(point.excess[side::2] > -1.0) + side
-            zone[limits] = 2 * zones(by_step.excess[limits], MOST_ZONES, ZONE_PU) + side
-        network, generators = self._problem.network, len(self._problem.generators)
-        branches, count = network.inverters.branches, len(network.inverters.names)
-        groups = np.arange(count)
-        if count > MOST_GROUPS:
-            first = np.unique(branches.device, return_index=True)[1]
-            start, end = branches.start[first], branches.end[first]
-            across = point.state[start] - point.state[end]
-            shifts = np.abs(across + by_step.states[:, start] - by_step.states[:, end])
-            # The angle tells the phases apart where no control does.
-            angle = ZONE_PU * np.exp(2j * np.angle(across))
-            features = np.vstack([shifts - np.abs(across), angle.real, angle.imag]).T
-            groups = zones(features, MOST_GROUPS, 0.1 * ZONE_PU)
-        return np.append(groups, np.full(generators, -1))
 
     def _propose(
         self, here: _Trial, linear: list[LinearCase], reach: float, far_pu: float
@@ -262,10 +271,18 @@ class _Search:
 
     def _violation(self, trial: _Trial) -> float:
         return sum(
-            penalty * worst_by_zone(point.excess, self._zone).sum()
-            for penalty, point in zip(self._penalties, trial.points, strict=True)
+            self._penalties[k] * worst_by_zone(self._counted(k, point), self._zone).sum()
+            for k, point in enumerate(trial.points)
             if not point.feasible
         )
+
+    def _counted(self, k: int, point: Iterate) -> Floats:
+        """A case's excess, with the limits that do not count there far from binding."""
+        if not self._cases[k].idle:
+            return point.excess
+        excess, upper = np.full(len(point.excess), -1.0), slice(0, 2 * len(self._problem.v_max), 2)
+        excess[upper] = point.excess[upper]
+        return excess
 
 
 def _is_ideal(point: Iterate) -> bool:

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Complexes, Floats, Ints
+from ..problem import Problem
 from ..reduced.dual import KVA, P_HIGH, P_LOW, nearest
 from ..reduced.iterate import Evaluator, Iterate
 from .moves import Moves
 
 VOLTAGE_FLOW_PU = 3e-5  # how exact a power flow need be to show a step's voltages
 SUPPLY_FLOW_PU = 3e-7  # and to show its losses, which are a small difference of large powers
+ZONE_PU = 0.004  # limits are of one zone if no step moves them apart by more than this
+MOST_ZONES, MOST_GROUPS = 24, 6  # of limits, and of units; with more the program only slows
 
 
 class StepSensitivity(NamedTuple):
@@ -107,6 +110,32 @@ def _corners(model: Evaluator, point: Iterate) -> Iterator[Floats]:
 
 def _tolerance(model: Evaluator) -> float:
     return VOLTAGE_FLOW_PU if model.supply is None else SUPPLY_FLOW_PU
+
+
+def limit_zones(point: Iterate, by_step: StepSensitivity) -> Ints:
+    """Number the limits by how the steps move them; -1 for those that cannot bind."""
+    zone = np.full(len(point.excess), -1)
+    for side in (0, 1):
+        limits = 2 * np.flatnonzero(point.excess[side::2] > -1.0) + side
+        zone[limits] = 2 * zones(by_step.excess[limits], MOST_ZONES, ZONE_PU) + side
+    return zone
+
+
+def unit_groups(problem: Problem, point: Iterate, by_step: StepSensitivity) -> Ints:
+    """Number the inverters by how the steps move their voltages. The generators are one group."""
+    network, generators = problem.network, len(problem.generators)
+    branches, count = network.inverters.branches, len(network.inverters.names)
+    groups = np.arange(count)
+    if count > MOST_GROUPS:
+        first = np.unique(branches.device, return_index=True)[1]
+        start, end = branches.start[first], branches.end[first]
+        across = point.state[start] - point.state[end]
+        shifts = np.abs(across + by_step.states[:, start] - by_step.states[:, end])
+        # The angle tells the phases apart where no control does.
+        angle = ZONE_PU * np.exp(2j * np.angle(across))
+        features = np.vstack([shifts - np.abs(across), angle.real, angle.imag]).T
+        groups = zones(features, MOST_GROUPS, 0.1 * ZONE_PU)
+    return np.append(groups, np.full(generators, -1))
 
 
 def zones(features: Floats, most: int, alike: float) -> Ints:

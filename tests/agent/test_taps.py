@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from regulated import MODEL, STEP, alarms, commands, played, scenario
+from regulated import EVERYTHING, MODEL, STEP, alarms, commands, played, scenario
 
 from voltpursuit.agent import InputError, compare_controllers, replay, run, solve_file
 from voltpursuit.agent.commands.check import check
@@ -90,6 +90,25 @@ def test_a_passing_cloud_moves_no_tap(tmp_path):
     assert played(tmp_path, cloud, control={}).summary["operations"] > 4
     summary = played(tmp_path, cloud).summary
     assert (summary["operations"], summary["steps_outside"]) == (0, 0)
+
+
+@pytest.mark.parametrize("batteries", [[], [{"bus": "mid", "kw": 500, "kwh": 1000}]])
+def test_taps_that_were_raised_for_a_peak_make_no_overvoltage_as_it_passes(tmp_path, batteries):
+    """No tap serves both the inn beside the regulators and the dairy at the end of a long lane."""
+    lane = "new line.lane bus1=end bus2=far linecode=wire length=12 units=km\n"
+    inn = "new load.inn bus1=out kv=12.47 kw=50\n"
+    model = MODEL.replace("new load.dairy bus1=end", f"{lane}{inn}new load.dairy bus1=far")
+    summary = played(
+        tmp_path,
+        [(0, 1.0, 0), (5, 1.3, 0), (8, 1.3, 0), (28, 1.0, 0)],
+        model.replace("kva=3150 pmpp=3000", "kva=300 pmpp=300"),
+        limits={"min_power_factor": 0},
+        control=EVERYTHING | {"storage": bool(batteries)},
+        battery=batteries,
+    ).summary
+    assert summary["steps_above"] == 0
+    assert 10 < summary["steps_below"] < 20
+    assert summary["operations"] < 20
 
 
 def test_a_dearer_operation_is_made_only_for_a_limit(afternoon, tmp_path):

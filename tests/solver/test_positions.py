@@ -144,6 +144,22 @@ def test_no_bus_is_harmed_to_relieve_another(tmp_path):
     assert abs(after.voltages)[problem.network.probes.served].max() > 1.05 - 1.2 * STEP
 
 
+@pytest.mark.parametrize("held", [True, False])
+def test_an_overvoltage_is_taken_back_at_a_low_buss_cost_only_if_it_is_our_own(tmp_path, held):
+    study, opening = opened(tmp_path, control={"taps": "sub"})
+    with opening as model:
+        state = model.state
+        high = np.append(1 + 13 * STEP, np.ones(len(state.positions) - 1))
+        problem = replace(study.problem(model), network=model.network_at(high))
+        now = Conditions(1.6 * state.demand_kva, 0 * state.available_kw)
+        moves, seen = moves_of(model, [0], high, 0.5), np.full(len(problem.v_max), held)
+        high[0] = search_positions(problem, moves, [Case(now)], held=seen).positions[0]
+        after = FeederSolver(replace(problem, network=model.network_at(high))).solve(now)
+    before = {slack.constraint for slack in FeederSolver(problem).solve(now).slacks}
+    assert before == {"voltage_min", "voltage_max"}
+    assert {slack.constraint for slack in after.slacks} == ({"voltage_min"} if held else before)
+
+
 def test_a_limit_that_no_device_reaches_moves_none(tmp_path):
     band = [{"buses": "grid", "v_min": 1.02}]
     study, opening = opened(tmp_path, limits={"band": band})

@@ -18,6 +18,7 @@ class Shortfall(NamedTuple):
     slack_pu: float = 0.0
     margin_pu: float = 0.0  # by which the worst voltage is inside its margin
     cost_kw: float = 0.0  # in kW of curtailment
+    over_pu: float = 0.0  # the worst overvoltage, which a deeper undervoltage would hide
 
 
 class Review:
@@ -46,14 +47,20 @@ class Review:
         cost_kw = plan.cost / self._kw_price
         if self._open_ended:
             cost_kw = float(np.maximum(now.available_kw - plan.p_kw, 0.0).sum())
-        return Shortfall(slack_pu, lost_pu, cost_kw)
+        over = (slack.per_unit for slack in plan.slacks if slack.constraint == "voltage_max")
+        return Shortfall(slack_pu, lost_pu, cost_kw, next(over, 0.0))
 
     def is_due(self, time_s: float, now: Shortfall, resting: Bools) -> bool:
-        left = self._left = self._left._replace(slack_pu=min(self._left.slack_pu, now.slack_pu))
+        left = self._left = self._left._replace(
+            slack_pu=min(self._left.slack_pu, now.slack_pu),
+            over_pu=min(self._left.over_pu, now.over_pu),
+        )
         self._excess_kwh += max(now.cost_kw - WORSE_COST * left.cost_kw, 0.0) * self._interval_h
         if self.called_for or self._excess_kwh > self._operation_kwh:
             return True
         if now.slack_pu > (left.slack_pu and left.slack_pu + WORSE_PU):
+            return True
+        if now.over_pu > left.over_pu + WORSE_PU:
             return True
         if now.margin_pu > left.margin_pu + 2 * WORSE_PU:
             return True

@@ -16,7 +16,7 @@ from ....solver.positions.moves import Moves
 from ....solver.positions.search import search_positions, warm_up_search
 from ....solver.problem import Problem
 from ....solver.solution import Solution
-from .constants import MEMORY_S
+from .constants import MEMORY_S, WORSE_PU
 from .history import History, Prospect
 from .review import Review, Shortfall
 from .terms import Commanded, Devices
@@ -57,6 +57,7 @@ class Supervisor:
         self._history = History()
         self._measured, self._time_s = model.state.positions, 0.0
         self._postponed = False  # the last decision had no time left for its search
+        self._held = np.zeros(len(problem.v_max), bool)  # probes seen under their upper limits
         warm_up_search()
 
     def observe(self, time_s: float, measured: Floats) -> Floats:
@@ -129,10 +130,14 @@ class Supervisor:
         if all(len(allowed) == 1 for allowed in moves.allowed):
             return np.concatenate(moves.allowed)
         cases = self._history.cases(prospect)
-        return search_positions(prospect.problem, moves, cases, budget, cold).positions
+        return search_positions(prospect.problem, moves, cases, budget, cold, self._held).positions
 
     def _shortfall(self, planner: InverterPlanner[Any], plan: Solution) -> Shortfall:
-        return self._review.shortfall(plan, planner.prospect(), planner.dimmest_pu(plan))
+        prospect = planner.prospect()
+        if not self._held.all():
+            v_max = prospect.problem.v_max if prospect.now.v_max is None else prospect.now.v_max
+            self._held |= np.abs(plan.voltages) < v_max + WORSE_PU
+        return self._review.shortfall(plan, prospect, planner.dimmest_pu(plan))
 
     def _tell(self, positions: Floats) -> None:
         """A device that is late keeps the command that it has."""
