@@ -24,7 +24,6 @@ DEAD_BANDS = 1.12  # the least margin behind a regulator: its dead band, and a l
 BAND_SHARE = 0.3  # of the span between a bus's limits, so that its two margins never meet
 REPLAN_PU = 1e-3  # shade may take this much of a margin before the plan is made again
 NEEDLESS = 1e-3  # of the sun: the most that a margin may cost while no control would do
-KNEE_SHARES = (0.0, 0.5, 1.0)  # of the sun below which Q is cut: where shade is tried
 ROUGH_PU = 3e-5  # the tolerance of a power flow that only sizes a margin
 PREDICTION_PU = 5e-4  # no voltage is foretold better than this under other taps or sun
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -35,10 +35,15 @@ class Forecast:
         least = c.PREDICTION_PU if self.taps else c.STEADY_PU
         return self.high_kw is self.now.available_kw and self.margin_pu.max(initial=0.0) < least
 
-    @property
-    def brightest(self) -> Conditions:
+    def brightest(self, **changes: Any) -> Conditions:
+        """The most sun that may come, once the taps have answered."""
         response = self.taps.response if self.taps else None
-        return replace(self.now, available_kw=self.high_kw, tap_response=response)
+        ahead: dict[str, Any] = {"available_kw": self.high_kw, "tap_response": response}
+        return replace(self.now, **ahead | changes)
+
+    def within(self, margins: Floats) -> dict[str, Any]:
+        """The limits inside their upper and lower margins, as keys of `Conditions`."""
+        return {"v_min": self.v_min + margins[1], "v_max": self.v_max - margins[0]}
 
     def answered(self, point: Assessment) -> Floats:
         """Each limit's excess, once the regulators that are out of band have moved."""

@@ -37,25 +37,20 @@ class Margins:
         if tap_response is not None:
             self._regulated = _range_pu(rises[:, :probes] - rises[:, probes:] @ tap_response.T)
             self._dead_band = np.abs(tap_response) @ network.regulators.half_band
-        self._widest = c.BAND_SHARE * (problem.v_max - problem.v_min)
+        limited = np.isfinite([problem.v_max, problem.v_min])
+        self._widest = np.where(limited, c.BAND_SHARE * (problem.v_max - problem.v_min), 0.0)
         self.shade = np.zeros((2, probes))  # how far above and below the last plan shade went
 
     def at(self, forecast: Forecast, present: bool = False) -> Floats:
         """The upper and the lower margins in pu; if `present`, for this sun and these taps."""
         sun = min(max(float(self._per_kw.dot(forecast.high_kw)), self._least_sun), 1.0)
-        wanted = forecast.margin_pu + self.shade * (not present)
+        wanted = forecast.margin_pu if present else forecast.margin_pu + self.shade
         if present or forecast.taps is None:
             return np.minimum(wanted, np.minimum(c.MARGIN_SHARE * sun * self._range, self._widest))
         range_pu = sun * self._regulated
         capped = np.minimum(wanted + self._dead_band, c.REGULATED_SHARE * range_pu)
         floor = np.minimum(c.DEAD_BANDS * self._dead_band, c.DEAD_BAND_SHARE * range_pu)
         return np.minimum(np.maximum(capped, floor), self._widest)
-
-
-def narrowed(forecast: Forecast, margins: Floats) -> tuple[Floats, Floats, float]:
-    """The limits inside their upper and lower margins, and the widest margin of any limit."""
-    widest = margins.max(initial=0.0, where=np.isfinite([forecast.v_max, forecast.v_min]))
-    return forecast.v_min + margins[1], forecast.v_max - margins[0], float(widest)
 
 
 def _range_pu(rises: Floats) -> Floats:

@@ -15,7 +15,7 @@ from ...solver.problem import Conditions, Window
 from ...solver.solution import HARM_PU, SOLVED, Slack, Solution, Status
 from . import constants as c
 from .forecast import Forecast
-from .margins import Margins, narrowed
+from .margins import Margins
 from .positions.history import Prospect
 from .preview import Preview
 
@@ -104,29 +104,29 @@ class Planner:
 
     def _within_margins(self) -> Plan:
         """For the brightest sun and the margins, made again if its own shade widens them."""
-        forecast, brightest = self.forecast, self._damping(self.forecast.brightest)
-        v_min, v_max, widest = narrowed(forecast, self.margins.at(forecast))
+        forecast, margins = self.forecast, self.margins.at(self.forecast)
         for _ in range(2):
-            plan = self._solve(replace(brightest, v_min=v_min, v_max=v_max, narrowed=True))
-            plan = Plan(plan.solution, widest, plan.fairness_kw)
-            if plan.solution.status == "failed":
+            terms = forecast.within(margins) | {"preferred_kvar": self._damping_kvar()}
+            solution, _, fairness_kw = self._solve(forecast.brightest(narrowed=True, **terms))
+            plan = Plan(solution, float(margins.max(initial=0.0)), fairness_kw)
+            if solution.status == "failed":
                 return plan
-            sunny, self.margins.shade = self.preview.shade(forecast, plan.solution)
-            v_min, v_max, widest = narrowed(forecast, self.margins.at(forecast))
-            if plan.solution.slacks:  # its margins are already cut short
+            sunny, self.margins.shade = self.preview.shade(forecast, solution)
+            if solution.slacks:  # its margins are already cut short
                 return plan
-            if np.maximum(sunny - v_max, v_min - sunny).max() < c.REPLAN_PU:
+            margins = self.margins.at(forecast)
+            room = np.array([forecast.v_max - sunny, sunny - forecast.v_min])
+            if (margins - room).max() < c.REPLAN_PU:
                 break
         return self._trimmed(plan) if forecast.taps else plan
 
-    def _damping(self, brightest: Conditions) -> Conditions:
+    def _damping_kvar(self) -> Floats | None:
         """Prefer to absorb Q, which the power-factor limit cuts in shade: that spares the taps."""
         forecast = self.forecast
         if not (forecast.taps and self.solver.problem.min_power_factor):
-            return brightest
-        room_kvar = self.preview.room(forecast.high_kw)
+            return None
         swing_kw = 0.5 * (forecast.high_kw - forecast.low_kw)
-        return replace(brightest, preferred_kvar=-np.minimum(room_kvar, swing_kw))
+        return -np.minimum(self.preview.room(forecast.high_kw), swing_kw)
 
     def _trimmed(self, plan: Plan) -> Plan:
         """The nearest Q that keeps a margin at the present taps too, and calls for no higher."""
@@ -141,9 +141,8 @@ class Planner:
             preferred_kvar=output.q_kvar,
         )  # fmt: skip
         for share in c.TRIM_SHARES:
-            margins = share * self.margins.at(forecast, present=True)
-            v_min, v_max, _ = narrowed(forecast, margins)
-            trim = self.solver.solve(replace(near, v_min=v_min, v_max=v_max), self.budget)
+            limits = forecast.within(share * self.margins.at(forecast, present=True))
+            trim = self.solver.solve(replace(near, **limits), self.budget)
             if trim.status in SOLVED:
                 moved = np.abs(trim.q_kvar - output.q_kvar) > 1e-6
                 q_kvar = np.where(moved, trim.q_kvar, ahead.q_kvar)

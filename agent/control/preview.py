@@ -9,7 +9,7 @@ from ...solver.arrays import Complexes, Floats
 from ...solver.opf.feeder import Assessment, FeederSolver
 from ...solver.problem import Conditions
 from ...solver.solution import Solution
-from .constants import KNEE_SHARES, PREDICTION_PU, ROUGH_PU
+from .constants import PREDICTION_PU, ROUGH_PU
 from .forecast import Forecast
 from .response import Response
 
@@ -43,16 +43,16 @@ class Preview:
             sensed = np.abs(problem.network.regulators.rows @ plan.node_voltages)
             sunny = taps.settled(np.concatenate([sunny, sensed]))
         knee_kw = np.abs(plan.q_kvar) / max(problem.q_per_p, 1e-9)
-        shares = KNEE_SHARES if np.count_nonzero(knee_kw > forecast.low_kw) else KNEE_SHARES[:1]
-        for level, share in enumerate(shares):
-            output = self.output(plan, np.maximum(share * knee_kw, forecast.low_kw))
-            guess = self._states.pop(level, None)
+        suns = [forecast.low_kw]
+        if np.count_nonzero(knee_kw > forecast.low_kw):
+            suns.append(np.maximum(knee_kw, forecast.low_kw))
+        for level, sun_kw in enumerate(suns):
+            output, guess = self.output(plan, sun_kw), self._states.pop(level, None)
             if dim := self._solver.voltages(forecast.now.demand_kva, output, guess, ROUGH_PU):
-                self._states[level] = dim.state
-                rise = (
-                    taps.settled(dim.magnitudes) if taps else dim.magnitudes[: len(sunny)]
-                ) - sunny
-                shade = np.maximum(shade, [rise, -rise])
+                self._states[level], dim_pu = dim.state, dim.magnitudes
+                rise = (taps.settled(dim_pu) if taps else dim_pu[: len(sunny)]) - sunny
+                np.maximum(shade[0], rise, out=shade[0])
+                np.maximum(shade[1], -rise, out=shade[1])
         return sunny, shade
 
     def dimmest_pu(self, forecast: Forecast, plan: Solution) -> Floats | None:
@@ -74,7 +74,7 @@ class Preview:
         room_kw = room_kw if window is None else np.minimum(room_kw, window.p_max_kw)
         for sun_kw in suns:
             lifted = replace(plan, p_kw=np.maximum(plan.p_kw, np.minimum(sun_kw, room_kw)))
-            after = self._under(replace(forecast.brightest, available_kw=sun_kw), lifted, "bright")
+            after = self._under(forecast.brightest(available_kw=sun_kw), lifted, "bright")
             allowed = np.maximum(before.excess, 0.0) + PREDICTION_PU * (sun_kw is forecast.high_kw)
             if after and (after.excess <= allowed + ROUGH_PU).all():
                 return lifted
