@@ -4,6 +4,9 @@ The Hessian is then a dense block for each area, plus a term of low rank that jo
 blocks are ever formed.
 """
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 from scipy.linalg.lapack import dpotrs, dtrtrs
 
@@ -23,6 +26,7 @@ from .dual import (
 )
 
 MOST_ROUNDS = 12  # over the blocks, in one Newton step
+ALL_ROUNDS = 160  # in one subproblem, so that no step long outlasts a deadline
 MOST_DROPS = 8  # times that negative multipliers are dropped in one round
 ROUND_ERROR = 0.02  # the share of the dual's slope that a Newton step may leave
 
@@ -86,6 +90,7 @@ def solve_coupled(
     ceiling, factors = _cost_ceiling(matrix, limits, y, units), np.empty((len(regions), 3))
     value = respond(regions, centre, gradient, curvature, x, factors)
     damping, norms = 1e-9, np.zeros(len(y))  # a row has its norm once it is in the working set
+    rounds = iter(range(ALL_ROUNDS))
     for _ in range(MAX_NEWTON_STEPS):
         slope = excess + matrix.times(x - centre) - softness * y
         if (residual := _residual(y, slope)) <= tolerance:
@@ -96,7 +101,7 @@ def solve_coupled(
         norms[joining] = matrix.squared_norms(joining, curvature)
         blocks = _blocks(matrix, norms > 0.0, factors, softness + damping * norms)
         rise = np.where(norms > 0.0, slope, 0.0)
-        step = _newton_step(blocks, y, rise, 0.25 * tolerance, ROUND_ERROR * residual)
+        step = _newton_step(blocks, y, rise, (0.25 * tolerance, ROUND_ERROR * residual), rounds)
         if not (gain := float(step @ slope)) > 0.0:
             return STALLED
         dual = value, gain, float(step @ (excess - softness * y)), float(softness @ step**2)
@@ -142,15 +147,19 @@ def _blocks(matrix: AreaRows, working: Bools, factors: Floats, ridge: Floats) ->
 
 
 def _newton_step(
-    blocks: list[_Block], y: Floats, slope: Floats, tolerance: float, enough: float
+    blocks: list[_Block],
+    y: Floats,
+    slope: Floats,
+    errors: tuple[float, float],
+    rounds: Iterator[int],
 ) -> Floats:
     """The step to the top of the dual's quadratic model, with the multipliers kept positive.
 
     The blocks move in turn, which always gains but is slow where they are tied closely. So they
     then move together, in one way and, if that overshoots, in another.
     """
-    z, enough = y, max(tolerance, enough)
-    for _ in range(MOST_ROUNDS):
+    z, tolerance, enough = y, errors[0], max(errors)
+    for _ in islice(rounds, MOST_ROUNDS):
         z, slope, t = _along(blocks, z, slope, _in_turn(blocks, z, slope, tolerance), whole=True)
         if _residual(z, slope) <= enough:
             break
