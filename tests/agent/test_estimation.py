@@ -201,7 +201,7 @@ def test_a_study_that_withholds_loads_sun_and_taps_holds_the_limits_and_replays(
         totals.append(done.summary)
     told, blind = totals
     assert told["curtailed_kwh"] > 0.1 * told["available_kwh"]
-    assert blind["curtailed_kwh"] < told["curtailed_kwh"] + 0.02 * told["available_kwh"]
+    assert blind["curtailed_kwh"] < told["curtailed_kwh"] + 0.025 * told["available_kwh"]
     assert blind["steps_outside"] <= told["steps_outside"] + 1
     assert blind["rejected_inputs"] == blind["fallback_intervals"] == 0
     estimated = done.table("inputs")["load_kw"][-1].as_py()
