@@ -33,7 +33,7 @@ def runs(folder: Path) -> Iterator[tuple[str, Scenario]]:
     commanded = {"control": {"taps": True, "capacitors": True}}
     yield "IEEE 8500, cloud, taps commanded", shared_scenario("ieee8500_hour", CLOUD, commanded)
     yield "IEEE 123, cloud, taps free", shared_scenario("ieee123_regulated", EVERY_MINUTE)
-    yield "IEEE 123, cloud, taps commanded", shared_scenario("ieee123_taps", EVERY_MINUTE)
+    yield "IEEE 34, cloud, taps commanded", shared_scenario("ieee34_taps")
     yield "IEEE 37, a day", shared_scenario("ieee37_day")
     yield "IEEE 37, a day with batteries", shared_scenario("ieee37_storage")
 
