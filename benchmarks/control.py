@@ -4,6 +4,7 @@ Run it with `python -m benchmarks.control [WORD]`; a word picks the studies that
 their name.
 """
 
+import logging
 import sys
 
 import numpy as np
@@ -36,6 +37,7 @@ STUDIES = {
 
 
 def main(word: str = "") -> None:
+    logging.disable(logging.WARNING)
     print(
         "| Study | Steps | Outside, uncontrolled | Outside | Lowest | Highest | Curtailed", end=""
     )
