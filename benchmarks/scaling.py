@@ -20,6 +20,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voltpursuit.agent.scenario.simulators import open_model
+from voltpursuit.federates.controls import TAP_STEP
 from voltpursuit.federates.feeder import FeederModel
 from voltpursuit.federates.signals import Setpoints
 from voltpursuit.solver.arrays import Floats
@@ -34,7 +35,6 @@ from .tables import heading, row
 
 INTERVALS, IN_CONFLICT, COLD_STARTS = 100, 12, 3
 NARROW_BAND = 1.0, 1.02  # pu, which no setpoints can hold
-TAP_STEP = 0.00625
 
 
 class Times(NamedTuple):

@@ -63,6 +63,10 @@ class Controls(tuple[Control, ...]):
     def names(self) -> tuple[str, ...]:
         return tuple(control.name for control in self)
 
+    def indices(self, names: tuple[str, ...]) -> Ints:
+        """Where these controls are in a vector of positions."""
+        return np.array(list(map(self.names.index, names)), np.int64)
+
     def of_kind(self, kind: Kind) -> Bools:
         return np.array([control.kind == kind for control in self], bool)
 

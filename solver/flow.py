@@ -259,7 +259,7 @@ def mismatch_mva(network: Network, v: Complexes, demand_kva: Complexes, pv_kva: 
 def _energised_part(network: Network) -> tuple[Sparse, Complexes]:
     """The admittance and the source's currents, with each dead node cut off and held at zero."""
     energised, matrix, supply = network.nodes.energised, network.admittance, network.source.current
-    if np.count_nonzero(energised) == len(energised):
+    if energised.all():
         return matrix, supply
     live = sp.diags_array(energised.astype(float))
     matrix = live @ matrix @ live + (sp.eye_array(network.size) - live)

@@ -53,9 +53,7 @@ class Controller:
         )
         self._preview = Preview(self._solver, self._response)
         self._positions = model.state.positions
-        self._regulated = [
-            model.controls.names.index(tap) for tap in problem.network.regulators.taps
-        ]
+        self._regulated = model.controls.indices(problem.network.regulators.taps)
         self._generators = Generators(problem.generators, lag)
         self._demand_kva: Complexes | None = None
         self._state: Complexes | None = None
@@ -229,7 +227,8 @@ class Controller:
             self._state = None
             self._response.energised = network.live_devices(network.inverters)
             limited = np.isfinite(problem.v_min) | np.isfinite(problem.v_max)
-            self._limited = np.flatnonzero(limited & network.live_rows(network.probes.rows))
+            self._live = network.live_rows(network.probes.rows)
+            self._limited = np.flatnonzero(limited & self._live)
             lost = self._model.network.nodes.energised & ~network.nodes.energised
             self._de_energised = tuple(dict.fromkeys(compress(network.nodes.bus, lost)))
             follows = settings.margins and settings.method == "fast"
@@ -237,7 +236,7 @@ class Controller:
             self._margins = Margins(self._solver, self._tap_response)
         if (idle := self._solver.unloaded()) is None:
             raise VoltpursuitError("The feeder has no power flow even with every load off.")
-        self._feedback.rebase(network, idle.state[:-1], idle.magnitudes[: self._probes])
+        self._feedback.rebase(network, self._live, idle.state[:-1], idle.magnitudes[: self._probes])
 
     def _available_kw(self, measurement: Measurement) -> Floats:
         available_kw = measurement.available_kw

@@ -22,15 +22,15 @@ class Feedback:
         self.sums = np.zeros(2)  # of the regression for the gain
         self.residuals = np.zeros(2)  # their mean square, and the samples in it
         self._last = np.full((2, probes), np.nan)
-        self._network: Network | None = None
         self._interpolation: Interpolation | None = None
         self._unmetered: Floats | float = 0.0
 
-    def rebase(self, network: Network, unloaded: Complexes, unloaded_pu: Floats) -> None:
-        """Take the network as it now stands, and its node and probe voltages with no device on."""
-        if self._network is None or network.nodes is not self._network.nodes:
-            self._live = network.live_rows(network.probes.rows)
-        self._network, self._nodes, self._unloaded = network, unloaded, unloaded_pu
+    def rebase(
+        self, network: Network, live: Bools, unloaded: Complexes, unloaded_pu: Floats
+    ) -> None:
+        """Take the network, its live probes, and its node and probe voltages with no device on."""
+        self._network, self._live = network, live
+        self._nodes, self._unloaded = unloaded, unloaded_pu
 
     @property
     def active(self) -> bool:
@@ -104,7 +104,6 @@ class Feedback:
         self.bias += (before - self.gain) * rise
         left = errors - self.gain * rises
         if self._interpolation is None or not self._interpolation.fits(metered, self._live):
-            assert self._network is not None
             self._interpolation = Interpolation(self._network, self._nodes, metered, self._live)
         spread = self._interpolation.interpolate(left)
         # Wrong impedances leave an error on the way to the first meters, and none at the source.

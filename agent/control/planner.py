@@ -74,9 +74,9 @@ class Planner:
     def _shortfall(self, plan: Solution, point: Assessment) -> float:
         """By how many pu a plan breaks a limit more than the optimum must, now or once the taps
         have answered. It is infinite for a plan that does harm, to a voltage or to the harvest."""
-        now, later = point.excess, self.forecast.answered(point)
         if self._curtails_needlessly(plan):
             return np.inf
+        now, later = point.excess, self.forecast.answered(point)
         if point.feasible and (later is now or later.max() <= c.PREDICTION_PU):
             return 0.0
         if free := self._free:
@@ -85,15 +85,14 @@ class Planner:
             if harm.max() > HARM_PU:
                 return np.inf
         optimum = self.preview.now(self.forecast, self._optimum.solution)
-        if (
-            optimum is None or optimum.excess.max() < c.STEADY_PU
-        ):  # then a margin may raise no alarm
+        if optimum is None or optimum.excess.max() < c.STEADY_PU:
+            # The limits can be held, so a margin may raise no alarm.
             return float(np.max(np.maximum(now * (not point.feasible), later - c.PREDICTION_PU)))
         slacks = np.maximum(optimum.excess, 0.0)
         return float(np.max(np.maximum(now, later) - slacks)) - c.PREDICTION_PU
 
     def _curtails_needlessly(self, plan: Solution) -> bool:
-        """Whether it gives up more sun than the optimum, while no control would hold the limits."""
+        """Whether it gives up more sun than the optimum, though the limits hold uncontrolled."""
         sun_kw = self.forecast.now.available_kw
         least_kw = c.NEEDLESS * sun_kw.sum()
         if np.maximum(sun_kw - plan.p_kw, 0.0).sum() <= least_kw or self._free is None:
@@ -105,9 +104,12 @@ class Planner:
     def _within_margins(self) -> Plan:
         """For the brightest sun and the margins, made again if its own shade widens them."""
         forecast, margins = self.forecast, self.margins.at(self.forecast)
+        kvar = self._damping_kvar()
         for _ in range(2):
-            terms = forecast.within(margins) | {"preferred_kvar": self._damping_kvar()}
-            solution, _, fairness_kw = self._solve(forecast.brightest(narrowed=True, **terms))
+            ahead = forecast.brightest(
+                narrowed=True, preferred_kvar=kvar, **forecast.within(margins)
+            )
+            solution, _, fairness_kw = self._solve(ahead)
             plan = Plan(solution, float(margins.max(initial=0.0)), fairness_kw)
             if solution.status == "failed":
                 return plan
@@ -140,9 +142,9 @@ class Planner:
             sensed_band=np.maximum(taps.resting, [-np.inf, np.inf]) if taps else None,
             preferred_kvar=output.q_kvar,
         )  # fmt: skip
+        margins = self.margins.at(forecast, present=True)
         for share in c.TRIM_SHARES:
-            limits = forecast.within(share * self.margins.at(forecast, present=True))
-            trim = self.solver.solve(replace(near, **limits), self.budget)
+            trim = self.solver.solve(replace(near, **forecast.within(share * margins)), self.budget)
             if trim.status in SOLVED:
                 moved = np.abs(trim.q_kvar - output.q_kvar) > 1e-6
                 q_kvar = np.where(moved, trim.q_kvar, ahead.q_kvar)

@@ -113,7 +113,7 @@ class PlantLoop:
         return answer is not None or (self._stage == "safe" and before != "safe")
 
     def _watch(self, state: Measurement) -> None:
-        solved = bool(np.count_nonzero(np.isnan(state.voltage_pu)) < len(state.voltage_pu))
+        solved = not np.isnan(state.voltage_pu).all()
         if solved != self._solved:
             found = "a power flow again" if solved else "no power flow"
             self._warn(f"The simulator finds {found} at {clock_time(state.time_s)}.")

@@ -36,7 +36,7 @@ def test_feedback_finds_a_gain_and_a_bias_that_carry_over_to_another_load(small,
     model, _ = small
     nodes, unloaded = magnitudes(model, 0.0)
     feedback = Feedback(len(unloaded))
-    feedback.rebase(model.network, nodes, unloaded)
+    feedback.rebase(model.network, np.ones(len(unloaded), bool), nodes, unloaded)
 
     def true(modelled):
         return modelled + gain * (modelled - unloaded) + bias

@@ -55,7 +55,7 @@ class LoadEstimator:
         self._controls = np.flatnonzero(np.array(stepped, bool) & infers_positions)
         self._effects = step_effects(model, self._controls)
         regulators = network.regulators
-        self._taps = np.array([model.controls.names.index(tap) for tap in regulators.taps], int)
+        self._taps = model.controls.indices(regulators.taps)
         self._regulating = np.isin(self._controls, self._taps)
         self._suspected = np.full(len(self._controls), np.nan)  # at first, any move is likely
         self._voltages = len(self._taps) + len(network.probes.bus)
